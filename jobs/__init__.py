@@ -1,0 +1,1 @@
+"""What a clock or a person starts."""

@@ -1,0 +1,1 @@
+"""Prediction quality on a chronological split."""

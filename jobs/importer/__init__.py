@@ -1,0 +1,1 @@
+"""Loading a site's exports into the input tables."""

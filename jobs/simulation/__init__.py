@@ -1,0 +1,1 @@
+"""The discrete-event twin, made-up plants and the policy comparison."""

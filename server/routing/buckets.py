@@ -1,0 +1,36 @@
+"""What a one-minute bucket is. The SQL roll-up follows the same rules, and a test holds them equal."""
+
+import math
+from collections.abc import Iterable
+
+from fabroute.server.routing.records import MINUTE, Bucket, Event
+
+KINDS = ("waiting", "moving", "zone_busy", "active_carriers", "crane_down")
+
+# Values are rounded to multiples of a power of two, so that sums are exact in any order.
+VALUE_STEPS = 2**20
+VALUE_LIMIT = 1e6
+
+
+def telemetry_cutoff(decision_time: int) -> int:
+    """Telemetry observed at or after this moment is not used."""
+    return (decision_time - MINUTE) // MINUTE * MINUTE
+
+
+def roll_up(events: Iterable[Event]) -> list[Bucket]:
+    """Sum events by minute and place. Other kinds, and values that are not finite, are left out.
+
+    A minute is first read two minutes after it begins. Events recorded from then on are summed
+    apart, with their `recorded_at` as `late_at`, so that they stay unknown until then.
+    """
+    sums: dict[tuple[int, str, str | None, int | None], list[float]] = {}
+    for observed_at, node_id, to_node, kind, value, recorded_at in events:
+        if kind not in KINDS or not math.isfinite(value):
+            continue
+        minute = observed_at // MINUTE * MINUTE
+        late_at = recorded_at if recorded_at is not None and recorded_at >= minute + 2 * MINUTE else None
+        totals = sums.setdefault((minute, node_id, to_node, late_at), [0.0] * (1 + len(KINDS)))
+        totals[0] += 1
+        bounded = max(-VALUE_LIMIT, min(VALUE_LIMIT, value))
+        totals[1 + KINDS.index(kind)] += round(bounded * VALUE_STEPS) / VALUE_STEPS
+    return [Bucket._make((*key, int(totals[0]), *totals[1:])) for key, totals in sums.items()]

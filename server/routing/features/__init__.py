@@ -1,0 +1,1 @@
+"""One implementation of each feature, shared by training, simulation and serving."""

@@ -1,0 +1,102 @@
+"""The plant's log as plain records. Times are whole microseconds since the Unix epoch."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+SECOND = 1_000_000
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+
+COMPLETED = "completed"
+
+
+class Node(NamedTuple):
+    node_id: str
+    equipment_id: str | None = None
+    equipment_type: str | None = None
+    sub_type: str | None = None
+    location: str | None = None
+    stock_key: str | None = None
+    relay: bool | None = None
+
+
+class Command(NamedTuple):
+    command_id: str
+    decided_at: int
+    origin: str
+    destination: str
+    path: Sequence[str]
+    carrier_id: str | None = None
+    carrier_type: str | None = None
+    priority: int | None = None
+    ended_at: int | None = None
+    recorded_at: int | None = None
+
+
+class Traversal(NamedTuple):
+    """A finished move over one edge. A row with no `completed_at` is never known, so it has no record."""
+
+    command_id: str
+    seq: int
+    from_node: str
+    to_node: str
+    device: str | None
+    queued_at: int | None
+    started_at: int | None
+    completed_at: int
+    outcome: str = COMPLETED
+    recorded_at: int | None = None
+
+
+class Event(NamedTuple):
+    observed_at: int
+    node_id: str
+    to_node: str | None
+    kind: str
+    value: float
+    recorded_at: int | None = None
+
+
+class Bucket(NamedTuple):
+    """One minute of telemetry at a node, or on the edge from it to `to_node`. See `buckets.roll_up`."""
+
+    minute: int
+    node_id: str
+    to_node: str | None
+    late_at: int | None
+    events: int
+    waiting: float
+    moving: float
+    zone_busy: float
+    active_carriers: float
+    crane_down: float
+
+
+class Decision(NamedTuple):
+    """An answer that the MCS is expected to follow: neither a dry run nor a shadow call."""
+
+    command_id: str
+    decision_time: int
+    # Orders the calls for one command that share a decision time.
+    called_at: int
+    origin: str
+    # Empty for a fallback.
+    path: Sequence[str]
+
+
+@dataclass
+class Log:
+    """A stretch of a plant's history, in any order."""
+
+    nodes: list[Node] = field(default_factory=list)
+    commands: list[Command] = field(default_factory=list)
+    traversals: list[Traversal] = field(default_factory=list)
+    buckets: list[Bucket] = field(default_factory=list)
+    decisions: list[Decision] = field(default_factory=list)
+
+
+def known_from(own_time: int, recorded_at: int | None) -> int:
+    """A row counts at decision times strictly after this."""
+    return own_time if recorded_at is None or recorded_at < own_time else recorded_at

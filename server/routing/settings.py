@@ -1,0 +1,123 @@
+"""The method's settings: how a model is built, and how routes are chosen with it."""
+
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+Rule = Literal["balanced", "strict"]
+Preset = Literal["default", "paper"]
+
+
+class MethodSettings(BaseModel):
+    """Read at rebuild and stored with the model."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    reference_days: float = Field(28, gt=0, description="Days of history that a rebuild learns from.")
+    max_training_rows: int = Field(
+        500_000, ge=200, description="At most this many of the newest traversals train the boosters."
+    )
+    seed: int = Field(42, ge=0, lt=2**31, description="Seed of the boosters' row and column sampling.")
+    projection_seed: int = Field(42, ge=0, description="Seed of the graph block's fixed projection.")
+    structural_block: bool = Field(True, description="Use the structural features.")
+    context_block: bool = Field(True, description="Use the congestion-context features.")
+    graph_block: bool = Field(True, description="Use the graph-aware features.")
+    load_block: bool = Field(True, description="Use the load-in-flight features.")
+    stock_key_correction: bool = Field(True, description="Correct each stock key's queue-time bias.")
+    stock_key_kappa: float = Field(
+        50, gt=0, description="Rows at which a stock key's correction is half its mean residual."
+    )
+    risk_percentiles: tuple[Annotated[float, Field(gt=0, lt=1)], ...] = Field(
+        (0.85, 0.90, 0.95),
+        min_length=1,
+        max_length=8,
+        description="Percentiles of queue time over usual transfer time that mark the risk levels.",
+    )
+    max_neighbours: int = Field(48, ge=1, description="Neighbours pooled around an edge.")
+    embedding_size: int = Field(16, ge=1, le=256, description="Columns of the graph block's projection.")
+    frequent_edges: int = Field(60, ge=0, description="Most traversed edges that get an indicator.")
+    congested_edges: int = Field(80, ge=0, description="Edges with the most queueing that get an indicator.")
+    min_edge_traversals: int = Field(1, ge=1, description="Traversals that an edge needs to be supported.")
+    min_expiry_hours: float = Field(
+        2, gt=0, le=72, description="Least time without progress after which a command stops counting."
+    )
+    min_stale_minutes: float = Field(
+        10, gt=0, le=4320, description="Least silence after which a feed is stale."
+    )
+    max_trees: int = Field(300, ge=1, description="Most trees in one booster; early stopping picks fewer.")
+    learning_rate: float = Field(0.08, gt=0, le=1, description="The boosters' learning rate.")
+    leaves: int = Field(31, ge=2, le=1024, description="Leaves in a tree. Above 32, answers are slower.")
+    folds: int = Field(4, ge=2, le=20, description="Time folds for out-of-fold statistics and residuals.")
+    held_out_share: float = Field(
+        0.15, ge=0.05, le=0.5, description="Newest share of commands kept for stopping and calibration."
+    )
+
+    @model_validator(mode="after")
+    def _levels_rise(self) -> Self:
+        if list(self.risk_percentiles) != sorted(self.risk_percentiles):
+            raise ValueError("risk_percentiles must be listed mildest first, such as [0.85, 0.9, 0.95]")
+        return self
+
+
+class PolicySettings(BaseModel):
+    """Read when answering. A change needs no rebuild."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    rule: Rule = Field("balanced", description="The selection rule where a request names none.")
+    risk_tolerance: float = Field(
+        0.05, ge=0, le=1, description="Most top-level risk an edge may carry, where a request names none."
+    )
+    candidate_count: int = Field(12, ge=1, le=64, description="Most candidates that the service generates.")
+    max_detour: float = Field(
+        2.0, ge=1, description="Most static cost of a generated candidate, as a multiple of the shortest."
+    )
+    candidate_search: Literal["diverse", "shortest"] = Field(
+        "diverse", description="Generate paths that use different devices, or the plain k shortest."
+    )
+    seen_turns_only: bool = Field(
+        False, description="Generate only paths whose consecutive edges were seen together in the log."
+    )
+    max_path_edges: int = Field(256, ge=1, le=1024, description="A longer candidate is infeasible.")
+    min_dynamic_support: float = Field(
+        0, ge=0, le=1, description="Least mean share of nodes around a candidate with recent telemetry."
+    )
+    cost_margin: float = Field(
+        0.03, ge=0, description="How much dearer than the best a safer route may be, under the balanced rule."
+    )
+    delay_to_others_weight: float = Field(
+        0.15, ge=0, description="Weight of the delay that a route causes other carriers."
+    )
+    reroute_margin: float = Field(
+        0.05, ge=0, lt=1, description="Share of its cost that a new route must save to replace current_route."
+    )
+    deadline_margin: float = Field(
+        0.05,
+        ge=0,
+        le=1,
+        description="Drop in miss probability that justifies a dearer route; 1 turns it off.",
+    )
+
+
+_PRESETS: dict[Preset, dict[str, Any]] = {
+    "default": {},
+    "paper": {
+        "load_block": False,
+        "rule": "strict",
+        "candidate_count": 5,
+        "max_detour": 1.15,
+        "candidate_search": "shortest",
+        "delay_to_others_weight": 0.0,
+        "reroute_margin": 0.0,
+        "deadline_margin": 1.0,
+    },
+}
+
+_Group = TypeVar("_Group", MethodSettings, PolicySettings)
+
+
+def with_preset(group: type[_Group], preset: Preset, given: BaseModel | None = None) -> _Group:
+    """A preset's settings. Those set explicitly on `given` win over it."""
+    explicit = given.model_dump(include=given.model_fields_set) if given else {}
+    values = _PRESETS[preset] | explicit
+    return group(**{name: value for name, value in values.items() if name in group.model_fields})

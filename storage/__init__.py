@@ -1,0 +1,1 @@
+"""All SQL: tables, as-of reads, buckets, models, decisions and the embedded server."""
