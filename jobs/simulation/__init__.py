@@ -1,1 +1,1 @@
-"""The discrete-event twin, made-up plants and the policy comparison."""
+"""A discrete-event plant, made up or fitted from a log, and the routing policies compared in it."""

@@ -1,0 +1,26 @@
+"""Made-up plant logs for tests. Each is simulated once in a process: never change a run that you get here."""
+
+from functools import cache
+
+from fabroute.jobs.simulation import layouts
+from fabroute.jobs.simulation.made_up import history
+from fabroute.jobs.simulation.plant import Plant
+from fabroute.jobs.simulation.run import Run
+
+
+@cache
+def small_plant() -> Plant:
+    """18 nodes and 13 devices, all with telemetry. ETCH-1 to LITHO-1 has a choice of three lifts."""
+    return layouts.small_fab()
+
+
+@cache
+def small_run(hours: float = 12, seed: int = 0) -> Run:
+    """About 100 commands, 340 traversals and 860 events an hour. The last few commands are still open."""
+    return history(small_plant(), hours, seed)
+
+
+@cache
+def grid_run(hours: float = 4, seed: int = 0) -> Run:
+    """Conveyors between X0-0 and X3-3, with no device names and no telemetry. About 360 commands an hour."""
+    return history(layouts.conveyor_grid(4), hours, seed)
