@@ -1,0 +1,87 @@
+"""Fitting LightGBM boosters on stretches of the training rows."""
+
+import threading
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import lightgbm
+import numpy as np
+
+from fabroute.server.routing.compiled import Flags, Floats, Matrix
+from fabroute.server.routing.features.columns import Column
+from fabroute.server.routing.settings import MethodSettings
+
+Objective = Literal["regression", "binary"]
+
+_PATIENCE = 20
+_PREDICT_ROWS = 50_000
+
+
+class Boosting:
+    """Bins the features once for all fits. Each fit uses one thread, so that fits can run side by side and
+    the result does not depend on the machine's cores."""
+
+    def __init__(self, features: Matrix, columns: Sequence[Column], settings: MethodSettings) -> None:
+        self._features = features
+        self._max_trees = settings.max_trees
+        self._parameters: dict[str, Any] = {
+            "learning_rate": settings.learning_rate,
+            "num_leaves": settings.leaves,
+            "min_data_in_leaf": int(np.clip(len(features) // 400, 5, 200)),
+            "lambda_l2": 10.0,
+            "feature_fraction": 0.4,
+            "max_bin": 63,
+            "cat_smooth": 50.0,
+            "cat_l2": 50.0,
+            "seed": settings.seed,
+            "deterministic": True,
+            "force_col_wise": True,
+            "num_threads": 1,
+            "feature_pre_filter": False,
+            "verbosity": -1,
+        }
+        self._binned = lightgbm.Dataset(
+            features,
+            np.zeros(len(features)),
+            feature_name=[column.name for column in columns],
+            categorical_feature=[index for index, column in enumerate(columns) if column.categorical],
+            params=self._parameters,
+        ).construct()
+        self._lock = threading.Lock()
+
+    def fit(
+        self,
+        objective: Objective,
+        target: Floats,
+        rows: Flags,
+        *,
+        stop_on: Flags | None = None,
+        trees: int | None = None,
+    ) -> lightgbm.Booster:
+        """Rows whose target is NaN are skipped. With none left, the booster predicts zero."""
+        known = ~np.isnan(target)
+        if not (rows & known).any():
+            return self.fit("regression", np.zeros(len(target)), np.ones(len(target), bool), trees=1)
+        checks = (
+            [self._subset(target, stop_on & known)] if stop_on is not None and (stop_on & known).any() else []
+        )
+        booster = lightgbm.train(
+            self._parameters | {"objective": objective},
+            self._subset(target, rows & known),
+            num_boost_round=trees or self._max_trees,
+            valid_sets=checks,
+            callbacks=[lightgbm.early_stopping(_PATIENCE, verbose=False)] if checks else [],
+        )
+        return booster
+
+    def raw_scores(self, booster: lightgbm.Booster, rows: Flags) -> Floats:
+        indices = np.flatnonzero(rows)
+        parts = np.array_split(indices, len(indices) // _PREDICT_ROWS + 1) if len(indices) else []
+        scores = [
+            np.asarray(booster.predict(self._features[part], raw_score=True, num_threads=1)) for part in parts
+        ]
+        return np.concatenate([np.zeros(0), *scores])
+
+    def _subset(self, target: Floats, rows: Flags) -> lightgbm.Dataset:
+        with self._lock:
+            return self._binned.subset(np.flatnonzero(rows).tolist()).construct().set_label(target[rows])

@@ -1,0 +1,33 @@
+"""Turning the risk boosters' scores into probabilities that never rise with the level."""
+
+import numpy as np
+from scipy.special import expit
+
+from fabroute.server.routing.compiled import Floats
+
+# Pulls the fit toward the booster's own probabilities, which matters when the slice has few positives.
+_PRIOR_WEIGHT = 1.0
+_LEAST_SLOPE = 0.05
+
+
+def fit_calibration(scores: Floats, labels: Floats) -> tuple[float, float]:
+    """Platt scaling: a slope and an intercept on the log-odds. Unlike isotonic steps, it keeps ranks."""
+    # Imported here so that a server, which never fits, does not pay for it at start.
+    from scipy.optimize import minimize
+
+    design = np.column_stack([scores, np.ones(len(scores))])
+    unchanged = np.array([1.0, 0.0])
+
+    def loss(line: Floats) -> tuple[float, Floats]:
+        odds, drift = design @ line, line - unchanged
+        value = np.sum(np.logaddexp(0, odds) - labels * odds) + _PRIOR_WEIGHT * drift @ drift / 2
+        return float(value), design.T @ (expit(odds) - labels) + _PRIOR_WEIGHT * drift
+
+    slope, intercept = minimize(loss, unchanged, jac=True, bounds=[(_LEAST_SLOPE, None), (None, None)]).x
+    return float(slope), float(intercept)
+
+
+def calibrated_risks(scores: Floats, calibration: Floats) -> Floats:
+    """`scores` has a row for each level. The result has a column for each."""
+    risks = expit(scores.T * calibration[:, 0] + calibration[:, 1])
+    return np.minimum.accumulate(risks, axis=1)

@@ -1,0 +1,81 @@
+"""Turning candidate paths and the plant's state into feature rows."""
+
+from itertools import accumulate
+from typing import Protocol
+
+import numpy as np
+
+from fabroute.server.routing.compiled import Matrix
+from fabroute.server.routing.features import context, history, load
+from fabroute.server.routing.features.attributes import Attributes
+from fabroute.server.routing.features.neighbourhood import Neighbourhoods, Projection
+from fabroute.server.routing.features.structural import Structural
+from fabroute.server.routing.ledger import owner_of
+from fabroute.server.routing.paths import Paths
+from fabroute.server.routing.reference import Reference
+from fabroute.server.routing.settings import MethodSettings
+from fabroute.server.routing.state import PlantState
+from fabroute.server.routing.usual import Usual
+
+
+class Asker(Protocol):
+    """A live request or a logged command."""
+
+    @property
+    def command_id(self) -> str: ...
+    @property
+    def carrier_type(self) -> str | None: ...
+    @property
+    def priority(self) -> int | None: ...
+
+
+class Encoder:
+    """It fills every block. A model reads only the columns of the blocks that it was built with."""
+
+    def __init__(self, reference: Reference, projection: Projection, settings: MethodSettings) -> None:
+        self.reference = reference
+        self.projection = projection
+        self._attributes = Attributes(reference)
+        self._structural = Structural(reference, settings)
+        self._neighbourhoods = Neighbourhoods(reference.graph, settings)
+        parts = (
+            self._attributes.columns,
+            self._structural.columns,
+            context.COLUMNS,
+            history.COLUMNS,
+            self._neighbourhoods.columns,
+            load.COLUMNS,
+        )
+        self._starts = tuple(accumulate(map(len, parts[:-1]), initial=0))
+        self.columns = tuple(column for part in parts for column in part)
+        self.column_index = {column.name: index for index, column in enumerate(self.columns)}
+
+    def encode(
+        self, asker: Asker, moment: int, paths: Paths, state: PlantState, usual: Usual | None = None
+    ) -> Matrix:
+        """A row for each edge of each path. Training passes statistics that leave the command out."""
+        reference, graph = self.reference, self.reference.graph
+        usual = usual or reference.usual
+        windows = state.telemetry.windows(moment)
+        out = np.zeros((len(paths.edges), len(self.columns)), np.float32)
+        attributes_at, structural_at, context_at, history_at, graph_at, load_at = self._starts
+        self._attributes.fill(out, attributes_at, paths, usual, moment, asker.carrier_type, asker.priority)
+        self._structural.fill(out, structural_at, paths)
+        context.fill(out, context_at, paths, graph, windows)
+        history.fill(out, history_at, paths.edges, len(graph.edges), state.ledger.finishes.rows, moment)
+        self._neighbourhoods.fill(out, graph_at, paths.edges, windows, self.projection, usual.edge_count)
+        load.fill(
+            out, load_at, paths, reference, usual, state.ledger, windows, moment, owner_of(asker.command_id)
+        )
+        return out
+
+    def columns_of(self, settings: MethodSettings) -> list[int]:
+        """The columns of the blocks that are switched on."""
+        on = {
+            "attributes": True,
+            "structural": settings.structural_block,
+            "context": settings.context_block,
+            "graph": settings.graph_block,
+            "load": settings.load_block,
+        }
+        return [index for index, column in enumerate(self.columns) if on[column.block]]

@@ -1,0 +1,113 @@
+"""The structural block: the shape of the path, and the kinds of place on it."""
+
+import numpy as np
+
+from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled
+from fabroute.server.routing.features.columns import Column
+from fabroute.server.routing.features.descriptors import (
+    DESCRIPTORS,
+    descriptor_codes,
+    descriptor_values,
+    ranked_values,
+)
+from fabroute.server.routing.paths import Paths
+from fabroute.server.routing.reference import Reference
+from fabroute.server.routing.settings import MethodSettings
+
+_COUNTED_TYPES = 12
+_SHAPE = (
+    Column("path_nodes", "the number of nodes on the route", "structural"),
+    Column("path_edges", "the number of edges on the route", "structural"),
+    Column("edges_before", "how far along the route the edge is", "structural"),
+    Column("edges_after", "how much of the route follows the edge", "structural"),
+)
+_SHAPE_WIDTH = len(_SHAPE)
+
+
+class Structural:
+    def __init__(self, reference: Reference, settings: MethodSettings) -> None:
+        graph = reference.graph
+        columns = [*_SHAPE]
+        for end, words in (("from", "start"), ("to", "end")):
+            columns += [
+                Column(f"{end}_{name}", f"the {kind} at the edge's {words}", "structural", categorical=True)
+                for name, kind in DESCRIPTORS.items()
+            ]
+        values = descriptor_values(graph)
+        codes = descriptor_codes(graph)
+        shared = []
+        for name, places in (
+            ("location", values["location"]),
+            ("equipment", [n.equipment_id for n in graph.nodes]),
+        ):
+            columns.append(Column(f"same_{name}", f"whether the edge stays in one {name}", "structural"))
+            ends = ((places[u], places[v]) for u, v in zip(graph.edge_from, graph.edge_to, strict=True))
+            shared.append([float(u == v) if u and v else np.nan for u, v in ends])
+        edge_values = np.column_stack([codes[graph.edge_from], codes[graph.edge_to], *shared])
+
+        # Each node and edge names the columns that it adds to for the whole path; -1 is none.
+        node_tallies = np.full((len(graph.nodes), 2), -1, np.int64)
+        for slot, name in enumerate(("type", "sub_type")):
+            for rank, value in enumerate(ranked_values(values[name])[:_COUNTED_TYPES]):
+                node_tallies[[own == value for own in values[name]], slot] = len(columns)
+                columns.append(Column(f"path_{name}_{rank}", f"{value} nodes on the route", "structural"))
+        edge_tallies = np.full((len(graph.edges), 2), -1, np.int64)
+        tables = {
+            "frequent": list(range(len(graph.edges)))[: settings.frequent_edges],
+            "congested": reference.edges_by_queueing[: settings.congested_edges].tolist(),
+        }
+        for slot, (name, table) in enumerate(tables.items()):
+            for rank, edge in enumerate(table):
+                edge_tallies[edge, slot] = len(columns)
+                meaning = "whether the route uses the {} edge {}>{}".format(name, *graph.edges[edge])
+                columns.append(Column(f"uses_{name}_edge_{rank}", meaning, "structural"))
+
+        self.columns = tuple(columns)
+        self._tables = (
+            graph.edge_from,
+            graph.edge_to,
+            np.ascontiguousarray(edge_values),
+            node_tallies,
+            edge_tallies,
+        )
+
+    def fill(self, out: Matrix, at: int, paths: Paths) -> None:
+        _fill(out, at, *paths, *self._tables)
+
+
+@compiled
+def _fill(
+    out: Matrix,
+    at: int,
+    edges: Ints,
+    bounds: Ints,
+    edge_from: Ints,
+    edge_to: Ints,
+    edge_values: Floats,
+    node_tallies: Ints,
+    edge_tallies: Ints,
+) -> None:
+    node_seen_on = np.zeros(len(node_tallies), np.int32)
+    edge_seen_on = np.zeros(len(edge_tallies), np.int32)
+    for path in range(len(bounds) - 1):
+        first, end = bounds[path], bounds[path + 1]
+        node_count = edge_count = 0
+        for stop in range(first - 1, end):
+            node = edge_from[edges[first]] if stop < first else edge_to[edges[stop]]
+            edge = edges[max(stop, first)]
+            new_node, new_edge = node_seen_on[node] != path + 1, edge_seen_on[edge] != path + 1
+            node_seen_on[node] = edge_seen_on[edge] = path + 1
+            node_count += new_node
+            edge_count += new_edge
+            for slot in range(4):
+                column = node_tallies[node, slot] if slot < 2 else edge_tallies[edge, slot - 2]
+                if column >= 0 and (new_node if slot < 2 else new_edge):
+                    for row in range(first, end):
+                        out[row, at + column] += 1
+        for row in range(first, end):
+            out[row, at] = node_count
+            out[row, at + 1] = edge_count
+            out[row, at + 2] = row - first
+            out[row, at + 3] = end - row - 1
+            for column in range(edge_values.shape[1]):
+                out[row, at + _SHAPE_WIDTH + column] = edge_values[edges[row], column]

@@ -1,0 +1,48 @@
+"""Integer rows in one array, replaceable by key, for compiled code to scan."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from fabroute.server.routing.compiled import Ints
+
+NEVER = 2**62
+LONG_AGO = -NEVER
+
+
+class RowStore:
+    """Column 0 is the first decision time at which a row counts. A key's rows stay adjacent and in order."""
+
+    def __init__(self, width: int) -> None:
+        self._array = np.empty((256, width), np.int64)
+        self._spans: dict[Hashable, tuple[int, int]] = {}
+        self._used = 0
+
+    @property
+    def rows(self) -> Ints:
+        return self._array[: self._used]
+
+    def put(self, key: Hashable, rows: Sequence[Sequence[int]]) -> None:
+        span = self._spans.pop(key, None)
+        if span:
+            self._array[span[0] : span[1], 0] = NEVER
+        if rows:
+            if self._used + len(rows) > len(self._array):
+                self._repack(len(rows))
+            end = self._used + len(rows)
+            self._array[self._used : end] = rows
+            self._spans[key] = (self._used, end)
+            self._used = end
+
+    def _repack(self, wanted: int) -> None:
+        """Drop replaced rows, and leave as much room again as the rest take."""
+        starts, ends = np.array(list(self._spans.values()), np.int64).reshape(-1, 2).T
+        lengths = ends - starts
+        new_ends = np.cumsum(lengths)
+        new_starts = new_ends - lengths
+        self._used = int(lengths.sum())
+        packed = np.empty((max(256, 2 * (self._used + wanted)), self._array.shape[1]), np.int64)
+        packed[: self._used] = self._array[np.arange(self._used) + np.repeat(starts - new_starts, lengths)]
+        self._array = packed
+        spans = zip(new_starts.tolist(), new_ends.tolist(), strict=True)
+        self._spans = dict(zip(self._spans, spans, strict=True))

@@ -1,0 +1,103 @@
+"""Commands with their cleaned queue and transfer times."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from fabroute.server.routing.records import COMPLETED, SECOND, Log, Traversal, known_from
+
+CLEANING_RULES = {
+    "started_before_queued": "started before they were queued: wait taken as zero",
+    "queued_at_inferred": "had no queued_at: the previous edge's completion was used",
+    "queue_unknown": "had no queued_at and no previous edge: they train transfer time only",
+    "aborted": "were not completed: left out",
+    "transfer_unknown": "had no start, or ended before it: left out",
+    "not_an_edge": "had a blank node, or the same node at both ends: left out",
+}
+
+
+class Move(NamedTuple):
+    """A completed traversal that can be learned from."""
+
+    row: Traversal
+    started_at: int
+    # None where the log does not tell.
+    queued_at: int | None
+
+    @property
+    def edge(self) -> tuple[str, str]:
+        return self.row.from_node, self.row.to_node
+
+    @property
+    def queue_seconds(self) -> float:
+        return math.nan if self.queued_at is None else (self.started_at - self.queued_at) / SECOND
+
+    @property
+    def transfer_seconds(self) -> float:
+        return (self.row.completed_at - self.started_at) / SECOND
+
+
+class Trip(NamedTuple):
+    command_id: str
+    decided_at: int
+    # Empty where the command was pieced together from its traversals.
+    plan: Sequence[str]
+    carrier_type: str | None
+    priority: int | None
+    moves: Sequence[Move]
+
+
+def clean_moves(traversals: Iterable[Traversal], touched: Counter[str] | None = None) -> Iterator[Move]:
+    """Apply the dirty-time rules to one command's rows. Only rows earlier in the order inform a later one."""
+    arrivals: dict[str, int] = {}
+    for row in traversals:
+        queued_at = arrivals.get(row.from_node) if row.queued_at is None else row.queued_at
+        rule = None
+        if row.outcome != COMPLETED:
+            rule = "aborted"
+        elif not row.from_node.strip() or not row.to_node.strip() or row.from_node == row.to_node:
+            rule = "not_an_edge"
+        elif row.started_at is None or row.completed_at < row.started_at:
+            rule = "transfer_unknown"
+        else:
+            if row.queued_at is None:
+                rule = "queue_unknown" if queued_at is None else "queued_at_inferred"
+            elif row.started_at < row.queued_at:
+                rule = "started_before_queued"
+            yield Move(row, row.started_at, None if queued_at is None else min(queued_at, row.started_at))
+        if row.outcome == COMPLETED:
+            arrivals[row.to_node] = row.completed_at
+        if rule and touched is not None:
+            touched[rule] += 1
+
+
+def traversals_by_command(traversals: Iterable[Traversal]) -> dict[str, list[Traversal]]:
+    grouped: defaultdict[str, list[Traversal]] = defaultdict(list)
+    for row in traversals:
+        grouped[row.command_id].append(row)
+    return grouped
+
+
+def known_trips(log: Log, start: int, until: int, touched: Counter[str] | None = None) -> list[Trip]:
+    """The commands decided from `start` on, oldest first, as far as they were known before `until`."""
+    commands = {c.command_id: c for c in log.commands if known_from(c.decided_at, c.recorded_at) < until}
+    known = (row for row in log.traversals if known_from(row.completed_at, row.recorded_at) < until)
+    trips = []
+    for command_id, rows in traversals_by_command(known).items():
+        command = commands.get(command_id)
+        decided_at = command.decided_at if command else min(_earliest_time(row) for row in rows)
+        if decided_at < start:
+            continue
+        moves = list(clean_moves(sorted(rows, key=lambda row: row.seq), touched))
+        if moves and command:
+            trips.append(
+                Trip(command_id, decided_at, command.path, command.carrier_type, command.priority, moves)
+            )
+        elif moves:
+            trips.append(Trip(command_id, decided_at, (), None, None, moves))
+    return sorted(trips, key=lambda trip: (trip.decided_at, trip.command_id))
+
+
+def _earliest_time(row: Traversal) -> int:
+    return min(time for time in (row.queued_at, row.started_at, row.completed_at) if time is not None)
