@@ -1,0 +1,72 @@
+"""Rows into the four input tables, by binary COPY. Times are whole microseconds since the Unix epoch."""
+
+import struct
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from typing import Any, cast
+
+import psycopg
+from psycopg.postgres import types
+from sqlalchemy import Connection
+
+from fabroute.storage.tables import INPUT_TABLES
+
+Row = Sequence[Any]
+
+# In the order of the routing records' fields.
+COLUMNS = {table.name: tuple(table.columns.keys()) for table in INPUT_TABLES}
+
+_BATCH = 2000
+_POSTGRES_EPOCH = 946_684_800_000_000
+_TIME, _TEXT, _TEXT_ARRAY = types["timestamptz"].oid, types["text"].oid, types["text"].array_oid
+# Sent already in their wire form, which is several times quicker than psycopg's datetimes and lists.
+_SENT_AS = {_TIME: types["int8"].oid, _TEXT_ARRAY: types["bytea"].oid}
+
+
+def copy_rows(connection: Connection, table: str, rows: Iterable[Row]) -> int:
+    """Append rows to an input table as they are, in the caller's transaction. Returns how many."""
+    remaining = iter(rows)
+    batches = iter(lambda: list(zip(*islice(remaining, _BATCH), strict=True)), [])
+    return copy_columns(connection, f"fabroute.{table}", COLUMNS[table], batches)
+
+
+def copy_columns(
+    connection: Connection, relation: str, names: Sequence[str], batches: Iterable[Sequence[Sequence[Any]]]
+) -> int:
+    """Each batch holds one sequence of values for each of `names`."""
+    listed = ", ".join(names)
+    # Through SQLAlchemy, so that it knows a transaction has begun.
+    with connection.exec_driver_sql(f"SELECT {listed} FROM {relation} LIMIT 0") as empty:
+        kinds = [cast(int, column[1]) for column in empty.cursor.description]
+    driver = cast(psycopg.Connection[Any], connection.connection.driver_connection)
+    count = 0
+    with (
+        driver.cursor() as cursor,
+        cursor.copy(f"COPY {relation} ({listed}) FROM STDIN (FORMAT BINARY)") as copy,
+    ):
+        copy.set_types([_SENT_AS.get(kind, kind) for kind in kinds])
+        write_row = copy.write_row
+        for batch in batches:
+            columns = [_on_wire(values, kind) for values, kind in zip(batch, kinds, strict=True)]
+            for row in zip(*columns, strict=True):
+                write_row(row)
+            count += len(columns[0])
+    return count
+
+
+def analyze(connection: Connection, table: str) -> None:
+    """Refresh the planner's statistics. PostgreSQL passes over a table that this role may not analyze."""
+    connection.exec_driver_sql(f"ANALYZE (SKIP_LOCKED) fabroute.{table}")
+
+
+def _on_wire(values: Sequence[Any], kind: int) -> Sequence[Any]:
+    if kind == _TIME:
+        return [None if time is None else time - _POSTGRES_EPOCH for time in values]
+    if kind == _TEXT_ARRAY:
+        return [_text_array(path) for path in values]
+    return values
+
+
+def _text_array(items: Sequence[str]) -> bytes:
+    head = struct.pack("!5i", 1, 0, _TEXT, len(items), 1)
+    return head + b"".join([len(data := item.encode()).to_bytes(4) + data for item in items])
