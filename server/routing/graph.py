@@ -84,7 +84,7 @@ def by_frequency(counts: Counter[_Key]) -> list[_Key]:
 def build_graph(trips: Sequence[Trip], described: Iterable[Node]) -> Graph:
     served_by: defaultdict[tuple[str, str], Counter[str]] = defaultdict(Counter)
     edge_counts: Counter[tuple[str, str]] = Counter()
-    turns = set()
+    turns: set[tuple[tuple[str, str], tuple[str, str]]] = set()
     for trip in trips:
         taken = [move.edge for move in trip.moves]
         edge_counts.update(taken)

@@ -39,23 +39,19 @@ class Fitted:
     corrections: dict[str, float]
 
 
-class Predictor:
-    def __init__(self, fitted: Fitted, encoder: Encoder) -> None:
-        self.fitted = fitted
+class Timing:
+    """Turns the two regressors' raw scores into seconds, whichever library fitted them."""
+
+    def __init__(
+        self, encoder: Encoder, queue_slope: float, corrections: dict[str, float], floored: bool
+    ) -> None:
         index = encoder.column_index
-        names = fitted.boosters[0].feature_name()
-        self.columns = [index[name] for name in names]
-        self.forest = Forest(fitted.boosters, self.columns)
-        self._corrections = edge_corrections(encoder.reference.graph, fitted.corrections)
+        self._queue_slope = queue_slope
+        self._corrections = edge_corrections(encoder.reference.graph, corrections)
         self._queue_base, self._transfer_base = index[QUEUE_BASE], index[TRANSFER_BASE]
-        self._queue_floor = index[QUEUE_FLOOR] if QUEUE_FLOOR in names else None
+        self._queue_floor = index[QUEUE_FLOOR] if floored else None
 
-    def predict(self, features: Matrix, edges: Ints, *, corrected: bool = True) -> Predictions:
-        scores = self.forest.predict(features)
-        queue, transfer = self.times(features, edges, scores[0], scores[1], corrected=corrected)
-        return Predictions(queue, transfer, calibrated_risks(scores[2:], self.fitted.calibration))
-
-    def times(
+    def seconds(
         self,
         features: Matrix,
         edges: Ints,
@@ -64,9 +60,23 @@ class Predictor:
         *,
         corrected: bool = True,
     ) -> tuple[Floats, Floats]:
-        """Queue and transfer seconds, from the two regressors' raw scores."""
-        queue = queue_score + self.fitted.queue_slope * features[:, self._queue_base].astype(np.float64)
+        """Queue time, then transfer time."""
+        queue = queue_score + self._queue_slope * features[:, self._queue_base].astype(np.float64)
         if corrected:
             queue += self._corrections[edges]
         floor = 0.0 if self._queue_floor is None else features[:, self._queue_floor]
         return np.maximum(queue, floor), np.maximum(transfer_score + features[:, self._transfer_base], 0.0)
+
+
+class Predictor:
+    def __init__(self, fitted: Fitted, encoder: Encoder) -> None:
+        names = fitted.boosters[0].feature_name()
+        self.fitted = fitted
+        self.columns = [encoder.column_index[name] for name in names]
+        self.forest = Forest(fitted.boosters, self.columns)
+        self.timing = Timing(encoder, fitted.queue_slope, fitted.corrections, QUEUE_FLOOR in names)
+
+    def predict(self, features: Matrix, edges: Ints, *, corrected: bool = True) -> Predictions:
+        scores = self.forest.predict(features)
+        queue, transfer = self.timing.seconds(features, edges, scores[0], scores[1], corrected=corrected)
+        return Predictions(queue, transfer, calibrated_risks(scores[2:], self.fitted.calibration))

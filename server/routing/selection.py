@@ -1,12 +1,10 @@
 """Choosing among scored candidates."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from fabroute.server.routing.answer import Answer, CandidateScore, FallbackReason, Outcome, Status
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.settings import PolicySettings
-
-Cost = Callable[[CandidateScore], float]
 
 
 def choose(candidates: Sequence[CandidateScore], request: Request, policy: PolicySettings) -> Answer:
@@ -29,12 +27,9 @@ def choose(candidates: Sequence[CandidateScore], request: Request, policy: Polic
         chosen = min(considered, key=lambda candidate: (candidate.risks[-1], cost(candidate)))
     detail = _REASONS[balanced, bool(safe)]
 
-    current = request.current_route and next(
-        (c for c in scored if tuple(c.path) == tuple(request.current_route)), None
-    )
+    current = next((c for c in scored if tuple(c.path) == tuple(request.current_route)), chosen)
     if (
-        current
-        and current is not chosen
+        current is not chosen
         and policy.reroute_margin
         and cost(chosen) > cost(current) * (1 - policy.reroute_margin)
     ):

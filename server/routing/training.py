@@ -91,13 +91,17 @@ def fit(prepared: Prepared, settings: MethodSettings, progress: Progress = lambd
         [queue.booster, transfer.booster, *risk_boosters], target.queue_slope, np.array(lines), corrections
     )
     predictor = Predictor(fitted, encoder)
-    unseen = predictor.times(examples.features, examples.edges, queue.out_of_fold, transfer.out_of_fold)
+    unseen = predictor.timing.seconds(
+        examples.features, examples.edges, queue.out_of_fold, transfer.out_of_fold
+    )
     model = Model(
         settings, prepared.until, len(features), encoder, predictor, Promises.fit(examples, *unseen)
     )
 
     newest = examples.of_trips(first_held_out, len(examples.trips))
-    times = predictor.times(newest.features, newest.edges, queue.held_out, transfer.held_out, corrected=False)
+    times = predictor.timing.seconds(
+        newest.features, newest.edges, queue.held_out, transfer.held_out, corrected=False
+    )
     risks = calibrated_risks(np.array(risk_scores), fitted.calibration)
     return Training(model, prepared.cleaning, HeldOut(newest, Predictions(*times, risks)))
 

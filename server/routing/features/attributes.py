@@ -1,6 +1,7 @@
 """The command's attributes, and which edge is being judged."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,12 @@ class Attributes:
     def __init__(self, reference: Reference) -> None:
         graph = reference.graph
         self._carrier_codes = category_codes(reference.carrier_types)
-        self._graph = (graph.edge_from, graph.edge_to, graph.edge_device, descriptor_codes(graph))
+        self._graph: tuple[Any, ...] = (
+            graph.edge_from,
+            graph.edge_to,
+            graph.edge_device,
+            descriptor_codes(graph),
+        )
 
     def fill(
         self,

@@ -1,5 +1,7 @@
 """The structural block: the shape of the path, and the kinds of place on it."""
 
+from typing import Any
+
 import numpy as np
 
 from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled
@@ -63,7 +65,7 @@ class Structural:
                 columns.append(Column(f"uses_{name}_edge_{rank}", meaning, "structural"))
 
         self.columns = tuple(columns)
-        self._tables = (
+        self._tables: tuple[Any, ...] = (
             graph.edge_from,
             graph.edge_to,
             np.ascontiguousarray(edge_values),
