@@ -1,0 +1,103 @@
+"""A stretch of the plant's log, as tuples in the field order of `routing.records`. Times are microseconds."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from sqlalchemy import Connection, Engine, text
+
+from fabroute.storage.buckets import buckets_sql
+
+Row = tuple[Any, ...]
+
+
+def _if_possible(column: str) -> str:
+    return f"CASE WHEN fabroute.minute_of({column}) IS NOT NULL THEN fabroute.micros({column}) END"
+
+
+# The columns of each record, for every reader of these tables.
+_PATH = "CASE WHEN array_ndims(path) = 1 THEN array_remove(path, NULL) ELSE '{}' END"
+COMMAND_COLUMNS = f"""command_id, fabroute.micros(decided_at), origin, destination, {_PATH}, carrier_id,
+    carrier_type, priority, fabroute.micros(ended_at), fabroute.micros(recorded_at)"""
+TRAVERSAL_COLUMNS = f"""command_id, seq, from_node, to_node, device, {_if_possible("queued_at")},
+    {_if_possible("started_at")}, fabroute.micros(completed_at), coalesce(outcome, 'completed'),
+    fabroute.micros(recorded_at)"""
+DECISION_COLUMNS = "command_id, fabroute.micros(decision_time), fabroute.micros(called_at), origin, path"
+
+_START, _UNTIL = "fabroute.moment(:start)", "fabroute.moment(:until)"
+_RECORDED = f"(recorded_at IS NULL OR recorded_at < {_UNTIL})"
+_KNOWN_COMMAND = f"decided_at < {_UNTIL} AND {_RECORDED}"
+_KNOWN_TRAVERSAL = f"completed_at < {_UNTIL} AND {_RECORDED}"
+_KNOWN_DECISION = f"decision_time < {_UNTIL} AND NOT shadow"
+
+# A command with any row in the stretch comes with all its known rows: its plan says what it still has to do.
+_OF_THE_STRETCH = f"""command_id IN (
+    SELECT command_id FROM fabroute.transport_command WHERE decided_at >= {_START} AND {_KNOWN_COMMAND}
+    UNION SELECT command_id FROM fabroute.edge_traversal WHERE completed_at >= {_START} AND {_KNOWN_TRAVERSAL}
+    UNION SELECT command_id FROM fabroute.decision WHERE decision_time >= {_START} AND {_KNOWN_DECISION}
+)"""
+
+_QUERIES = {
+    "nodes": """SELECT node_id, equipment_id, equipment_type, sub_type, location, stock_key, relay
+        FROM fabroute.node""",
+    "commands": f"""SELECT {COMMAND_COLUMNS} FROM fabroute.transport_command
+        WHERE {_KNOWN_COMMAND} AND {_OF_THE_STRETCH}""",
+    "traversals": f"""SELECT {TRAVERSAL_COLUMNS} FROM fabroute.edge_traversal
+        WHERE {_KNOWN_TRAVERSAL} AND {_OF_THE_STRETCH}""",
+    "decisions": f"""SELECT {DECISION_COLUMNS} FROM fabroute.decision
+        WHERE {_KNOWN_DECISION} AND {_OF_THE_STRETCH}""",
+    "buckets": f"""SELECT * FROM ({buckets_sql(f"fabroute.minute_of({_START})", _UNTIL)}) AS known
+        WHERE minute + 60000000 <= :until AND (late_at IS NULL OR late_at < :until)""",
+}
+
+
+@contextmanager
+def snapshot(engine: Engine) -> Iterator[Connection]:
+    """A connection that sees all tables as they stood at one moment."""
+    with engine.connect().execution_options(isolation_level="REPEATABLE READ") as connection:
+        # Cursors are planned for their first rows by default, and these are read to the end.
+        connection.execute(text("SET LOCAL cursor_tuple_fraction = 1"))
+        yield connection
+
+
+def stream(connection: Connection, records: str, start: int, until: int) -> Iterator[Row]:
+    """The nodes, commands, traversals, decisions or buckets from `start` on, as known before `until`."""
+    query = text(_QUERIES[records]).execution_options(yield_per=20_000)
+    for rows in connection.execute(query, {"start": start, "until": until}).partitions():
+        yield from map(tuple, rows)
+
+
+# Each feed's table, and the column that holds a row's own time.
+FEEDS = {
+    "transport_command": "decided_at",
+    "edge_traversal": "completed_at",
+    "telemetry_event": "observed_at",
+}
+# Where fabroute.micros() holds later times: the year 9000.
+LATEST = 221_845_392_000_000_000
+
+
+def newest(connection: Connection, table: str, until: int, limit: int) -> list[int]:
+    """When each of a feed's newest rows became known, of those known before `until`."""
+    own = FEEDS[table]
+    query = f"""
+        SELECT fabroute.micros(greatest({own}, recorded_at)) FROM (
+            SELECT {own}, recorded_at FROM fabroute.{table}
+            WHERE {own} > '1000-01-01 00:00Z' AND {own} < {_UNTIL} AND {_RECORDED}
+            ORDER BY {own} DESC LIMIT :limit
+        ) AS newest
+    """
+    return list(connection.scalars(text(query), {"until": until, "limit": limit}))
+
+
+def start_within(connection: Connection, table: str, start: int, until: int, most_rows: int) -> int:
+    """`start`, or the later time from which the feed has only `most_rows` rows known before `until`."""
+    own = FEEDS[table]
+    query = f"""
+        SELECT fabroute.micros({own}) + 1 FROM (
+            SELECT {own} FROM fabroute.{table} WHERE {own} >= {_START} AND {own} < {_UNTIL} AND {_RECORDED}
+            ORDER BY {own} DESC OFFSET :most LIMIT 1
+        ) AS first_left_out
+    """
+    later: int | None = connection.scalar(text(query), {"start": start, "until": until, "most": most_rows})
+    return start if later is None else later
