@@ -3,9 +3,12 @@
 from functools import cache
 
 from fabroute.jobs.simulation import layouts
+from fabroute.jobs.simulation.export import write_run
 from fabroute.jobs.simulation.made_up import history
 from fabroute.jobs.simulation.plant import Plant
 from fabroute.jobs.simulation.run import Run
+
+__all__ = ["grid_run", "small_plant", "small_run", "write_run"]
 
 
 @cache

@@ -26,6 +26,9 @@ class Demand(Protocol):
     def orders(self, random: np.random.Generator, start: int, end: int, load: float) -> list[Order]:
         """The orders of [start, end) in time order, at `load` times the usual rate."""
 
+    def pairs(self) -> list[tuple[str, str]]:
+        """Origins and destinations that its orders have."""
+
 
 @dataclass(frozen=True)
 class LoggedDemand:
@@ -37,6 +40,9 @@ class LoggedDemand:
 
     logged: Sequence[Order]
     stretch: int = 2 * HOUR
+
+    def pairs(self) -> list[tuple[str, str]]:
+        return [(order.origin, order.destination) for order in self.logged]
 
     def orders(self, random: np.random.Generator, start: int, end: int, load: float) -> list[Order]:
         times = [order.at for order in self.logged]
@@ -69,8 +75,11 @@ class MadeUpDemand:
     run_size: int = 6
     run_length: int = 10 * MINUTE
 
+    def pairs(self) -> list[tuple[str, str]]:
+        return list(self.flows)
+
     def orders(self, random: np.random.Generator, start: int, end: int, load: float) -> list[Order]:
-        pairs, shares = list(self.flows), np.array(list(self.flows.values()))
+        pairs, shares = self.pairs(), np.array(list(self.flows.values()))
         peak = self.per_hour * load * (1 + self.daily_swing) * (end - start) / HOUR
         orders = []
         for share, size in ((1 - self.run_share, 1), (self.run_share, self.run_size)):

@@ -12,7 +12,7 @@ from fabroute.jobs.simulation.durations import Duration
 from fabroute.jobs.simulation.plant import Edge, Plant, Stop, downstream
 from fabroute.jobs.simulation.run import Delivery, Policy, Run
 from fabroute.jobs.simulation.station import Station
-from fabroute.server.routing.records import HOUR, MINUTE, SECOND, Command, Event, Traversal
+from fabroute.server.routing.records import HOUR, MINUTE, SECOND, Command, Traversal
 from fabroute.server.routing.request import Request
 
 _REPORT_SECOND = 50 * SECOND
@@ -161,7 +161,7 @@ class _Engine:
         service = max(1, int(duration.draw(luck, 2 * station.number + 1) * stretch * SECOND))
         started_at = self._now
         if "moving" in resource.reports:
-            self._run.events.append(Event(started_at, *edge, "moving", 1.0))
+            self._run.events.append(station.edge_event(started_at, edge, "moving", 1))
         yield env.timeout(service)
         if resource.recovery:
             env.timeout(int(service * resource.recovery)).callbacks.append(station.release)

@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from fabroute.jobs.simulation.demand import Demand
 from fabroute.jobs.simulation.durations import Duration
+from fabroute.server.routing.compiled import Floats
 from fabroute.server.routing.records import Node
 
 Edge = tuple[str, str]
+_Count = TypeVar("_Count", float, Floats)
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Resource:
     # The kinds of telemetry it sends, and the node at which it reports those that concern no edge.
     reports: frozenset[str] = frozenset()
     reports_at: str | None = None
+    # Whether `waiting` and `moving` name the edge, or only the node that it leaves.
+    reports_edges: bool = True
 
 
 class Service(NamedTuple):
@@ -52,7 +56,7 @@ class Plant:
         return [self.moves[edge], self.handoffs[edge]] if edge in self.handoffs else [self.moves[edge]]
 
 
-def pressure(waiting: float, servers: int) -> float:
+def pressure(waiting: _Count, servers: int) -> _Count:
     """A queue's length on a scale from 0 towards 1, which bounds slowdown and spillover."""
     return waiting / (waiting + 2 * servers)
 

@@ -47,12 +47,15 @@ class Station:
             self._stops.pop()
         return self._stops[-1].end - now if self._stops and self._stops[-1].start <= now else 0
 
+    def edge_event(self, now: int, edge: Edge, kind: str, carriers: int) -> Event:
+        return Event(now, edge[0], edge[1] if self.resource.reports_edges else None, kind, float(carriers))
+
     def report(self, now: int) -> Iterator[Event]:
         """The minute's readings. An idle device that works says nothing."""
         kinds, node = self.resource.reports, self.resource.reports_at
         if "waiting" in kinds and (self._queue or self.held):
             for edge, carriers in Counter([*self.held, *(edge for _, edge in self._queue)]).items():
-                yield Event(now, *edge, "waiting", float(carriers))
+                yield self.edge_event(now, edge, "waiting", carriers)
         if node is None:
             return
         if self._taken and "zone_busy" in kinds:
