@@ -31,7 +31,7 @@ class ServerSettings(BaseSettings, MethodSettings, PolicySettings):
         None, description="HOST:PORT that serves Prometheus metrics over HTTP. Unset: none are served."
     )
     max_calls: int = Field(
-        64, ge=1, le=1024, description="Calls under way at once. One more gets RESOURCE_EXHAUSTED."
+        128, ge=1, le=1024, description="Calls under way at once. One more gets RESOURCE_EXHAUSTED."
     )
     log_format: Literal["auto", "json", "text"] = Field(
         "auto", description="Form of the server's log lines. `auto` is text on a terminal and JSON elsewhere."

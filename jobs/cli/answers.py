@@ -1,0 +1,88 @@
+"""A SelectRoute answer, laid out for a person."""
+
+from collections.abc import Sequence
+
+from rich import box
+from rich.console import Console
+from rich.padding import Padding
+from rich.table import Table
+from rich.text import Text
+
+from fabroute.jobs.moments import show_time
+from fabroute.v1 import routing_pb2 as pb
+
+# Of a longer route, only the ends are listed in the table.
+_LISTED_NODES = 12
+
+
+def show_answer(response: pb.SelectRouteResponse, console: Console, most: int | None = None) -> None:
+    """The choice and its reason, then the candidates: the chosen one, and the others from the quickest.
+
+    `most` cuts the list short.
+    """
+    basis = response.basis
+    if response.HasField("selected"):
+        over = " (over the risk tolerance)" if response.outcome == pb.OUTCOME_OVER_TOLERANCE else ""
+        headline = Text(_safe(f"Route: {' > '.join(response.selected.path.nodes)}{over}"), "bold green")
+    else:
+        reason = pb.FallbackReason.Name(response.fallback_reason).removeprefix("FALLBACK_REASON_")
+        headline = Text(f"Fallback ({reason}): use the MCS's own routing.", "bold yellow")
+    model = f", by model {basis.model_id}" if basis.model_id else ""
+    console.print(headline, soft_wrap=True)
+    console.print(Text(_safe(response.detail)), soft_wrap=True)
+    console.print(Text(f"As of {show_time(basis.decision_time.ToMicroseconds())}{model}.", "dim"))
+    if not response.candidates or response.fallback_reason == pb.FALLBACK_REASON_STALE_DATA:
+        return
+    ranked = sorted(
+        response.candidates,
+        key=lambda one: (
+            one != response.selected,
+            one.status != pb.CANDIDATE_STATUS_SCORED,
+            one.total_seconds,
+        ),
+    )
+    console.print()
+    console.print(_table(ranked[:most], response.HasField("selected")))
+    if left_out := len(ranked) - len(ranked[:most]):
+        console.print(Text(f"... and {left_out} more.", "dim"))
+    for number, candidate in enumerate(ranked[:most], start=1):
+        if candidate.HasField("explanation"):
+            console.print(Text(f"\nRoute {number}", "bold"))
+            console.print(Padding(_explanation(candidate.explanation), (0, 0, 0, 2), expand=False))
+
+
+def _table(candidates: Sequence[pb.CandidateScore], first_is_chosen: bool) -> Table:
+    has_deadline = any(candidate.HasField("miss_probability") for candidate in candidates)
+    headings = ["Total", "Queue", "Moving", "P90", "Risk", *(["Late"] if has_deadline else [])]
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+    for heading in ("#", *headings):
+        table.add_column(heading, justify="right", no_wrap=True)
+    table.add_column("Via", overflow="fold")
+    for number, one in enumerate(candidates, start=1):
+        via = _via(one.path.nodes[1:-1])
+        if one.status == pb.CANDIDATE_STATUS_SCORED:
+            times = one.total_seconds, one.queue_seconds, one.transfer_seconds, one.total_p90_seconds
+            chances = one.risks[-1], *([one.miss_probability] if has_deadline else [])
+            figures = [*(f"{time:,.0f} s" for time in times), *(f"{chance:.1%}" for chance in chances)]
+        else:
+            figures, via = ["-"] * len(headings), f"{via}: {one.status_detail}"
+        chosen = first_is_chosen and number == 1
+        label = f"* {number}" if chosen else str(number)
+        table.add_row(label, *figures, Text(_safe(via)), style="bold green" if chosen else None)
+    return table
+
+
+def _via(nodes: Sequence[str]) -> str:
+    if len(nodes) > _LISTED_NODES:
+        nodes = [*nodes[:3], f"({len(nodes) - 6} more)", *nodes[-3:]]
+    return " > ".join(nodes) or "direct"
+
+
+def _explanation(explanation: pb.Explanation) -> Text:
+    drivers = (f"{driver.seconds:+6.0f} s  {driver.meaning}" for driver in explanation.drivers)
+    return Text("\n".join(map(_safe, (explanation.summary, *drivers))))
+
+
+def _safe(text: str) -> str:
+    """A node's name must not be able to steer the terminal."""
+    return "".join(letter if letter >= " " and not "\x7f" <= letter <= "\x9f" else "?" for letter in text)

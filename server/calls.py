@@ -1,0 +1,36 @@
+"""A call and its reply as the service sees them, free of any transport."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum
+
+from fabroute.server.routing.answer import Answer
+from fabroute.server.routing.request import Request
+
+
+class Mode(Enum):
+    SCORE = "score"
+    DRY_RUN = "dry_run"
+    SHADOW = "shadow"
+    LIVE = "live"
+
+    @property
+    def logged(self) -> bool:
+        return self is Mode.LIVE or self is Mode.SHADOW
+
+
+@dataclass(slots=True)
+class Call:
+    request: Request
+    mode: Mode
+    # The caller named no decision time. It is read off the clock when the call's turn comes, so that
+    # of two concurrent calls the second always sees the first.
+    at_present: bool = False
+
+
+@dataclass(slots=True)
+class Reply:
+    answer: Answer
+    decision_time: int
+    model_id: str | None = None
+    risk_thresholds: Sequence[float] = ()

@@ -1,0 +1,91 @@
+"""The server's log lines: one a record, with named fields, written so that no call waits for them."""
+
+import json
+import logging
+import os
+import threading
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from typing import Any
+
+from fabroute.server.settings import ServerSettings
+
+_STDERR = 2
+_MAX_WAITING_LINES = 10_000
+_WRITE_EVERY_SECONDS = 0.1
+
+
+def fields(**values: Any) -> dict[str, Any]:
+    """Named values for a record: `log.info("event", extra=fields(name=value))`."""
+    return {"fields": values}
+
+
+def line(record: logging.LogRecord, as_json: bool) -> str:
+    """Whatever the values hold, it is one line with no control characters."""
+    time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+    values = {name: value for name, value in getattr(record, "fields", {}).items() if value is not None}
+    if record.exc_info:
+        values["traceback"] = logging.Formatter().formatException(record.exc_info)
+    message = record.getMessage()
+    if as_json:
+        head = {"time": time, "level": record.levelname.lower(), "logger": record.name, "message": message}
+        return json.dumps(head | values, default=str)
+    if not message.isprintable():
+        message = repr(message)
+    return " ".join([time, f"{record.levelname:7}", message, *(f"{k}={v!r}" for k, v in values.items())])
+
+
+class _BackgroundHandler(logging.Handler):
+    """A pipe that nobody reads blocks its writer, so lines queue here and the oldest give way."""
+
+    def __init__(self, as_json: bool) -> None:
+        super().__init__()
+        self._as_json = as_json
+        self._records: deque[logging.LogRecord] = deque(maxlen=_MAX_WAITING_LINES)
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="log-lines", daemon=True)
+        self._thread.start()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._records.append(record)
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join(timeout=1)
+        super().close()
+
+    def _run(self) -> None:
+        while not self._closing.wait(_WRITE_EVERY_SECONDS):
+            self._write()
+        self._write()
+
+    def _write(self) -> None:
+        lines = []
+        for _ in range(len(self._records)):
+            record = self._records.popleft()
+            try:
+                lines.append(line(record, self._as_json) + "\n")
+            except Exception:
+                self.handleError(record)
+        data = "".join(lines).encode(errors="backslashreplace")
+        # Not sys.stderr: its lock, held by a blocked write, would keep the process from exiting.
+        with suppress(OSError):
+            while data:
+                data = data[os.write(_STDERR, data) :]
+
+
+@contextmanager
+def logging_to_stderr(settings: ServerSettings) -> Iterator[None]:
+    """fabroute's records at the configured level, and its libraries' warnings."""
+    as_json = settings.log_format == "json" or (settings.log_format == "auto" and not os.isatty(_STDERR))
+    handler = _BackgroundHandler(as_json)
+    root = logging.getLogger()
+    earlier, root.handlers = root.handlers, [handler]
+    logging.getLogger("fabroute").setLevel(settings.log_level.upper())
+    try:
+        yield
+    finally:
+        root.handlers = earlier
+        handler.close()

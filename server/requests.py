@@ -1,0 +1,134 @@
+"""Request messages, checked against the stated limits and turned into calls."""
+
+from collections.abc import Sequence, Sized
+
+from google.protobuf.timestamp_pb2 import Timestamp
+
+from fabroute.server.calls import Call, Mode
+from fabroute.server.errors import Malformed
+from fabroute.server.routing.records import SECOND
+from fabroute.server.routing.request import Closures, Request
+from fabroute.server.routing.settings import Rule
+from fabroute.v1 import routing_pb2 as pb
+
+MAX_MESSAGE_BYTES = 1 << 20
+MAX_CANDIDATES = 64
+MAX_PATH_NODES = 1025
+MAX_ID_CHARACTERS = 256
+MAX_CLOSURES = 10_000
+
+# In seconds since 1970. Some clients write "no limit" as the last moment a Timestamp can hold.
+_DECISION_TIMES = range(0, 7_258_118_400), "1970 to 2199"
+_DEADLINES = range(0, 253_402_300_800), "1970 to 9999"
+
+_RULES: dict[int, Rule | None] = {
+    pb.SELECTION_RULE_UNSPECIFIED: None,
+    pb.SELECTION_RULE_BALANCED: "balanced",
+    pb.SELECTION_RULE_STRICT: "strict",
+}
+_NOTHING_CLOSED = Closures()
+
+
+def score_call(message: pb.ScoreCandidatesRequest) -> Call:
+    return _call(message, Mode.SCORE)
+
+
+def select_call(message: pb.SelectRouteRequest, always_shadow: bool = False) -> Call:
+    if message.dry_run:
+        call = _call(message, Mode.DRY_RUN)
+    else:
+        call = _call(message, Mode.SHADOW if message.shadow or always_shadow else Mode.LIVE)
+    if message.HasField("risk_tolerance"):
+        if not 0 <= message.risk_tolerance <= 1:
+            raise Malformed(f"risk_tolerance must be from 0 to 1, not {message.risk_tolerance}")
+        call.request.risk_tolerance = message.risk_tolerance
+    if message.rule not in _RULES:
+        raise Malformed(f"rule {message.rule} is not a SelectionRule that this server knows")
+    call.request.rule = _RULES[message.rule]
+    return call
+
+
+def _call(message: pb.ScoreCandidatesRequest | pb.SelectRouteRequest, mode: Mode) -> Call:
+    if not message.HasField("command"):
+        raise Malformed("command is missing: give its command_id, origin and destination")
+    command = message.command
+    request = Request(
+        command_id=_id(command.command_id, "command.command_id", required=mode.logged),
+        origin=_id(command.origin, "command.origin"),
+        destination=_id(command.destination, "command.destination"),
+        decision_time=0,
+        carrier_type=_id(command.carrier_type, "command.carrier_type", required=False) or None,
+        priority=command.priority if command.HasField("priority") else None,
+        visited=_path(command.visited, "command.visited"),
+        current_route=_path(command.current_route.nodes, "command.current_route.nodes"),
+        closed=_closures(message.closed) if message.HasField("closed") else _NOTHING_CLOSED,
+        explain=message.explain,
+    )
+    _id(command.carrier_id, "command.carrier_id", required=False)
+    if request.origin == request.destination:
+        raise Malformed("command.destination is the same node as command.origin: there is nothing to route")
+    if command.HasField("deadline"):
+        request.deadline = _time(command.deadline, "command.deadline", *_DEADLINES)
+    _at_most(MAX_CANDIDATES, message.candidates, "candidates")
+    request.candidates = [
+        _path(path.nodes, f"candidates[{index}].nodes") for index, path in enumerate(message.candidates)
+    ]
+    if not message.HasField("decision_time"):
+        return Call(request, mode, at_present=True)
+    request.decision_time = _time(message.decision_time, "decision_time", *_DECISION_TIMES)
+    return Call(request, mode)
+
+
+def _id(text: str, field: str, required: bool = True) -> str:
+    if required and not text:
+        raise Malformed(f"{field} is empty")
+    if len(text) > MAX_ID_CHARACTERS:
+        raise Malformed(f"{field} has {len(text)} characters, and the limit is {MAX_ID_CHARACTERS}")
+    if "\0" in text:
+        raise Malformed(f"{field} holds a NUL character")
+    return text
+
+
+def _ids(texts: Sequence[str], field: str) -> tuple[str, ...]:
+    ids = tuple(texts)
+    # Paths are long and nearly always sound, so look for the culprit only when there is one.
+    if ids and (not all(ids) or max(map(len, ids)) > MAX_ID_CHARACTERS or "\0" in "".join(ids)):
+        for index, text in enumerate(ids):
+            _id(text, f"{field}[{index}]")
+    return ids
+
+
+def _path(nodes: Sequence[str], field: str) -> tuple[str, ...]:
+    _at_most(MAX_PATH_NODES, nodes, field)
+    return _ids(nodes, field)
+
+
+def _at_most(limit: int, entries: Sized, field: str) -> None:
+    if len(entries) > limit:
+        raise Malformed(f"{field} has {len(entries)} entries, and the limit is {limit}")
+
+
+def _closures(closed: pb.Closures) -> Closures:
+    _at_most(MAX_CLOSURES, closed.nodes, "closed.nodes")
+    _at_most(MAX_CLOSURES, closed.edges, "closed.edges")
+    _at_most(MAX_CLOSURES, closed.devices, "closed.devices")
+    return Closures(
+        nodes=frozenset(_ids(closed.nodes, "closed.nodes")),
+        edges=frozenset(
+            (
+                _id(edge.from_node, f"closed.edges[{index}].from_node"),
+                _id(edge.to_node, f"closed.edges[{index}].to_node"),
+            )
+            for index, edge in enumerate(closed.edges)
+        ),
+        devices=frozenset(_ids(closed.devices, "closed.devices")),
+    )
+
+
+def _time(stamp: Timestamp, field: str, allowed: range, years: str) -> int:
+    if stamp.seconds not in allowed or not 0 <= stamp.nanos < 1_000_000_000:
+        raise Malformed(
+            f"{field} must be a time in the years {years}, "
+            f"not seconds={stamp.seconds} and nanos={stamp.nanos}"
+        )
+    return stamp.seconds * SECOND + stamp.nanos // 1000

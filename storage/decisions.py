@@ -1,0 +1,56 @@
+"""Appending to the decision log."""
+
+import json
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from fabroute.storage.link import Link
+
+
+class DecisionRow(NamedTuple):
+    """The columns of `fabroute.decision`. Times are microseconds."""
+
+    command_id: str
+    called_at: int
+    replica: str
+    decision_time: int
+    model_id: str | None
+    shadow: bool
+    origin: str
+    destination: str
+    deadline: int | None
+    outcome: str
+    fallback_reason: str | None
+    path: Sequence[str] = ()
+    queue_seconds: float | None = None
+    transfer_seconds: float | None = None
+    total_seconds: float | None = None
+    total_p90_seconds: float | None = None
+    top_risk: float | None = None
+    miss_probability: float | None = None
+    # On shadow calls: each scored candidate's path, with its total seconds.
+    candidates: Sequence[tuple[Sequence[str], float]] | None = None
+
+
+_APPEND = """
+    INSERT INTO fabroute.decision (
+        command_id, called_at, replica, decision_time, model_id, shadow, origin, destination, deadline,
+        outcome, fallback_reason, path, queue_seconds, transfer_seconds, total_seconds, total_p90_seconds,
+        top_risk, miss_probability, candidates
+    )
+    SELECT command_id, fabroute.moment(called_at), replica, fabroute.moment(decision_time), model_id, shadow,
+           origin, destination, fabroute.moment(deadline), outcome, fallback_reason, path, queue_seconds,
+           transfer_seconds, total_seconds, total_p90_seconds, top_risk, miss_probability, candidates
+    FROM json_to_recordset($1::json) AS given (
+        command_id text, called_at bigint, replica text, decision_time bigint, model_id text, shadow boolean,
+        origin text, destination text, deadline bigint, outcome text, fallback_reason text, path text[],
+        queue_seconds float8, transfer_seconds float8, total_seconds float8, total_p90_seconds float8,
+        top_risk float8, miss_probability float8, candidates jsonb
+    )
+    ON CONFLICT DO NOTHING
+"""
+
+
+def append_decisions(link: Link, rows: Sequence[DecisionRow]) -> None:
+    """All or none. Safe to repeat when it is not known whether an attempt committed."""
+    link.value(_APPEND, (json.dumps([row._asdict() for row in rows], ensure_ascii=False),))
