@@ -1,0 +1,37 @@
+"""One table of text cells: a text file, or one sheet of a workbook."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+# Its number in the file, its cells, and why it cannot be trusted, if so.
+Line = tuple[int, list[str], str | None]
+
+
+@dataclass
+class Sheet:
+    name: str | None
+    form: str
+    # Starts again from the top at each call.
+    lines: Callable[[], Iterator[Line]]
+    share_read: Callable[[], float]
+    # What to say of a cell whose bytes could not be decoded.
+    undecodable: str = "it holds a broken character"
+    # Filled while reading a workbook: the positions of columns with cells stored as numbers.
+    numeric_columns: set[int] = field(default_factory=set)
+    # The workbook shows some numbers with leading zeros that it does not store.
+    pads_numbers: bool = False
+
+
+class BadValue(ValueError):
+    """Finishes a sentence that begins with the cell's value."""
+
+
+def quoted(value: object) -> str:
+    """A user's text, made short and harmless for a message."""
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def printable(text: str) -> str:
+    """Control characters are spelled out, so that a file cannot steer the terminal."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)

@@ -1,0 +1,104 @@
+"""Local times made absolute, through the gaps and repeats of daylight saving."""
+
+import re
+from collections.abc import Sequence
+from datetime import datetime, timedelta, timezone, tzinfo
+from functools import cache
+from itertools import pairwise, product
+from typing import NamedTuple
+from zoneinfo import ZoneInfo, available_timezones
+
+from fabroute.server.routing.records import MINUTE, SECOND
+from fabroute.storage.errors import FabrouteError
+
+LOCAL_EPOCH = datetime.fromisoformat("1970-01-01")
+MICROSECOND = timedelta(microseconds=1)
+# Clocks change on a quarter of an hour, so one look-up serves every time within it.
+QUARTER = 15 * MINUTE
+
+_FIXED = re.compile(r"(?:UTC|GMT)?([+-])(0?[0-9]|1[0-4])(?::?([03]0|45))?", re.IGNORECASE)
+# In choosing a pass of the repeated hour: how much worse a step back in time is than one forward,
+# and how much more a row's own times say than its neighbours'.
+_BACKWARD = 5
+_WITHIN_ROW = 10
+
+
+class Repeated(NamedTuple):
+    """A local time that happened twice."""
+
+    first: int
+    second: int
+
+
+Moment = int | Repeated | None
+
+
+@cache
+def _zone_names() -> dict[str, str]:
+    return {name.lower(): name for name in available_timezones()}
+
+
+def zone_named(name: str) -> ZoneInfo | None:
+    key = _zone_names().get(name.lower())
+    return ZoneInfo(key) if key else None
+
+
+def site_zone(name: str) -> tzinfo:
+    if fixed := _FIXED.fullmatch(name):
+        span = timedelta(hours=int(fixed[2]), minutes=int(fixed[3] or 0))
+        return timezone(-span if fixed[1] == "-" else span)
+    if zone := zone_named(name):
+        return zone
+    raise FabrouteError(f"--timezone {name!r} is not known. Give a name such as Asia/Taipei, or +08:00.")
+
+
+def offsets_at(quarter: int, zone: tzinfo) -> tuple[int, int]:
+    """The zone's offset before and after any change of clock that touches this quarter of an hour."""
+    local = LOCAL_EPOCH + quarter * QUARTER * MICROSECOND
+    before, after = (zone.utcoffset(local.replace(fold=fold)) or timedelta() for fold in (0, 1))
+    return int(before.total_seconds()) * SECOND, int(after.total_seconds()) * SECOND
+
+
+def settle_repeats(rows: Sequence[Sequence[Moment]], previous: int | None) -> list[tuple[int | None, ...]]:
+    """Choose the passes that keep each row's times, and the rows themselves, most nearly in order.
+
+    `previous` is the first time of the row before these. This is Viterbi's search over the rows.
+    """
+    choices = [
+        list(product(*(cell if isinstance(cell, Repeated) else (cell,) for cell in row))) for row in rows
+    ]
+    leads = [lead for options in choices if (lead := lead_time(options[0])) is not None]
+    falls = sum((later < earlier) - (later > earlier) for earlier, later in pairwise(leads))
+    direction = -1 if falls > max(1, len(leads) / 4) else 1
+
+    reached: list[tuple[int, int | None]] = [(0, previous)]
+    trail: list[list[int]] = []
+    for options in choices:
+        following, sources = [], []
+        for option in options:
+            lead = lead_time(option)
+            times = [time for time in option if time is not None]
+            own = _WITHIN_ROW * sum(_step(later - earlier) for earlier, later in pairwise(times))
+            cost, source = min(
+                (cost + (0 if lead is None or last is None else _step(direction * (lead - last))), index)
+                for index, (cost, last) in enumerate(reached)
+            )
+            following.append((cost + own, reached[source][1] if lead is None else lead))
+            sources.append(source)
+        reached = following
+        trail.append(sources)
+
+    index = min(range(len(reached)), key=lambda index: reached[index][0])
+    chosen = []
+    for options, sources in zip(reversed(choices), reversed(trail), strict=True):
+        chosen.append(options[index])
+        index = sources[index]
+    return chosen[::-1]
+
+
+def lead_time(row: Sequence[int | None]) -> int | None:
+    return next((time for time in row if time is not None), None)
+
+
+def _step(change: int) -> int:
+    return change if change >= 0 else -change * _BACKWARD
