@@ -47,7 +47,9 @@ def show_answer(response: pb.SelectRouteResponse, console: Console, most: int | 
         console.print(Text(f"... and {left_out} more.", "dim"))
     for number, candidate in enumerate(ranked[:most], start=1):
         if candidate.HasField("explanation"):
-            console.print(Text(f"\nRoute {number}", "bold"))
+            console.print(
+                Text(f"\nRoute {number}: where it waits, and what moves its queue estimate", "bold")
+            )
             console.print(Padding(_explanation(candidate.explanation), (0, 0, 0, 2), expand=False))
 
 
@@ -79,8 +81,13 @@ def _via(nodes: Sequence[str]) -> str:
 
 
 def _explanation(explanation: pb.Explanation) -> Text:
+    edge = explanation.bottleneck_edge
+    where = f"{edge.from_node}>{edge.to_node}"
+    if explanation.bottleneck_device != where:
+        where = f"{explanation.bottleneck_device} ({where})"
+    bottleneck = f"Longest wait: {explanation.bottleneck_queue_seconds:,.0f} s at {where}"
     drivers = (f"{driver.seconds:+6.0f} s  {driver.meaning}" for driver in explanation.drivers)
-    return Text("\n".join(map(_safe, (explanation.summary, *drivers))))
+    return Text("\n".join(map(_safe, (bottleneck, *drivers))))
 
 
 def _safe(text: str) -> str:

@@ -41,6 +41,10 @@ def route(
         ),
     ] = None,
     deadline: Annotated[str | None, typer.Option(metavar="TIME", help="When it must have arrived.")] = None,
+    priority: Annotated[
+        int | None, typer.Option(min=-(2**31), max=2**31 - 1, show_default=False, help="As in the log.")
+    ] = None,
+    carrier_type: Annotated[str | None, typer.Option(help="As in the log.")] = None,
     explain: Annotated[bool, typer.Option("--explain", help="Say where each route waits, and why.")] = False,
     server: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Ask this running server, not the database.")
@@ -56,9 +60,11 @@ def route(
 ) -> None:
     """Ask for a dry-run decision and show the candidates. It logs nothing, and needs no server running."""
     try:
-        command = pb.Command(origin=origin, destination=destination)
+        command = pb.Command(
+            origin=origin, destination=destination, priority=priority, carrier_type=carrier_type
+        )
     except ValueError as error:
-        raise FabrouteError("ORIGIN and DESTINATION must be valid UTF-8.") from error
+        raise FabrouteError("Names must be valid UTF-8.") from error
     request = pb.SelectRouteRequest(command=command, dry_run=True, explain=explain)
     if at is not None:
         request.decision_time.FromMicroseconds(parse_time(at, "--at"))
@@ -100,9 +106,7 @@ def _from_database(request: pb.SelectRouteRequest) -> pb.SelectRouteResponse:
                     Call(replace(call.request, decision_time=end), call.mode), _LOCAL_SECONDS
                 )
                 if earlier.answer.fallback_reason is not FallbackReason.STALE_DATA:
-                    warn(
-                        "The feeds are stale now, so this is as of the end of the log. Choose a time with --at."
-                    )
+                    warn("The feeds are stale now, so this is as of the log's end. Choose a time with --at.")
                     return select_response(earlier)
     return select_response(reply)
 
