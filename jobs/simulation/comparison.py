@@ -2,27 +2,23 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from fabroute.jobs.simulation.arena import (
     FABROUTE,
-    ORDER_COUNT,
     PAPER,
     POLICIES,
     STATIC,
     Arena,
     Entrant,
-    Score,
-    Trial,
     Workers,
     score,
     workers,
 )
-from fabroute.jobs.simulation.metrics import WARM_UP_HOURS, Change, Metrics, paired_change
-from fabroute.jobs.simulation.trust import Trust, check_trust
+from fabroute.jobs.simulation.metrics import WARM_UP_HOURS
+from fabroute.jobs.simulation.results import NO_ROUTE_CHOICE, Comparison, Design, PolicyResult
+from fabroute.jobs.simulation.trust import check_trust
 from fabroute.jobs.simulation.tuning import tuned
 from fabroute.jobs.simulation.twin import Twin, fit_twin
 from fabroute.server.routing.preparation import Progress, TooLittleData, prepare
@@ -32,105 +28,11 @@ from fabroute.server.routing.settings import MethodSettings, PolicySettings, wit
 from fabroute.server.routing.training import fit
 from fabroute.storage.errors import FabrouteError
 
-MOST_REPLICATIONS = 500
-_TUNING_RUNS = 2
+__all__ = ["NO_ROUTE_CHOICE", "Comparison", "Design"]
+
+MOST_COMMANDS_A_RUN = 200_000
 _LEAST_CHOICE_SHARE = 0.01
 _MOST_WORKERS = 4
-
-NO_ROUTE_CHOICE = (
-    "These logs offer no route choice: hardly any command has a second path from its origin to its "
-    "destination, so every policy would route alike. `fabroute evaluate` still tests the predictions."
-)
-
-
-@dataclass(frozen=True)
-class Design:
-    load: float = 1.0
-    replications: int = 8
-    hours: float = 8
-    seed: int = 0
-    # Static is always run: it is the baseline.
-    policies: Sequence[str] = tuple(POLICIES)
-
-    @property
-    def seeds(self) -> range:
-        return range(self.seed * 1000, self.seed * 1000 + self.replications)
-
-    @property
-    def tuning_seeds(self) -> range:
-        """Never among those reported."""
-        first = self.seed * 1000 + MOST_REPLICATIONS
-        return range(first, first + _TUNING_RUNS)
-
-    def trials(self, entrant: Entrant) -> list[Trial]:
-        return [Trial(entrant, seed, self.hours, self.load) for seed in self.seeds]
-
-
-@dataclass(frozen=True)
-class PolicyResult:
-    entrant: Entrant
-    # One for each replication.
-    scores: Sequence[Score]
-
-    @property
-    def label(self) -> str:
-        return POLICIES[self.entrant.policy]
-
-    @property
-    def metrics(self) -> Metrics:
-        return Metrics._make(np.mean([score.metrics for score in self.scores], axis=0).tolist())
-
-    @property
-    def fallback_share(self) -> float:
-        return float(np.mean([score.fallback_share for score in self.scores]))
-
-    def against(self, baseline: "PolicyResult") -> dict[str, Change]:
-        own, other = (np.array([score.metrics for score in side.scores]).T for side in (self, baseline))
-        return dict(zip(Metrics._fields, map(paired_change, own.tolist(), other.tolist()), strict=True))
-
-
-@dataclass(frozen=True)
-class Comparison:
-    design: Design
-    # The share of commands that have more than one candidate.
-    choice_share: float
-    # None and empty where the logs offer no route choice.
-    trust: Trust | None
-    results: dict[str, PolicyResult]
-
-    @property
-    def lead(self) -> dict[str, Change] | None:
-        """fabroute against the order count, where both ran."""
-        both = {FABROUTE, ORDER_COUNT} <= self.results.keys()
-        return self.results[FABROUTE].against(self.results[ORDER_COUNT]) if both else None
-
-    def as_json(self) -> dict[str, Any]:
-        def plain(changes: dict[str, Change]) -> dict[str, Any]:
-            return {name: change._asdict() for name, change in changes.items()}
-
-        design, trust = self.design, self.trust
-        return {
-            "route_choice": bool(self.results),
-            "route_choice_share": self.choice_share,
-            "message": str(trust) if trust else NO_ROUTE_CHOICE,
-            "load": design.load,
-            "replications": design.replications,
-            "hours": design.hours,
-            "warm_up_hours": WARM_UP_HOURS,
-            "seed": design.seed,
-            "trust": trust._asdict() | {"close": trust.close} if trust else None,
-            "policies": {
-                name: {
-                    "settings": dict(result.entrant.settings),
-                    "metrics": result.metrics._asdict(),
-                    "against_static": plain(result.against(self.results[STATIC])),
-                    "fallback_share": result.fallback_share,
-                    "replications": [score.metrics._asdict() for score in result.scores],
-                }
-                for name, result in self.results.items()
-            },
-            "fabroute_against_order_count": plain(self.lead) if self.lead else None,
-        }
 
 
 def compare_on_log(
@@ -147,12 +49,26 @@ def compare_on_log(
     share = choice_share(Arena(twin, {}, policy))
     if share < _LEAST_CHOICE_SHARE:
         return Comparison(design, share, None, {})
+    _check_size(twin, design)
     arena = trained_arena(twin, log, method, policy, design.policies, progress)
     with workers(arena, min(_MOST_WORKERS, os.cpu_count() or 1)) as team:
-        entrants = tuned_entrants(team, design, progress)
-        progress("Checking the twin against the log")
-        trust = check_trust(team, design.seed)
-        return Comparison(design, share, trust, replicate(team, entrants, design, progress))
+        return compare(team, design, progress)
+
+
+def compare(team: Workers, design: Design, progress: Progress = lambda _: None) -> Comparison:
+    entrants = tuned_entrants(team, design, progress)
+    progress("Checking the twin against the log")
+    trust = check_trust(team, design.seed)
+    return Comparison(design, choice_share(team.arena), trust, replicate(team, entrants, design, progress))
+
+
+def _check_size(twin: Twin, design: Design) -> None:
+    commands = twin.plant.demand.per_hour * design.load * (WARM_UP_HOURS + design.hours)
+    if commands > MOST_COMMANDS_A_RUN:
+        raise FabrouteError(
+            f"One run would hold about {commands:,.0f} commands, and the limit is {MOST_COMMANDS_A_RUN:,}. "
+            "Lower `fabroute simulate`'s --hours or --load."
+        )
 
 
 def choice_share(arena: Arena) -> float:
@@ -180,7 +96,7 @@ def trained_arena(
     models = {}
     for name in learned:
         assert prepared
-        progress(f"Training the model for: {POLICIES[name]}")
+        progress(f"{POLICIES[name]}: training its model")
         models[name] = fit(prepared, settings[name]).model
     return Arena(twin, models, policy)
 
@@ -190,7 +106,7 @@ def tuned_entrants(team: Workers, design: Design, progress: Progress = lambda _:
     for name, label in POLICIES.items():
         if name in (STATIC, *design.policies):
             if name not in (STATIC, FABROUTE):
-                progress(f"Searching for the best settings of: {label}")
+                progress(f"{label}: searching for its best settings")
             entrants.append(tuned(name, team, design.tuning_seeds, design.hours, design.load))
     return entrants
 
@@ -201,6 +117,9 @@ def replicate(
     scores = team.map(score, [trial for entrant in entrants for trial in design.trials(entrant)])
     results = {}
     for entrant in entrants:
-        progress(f"Running {design.replications} replications of: {POLICIES[entrant.policy]}")
-        results[entrant.policy] = PolicyResult(entrant, [next(scores) for _ in design.seeds])
+        own = []
+        for number in range(1, design.replications + 1):
+            progress(f"{POLICIES[entrant.policy]}: run {number} of {design.replications}")
+            own.append(next(scores))
+        results[entrant.policy] = PolicyResult(entrant, own)
     return results

@@ -23,6 +23,10 @@ class Order(NamedTuple):
 
 
 class Demand(Protocol):
+    @property
+    def per_hour(self) -> float:
+        """The usual rate."""
+
     def orders(self, random: np.random.Generator, start: int, end: int, load: float) -> list[Order]:
         """The orders of [start, end) in time order, at `load` times the usual rate."""
 
@@ -40,6 +44,10 @@ class LoggedDemand:
 
     logged: Sequence[Order]
     stretch: int = 2 * HOUR
+
+    @property
+    def per_hour(self) -> float:
+        return len(self.logged) * HOUR / (self.logged[-1].at - self.logged[0].at + SECOND)
 
     def pairs(self) -> list[tuple[str, str]]:
         return [(order.origin, order.destination) for order in self.logged]

@@ -1,0 +1,193 @@
+"""Puts the default policy through every closed-loop scenario, and exits 1 if it fails one.
+
+python -m tests.benchmarks.closed_loop [--plant NAME]... [--scenario NAME]...
+
+The plant `logs` is the twin of the database that FABROUTE_DATABASE_URL or FABROUTE_DATA_DIR names.
+"""
+
+import argparse
+import sys
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from fabroute.jobs.cli.console import database
+from fabroute.jobs.evaluation.trial import split_time, whole_log
+from fabroute.jobs.settings import load_settings
+from fabroute.jobs.simulation import layouts
+from fabroute.jobs.simulation.arena import FABROUTE, ORDER_COUNT, POLICIES, STATIC, Arena, workers
+from fabroute.jobs.simulation.comparison import trained_arena, tuned_entrants
+from fabroute.jobs.simulation.engine import draw_shift, simulate
+from fabroute.jobs.simulation.made_up import history
+from fabroute.jobs.simulation.metrics import paired_change
+from fabroute.jobs.simulation.results import Design
+from fabroute.jobs.simulation.twin import fit_twin, made_up_twin
+from fabroute.server.routing.training import train
+from tests.jobs.simulation import mishaps
+
+MADE_UP = {"small": layouts.small_fab, "hub": layouts.hub_and_spoke, "grid": layouts.conveyor_grid}
+HISTORY_HOURS = 36
+TIMES = ("mean s", "P95 s", "waiting s")
+
+
+class Bench:
+    """Runs scenarios on one plant, prints their figures, and keeps the checks that failed."""
+
+    def __init__(self, team, design, settings):
+        self.team, self.design, self.settings, self.failures = team, design, settings, []
+
+    @cached_property
+    def entrants(self):
+        return {entrant.policy: entrant for entrant in tuned_entrants(self.team, self.design)}
+
+    @cached_property
+    def undisturbed(self):
+        return {name: self.run(mishaps.undisturbed, name) for name in self.entrants}
+
+    def run(self, job, policy, team=None):
+        """Each figure, over the replications."""
+        runs = list((team or self.team).map(job, self.design.trials(self.entrants[policy])))
+        return {name: np.array([run[name] for run in runs]) for name in runs[0]}
+
+    def show(self, title, rows):
+        """Times are also given against the first row's."""
+        print(f"\n{title}")
+        first = next(iter(rows.values()))
+        for label, row in rows.items():
+            cells = [
+                f"{name} {np.nanmean(values):.1f}"
+                + (f" ({paired_change(values, first[name]).percent:+.1f}%)" if name in TIMES else "")
+                for name, values in row.items()
+            ]
+            print(f"  {label:22}", " | ".join(cells), flush=True)
+
+    def check(self, claim, holds):
+        print(f"  {'ok    ' if holds else 'FAILED'} {claim}", flush=True)
+        if not holds:
+            self.failures.append(claim)
+
+    def check_lead(self, ours, rows):
+        for name in TIMES:
+            best = min(rows.keys() - {FABROUTE}, key=lambda rival: rows[rival][name].mean())
+            lead = paired_change(ours[name], rows[best][name])
+            self.check(f"{name} is below the best rival's ({best}): {lead}", lead.percent < 0)
+        lead = paired_change(ours["mean s"], rows[ORDER_COUNT]["mean s"])
+        self.check(f"the lead in mean over the order count is clear: {lead}", lead.high < 0)
+
+
+def rivals(bench):
+    bench.show("Undisturbed", bench.undisturbed)
+    for entrant in bench.entrants.values():
+        if entrant.settings:
+            print(f"  best settings of {entrant.policy}: {entrant.settings}")
+    bench.check_lead(bench.undisturbed[FABROUTE], bench.undisturbed)
+
+
+def late(bench):
+    rows = bench.undisturbed | {FABROUTE: bench.run(mishaps.late_rows, FABROUTE)}
+    bench.show("Rows reach fabroute 30 s late, and its rivals at once", rows)
+    bench.check_lead(rows[FABROUTE], rows)
+
+
+def batch(bench):
+    rows = {name: bench.run(mishaps.batch, name) for name in (STATIC, ORDER_COUNT, FABROUTE)}
+    bench.show(f"{mishaps.BATCH_SIZE} orders for one destination within a second", rows)
+    bench.check("the batch spreads out", rows[FABROUTE]["via the device %"].mean() <= 75)
+    bench.check(
+        "it arrives sooner than by static", rows[FABROUTE]["mean s"].mean() < rows[STATIC]["mean s"].mean()
+    )
+
+
+def stop(bench):
+    arena = bench.team.arena
+    device, _ = mishaps.avoidable_device(arena)
+    for telemetry in sorted({False, bool(arena.twin.plant.resources[device].reports)}):
+        job = partial(mishaps.stopped_device, telemetry=telemetry)
+        rows = {name: bench.run(job, name) for name in (STATIC, ORDER_COUNT, FABROUTE)}
+        bench.show(f"{device} stops for {mishaps.STOP_MINUTES} minutes, telemetry: {telemetry}", rows)
+        share = {name: np.nanmean(values) for name, values in rows[FABROUTE].items()}
+        bench.check("traffic moves off it", share["stopped %"] < 0.2 * share["before %"])
+        bench.check("traffic returns", share["after %"] > 0.8 * share["before %"])
+
+
+def relays(bench):
+    once, again = bench.undisturbed[FABROUTE], bench.run(mishaps.asked_again, FABROUTE)
+    rival = bench.run(mishaps.asked_again, ORDER_COUNT)
+    rows = {STATIC: bench.undisturbed[STATIC], "fabroute, asked once": once, ORDER_COUNT: rival}
+    bench.show("Asked again at each relay", rows | {FABROUTE: again})
+    bench.check("no carrier is sent back", not again["sent back"].any())
+    gain = paired_change(again["mean s"], once["mean s"])
+    bench.check(f"changes of route pay: {gain}", gain.percent < 0)
+    bench.check_lead(again, {ORDER_COUNT: rival})
+
+
+def deadlines(bench):
+    for every in (5, 1):
+        untold, told = (partial(mishaps.deadlines, every=every, told=told) for told in (False, True))
+        rows = {name: bench.run(untold, name) for name in (STATIC, ORDER_COUNT)}
+        rows |= {"fabroute, not told": bench.run(untold, FABROUTE), FABROUTE: bench.run(told, FABROUTE)}
+        bench.show(f"One order in {every} has a deadline", rows)
+        for other in (ORDER_COUNT, "fabroute, not told"):
+            change = paired_change(rows[FABROUTE]["missed %"], rows[other]["missed %"])
+            bench.check(f"misses fall against {other}: {change}", change.percent < 0)
+
+
+def rebuilds(bench):
+    """Each model learns only from the log that the one before it routed."""
+    arena, twin = bench.team.arena, bench.team.arena.twin
+    rows = {name: bench.undisturbed[name] for name in (STATIC, ORDER_COUNT, FABROUTE)}
+    for number in (1, 2, 3):
+        shift = draw_shift(twin.plant, 900 + number, twin.until, 2 * HISTORY_HOURS, bench.design.load)
+        policy = arena.policy(bench.entrants[FABROUTE])
+        log = replace(simulate(twin.plant, shift, policy).log(), decisions=policy.decisions)
+        arena = Arena(twin, {FABROUTE: train(log, shift.end, bench.settings.method).model}, arena.settings)
+        with workers(arena, 1) as team:
+            last = rows[f"after rebuild {number}"] = bench.run(mishaps.undisturbed, FABROUTE, team)
+    bench.show("Rebuilt on its own logs", rows)
+    change = paired_change(last["mean s"], rows[FABROUTE]["mean s"])
+    bench.check(f"the gain does not decay: {change}", change.low <= 0)
+
+
+SCENARIOS = {each.__name__: each for each in (rivals, late, batch, stop, relays, deadlines, rebuilds)}
+
+
+def arena_of(name, settings, policies):
+    if name in MADE_UP:
+        plant = MADE_UP[name]()
+        run = history(plant, HISTORY_HOURS)
+        twin, log = made_up_twin(plant, run), run.log()
+    else:
+        with database(settings) as engine:
+            log, trips = whole_log(engine, settings)
+        twin = fit_twin(log, split_time(trips), settings.method)
+    return trained_arena(twin, log, settings.method, settings.policy, policies)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--plant", action="append", choices=[*MADE_UP, "logs"], help="default: the made-up")
+    parser.add_argument("--scenario", action="append", choices=SCENARIOS, help="default: all")
+    parser.add_argument("--load", type=float, default=Design.load)
+    parser.add_argument("--replications", type=int, default=Design.replications)
+    parser.add_argument("--hours", type=float, default=Design.hours)
+    parser.add_argument("--seed", type=int, default=Design.seed)
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--quick", action="store_true", help="leave out the smoothed weights and the paper")
+    given, settings, failures = parser.parse_args(), load_settings(), []
+    policies = (STATIC, ORDER_COUNT, FABROUTE) if given.quick else tuple(POLICIES)
+    design = Design(given.load, given.replications, given.hours, given.seed, policies)
+    for plant in given.plant or MADE_UP:
+        print(f"\n=== {plant}: {design.replications} runs of {design.hours:g} h at load {design.load:g} ===")
+        with workers(arena_of(plant, settings, policies), given.workers) as team:
+            bench = Bench(team, design, settings)
+            for scenario in given.scenario or SCENARIOS:
+                SCENARIOS[scenario](bench)
+                failures += [f"{plant}, {scenario}: {claim}" for claim in bench.failures]
+                bench.failures.clear()
+    print("\nFailed:", *failures, sep="\n  ") if failures else print("\nEvery check held.")
+    return bool(failures)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
