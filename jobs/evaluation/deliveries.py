@@ -1,0 +1,93 @@
+"""Whole test deliveries, and whether the promises made for them were kept."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fabroute.jobs.evaluation.metrics import calibration, mean, risk_quality, time_errors
+from fabroute.jobs.evaluation.results import Coverage, PromiseCheck
+from fabroute.jobs.evaluation.trial import Trial
+from fabroute.server.routing.compiled import Flags, Floats
+from fabroute.server.routing.model import Model
+from fabroute.server.routing.predictor import Predictions
+from fabroute.server.routing.records import HOUR
+from fabroute.server.routing.trips import Trip
+
+# Logs hold no deadlines, so each delivery is given these multiples of its path's static time.
+DEADLINE_FACTORS = (1.0, 1.25, 1.5, 2.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Deliveries:
+    trips: list[Trip]
+    actual: Floats
+    predicted: Floats
+    p90: Floats
+    top_risk: Floats
+    slices: dict[str, Flags]
+    # One entry for each delivery and deadline.
+    missed: Flags
+    miss_probability: Floats
+
+    @classmethod
+    def of(cls, trial: Trial, model: Model, predictions: Predictions) -> Self:
+        test, whole = trial.test, trial.test.whole
+        queue, transfer, risks = predictions
+        static = test.trip_sums(model.reference.static_weights[test.edges])
+        deadlines = [_usual_notice(trial) + factor * static for factor in DEADLINE_FACTORS]
+        promised = [model.promises.promise(queue, transfer, test.bounds, left) for left in deadlines]
+        waiting, moving = test.trip_sums(queue)[whole], test.trip_sums(transfer)[whole]
+        trips = [trip for trip, kept in zip(test.trips, whole, strict=True) if kept]
+        return cls(
+            trips=trips,
+            actual=test.trip_sums(test.queue + test.transfer)[whole],
+            predicted=waiting + moving,
+            p90=promised[0][0][whole],
+            top_risk=np.maximum.reduceat(risks[:, -1], test.bounds[:-1])[whole],
+            slices=_slices(trial, trips, waiting, moving),
+            missed=np.concatenate([(test.elapsed > left)[whole] for left in deadlines]),
+            miss_probability=np.concatenate([miss[whole] for _, miss in promised if miss is not None]),
+        )
+
+    def check(self) -> PromiseCheck:
+        covered = self.actual <= self.p90
+        return PromiseCheck(
+            total=time_errors(self.actual, self.predicted),
+            p90={
+                name: Coverage(int(rows.sum()), mean(covered[rows]), mean(self.p90[rows]))
+                for name, rows in self.slices.items()
+            },
+            miss=risk_quality(self.missed, self.miss_probability),
+            miss_calibration=calibration(self.missed, self.miss_probability),
+        )
+
+
+def _usual_notice(trial: Trial) -> float:
+    """How long before a carrier first queues its command is usually decided."""
+    past = trial.prepared.examples
+    gaps = (past.elapsed - past.trip_sums(past.queue + past.transfer))[past.whole]
+    return float(np.median(gaps)) if gaps.size else 0.0
+
+
+def _slices(trial: Trial, trips: list[Trip], waiting: Floats, moving: Floats) -> dict[str, Flags]:
+    """None is drawn from how long a delivery took, as that would pick out the broken promises."""
+    edges = np.array([len(trip.moves) for trip in trips], np.float64)
+    long = _upper_half(edges if len(set(edges)) > 1 else moving)
+    commands_in = Counter(trip.decided_at // HOUR for trip in trial.later)
+    busy = _upper_half(np.array([commands_in[trip.decided_at // HOUR] for trip in trips], np.float64))
+    return {
+        "overall": np.ones(len(trips), bool),
+        "short_paths": ~long,
+        "long_paths": long,
+        "calm_hours": ~busy,
+        "busy_hours": busy,
+        "congested_paths": waiting > (np.quantile(waiting, 0.8) if trips else 0),
+    }
+
+
+def _upper_half(values: Floats) -> Flags:
+    """Values tied at the median go to the side that leaves the halves more even."""
+    middle = np.median(values) if values.size else 0
+    return min(values > middle, values >= middle, key=lambda upper: abs(2 * int(upper.sum()) - len(upper)))

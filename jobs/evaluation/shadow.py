@@ -1,0 +1,112 @@
+"""What the decision log says: how the advice compared with what the MCS did, and how true it came."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from fabroute.jobs.evaluation.metrics import Figures, mean, time_errors
+from fabroute.server.routing.compiled import Floats
+from fabroute.server.routing.records import DAY, SECOND
+from fabroute.storage.shadow import Advice, CallCount
+
+# A longer one starts at a placeholder, such as 1900-01-01.
+_LONGEST_DELIVERY = 30 * DAY
+
+
+class Outcome(NamedTuple):
+    """One piece of advice, beside the route that the carrier took."""
+
+    followed: bool
+    # The predicted time of the route taken, less that of the advice. None where the former was no candidate.
+    saving: float | None
+    predicted: float
+    p90: float
+    # None until the carrier has arrived.
+    actual: float | None
+
+
+@dataclass(frozen=True)
+class AdviceFigures:
+    """Over the shadow calls, or over the live ones. The field names are keys of `report --json`."""
+
+    calls: int
+    fallbacks: dict[str, int]
+    # Commands that got a route, and whose real route is known.
+    compared: int
+    differed: int
+    differed_share: float | None
+    # Of those that differed: how many took a route that was scored, and the predicted saving on them.
+    priced: int
+    mean_saving_seconds: float | None
+    total_saving_seconds: float
+    # The total saving as a share of the predicted time of every route taken that was scored.
+    saving_share: float | None
+    # Of those that followed the advice: how many have arrived, and how their times compare.
+    arrived: int
+    mean_predicted_seconds: float | None
+    mean_actual_seconds: float | None
+    errors: Figures
+    within_p90: float | None
+
+    @classmethod
+    def of(cls, counts: Sequence[CallCount], outcomes: Sequence[Outcome]) -> Self:
+        differed = [outcome for outcome in outcomes if not outcome.followed]
+        savings = np.array([outcome.saving for outcome in differed if outcome.saving is not None])
+        taken = sum(outcome.predicted + outcome.saving for outcome in outcomes if outcome.saving is not None)
+        predicted, p90, actual = arrivals(outcomes)
+        return cls(
+            calls=sum(count.calls for count in counts),
+            fallbacks={count.fallback_reason: count.calls for count in counts if count.fallback_reason},
+            compared=len(outcomes),
+            differed=len(differed),
+            differed_share=len(differed) / len(outcomes) if outcomes else None,
+            priced=len(savings),
+            mean_saving_seconds=mean(savings),
+            total_saving_seconds=float(savings.sum()),
+            saving_share=float(savings.sum()) / taken if taken else None,
+            arrived=len(actual),
+            mean_predicted_seconds=mean(predicted),
+            mean_actual_seconds=mean(actual),
+            errors=time_errors(actual, predicted),
+            within_p90=mean(actual <= p90),
+        )
+
+
+def arrivals(outcomes: Sequence[Outcome]) -> Floats:
+    """Three rows, over the deliveries that followed the advice: predicted, P90 and actual seconds."""
+    times = [(o.predicted, o.p90, o.actual) for o in outcomes if o.followed and o.actual is not None]
+    return np.array(times, np.float64).reshape(-1, 3).T
+
+
+def outcome_of(advice: Advice) -> Outcome | None:
+    """None for a fallback, and where the log does not show which way the carrier went."""
+    if not advice.path or advice.total_seconds is None:
+        return None
+    route, actual = _route_taken(advice)
+    if route is None:
+        return None
+    followed = route == list(advice.path)
+    totals = (total for path, total in advice.candidates or () if list(path) == route)
+    taken = advice.total_seconds if followed else next(totals, None)
+    saving = None if taken is None else taken - advice.total_seconds
+    return Outcome(followed, saving, advice.total_seconds, advice.total_p90_seconds or 0.0, actual)
+
+
+def _route_taken(advice: Advice) -> tuple[list[str] | None, float | None]:
+    """The traversals tell once the carrier has arrived. Until then its plan does, if it has kept to it."""
+    route, set_out = [advice.origin], None
+    for from_node, to_node, waiting_from, arrived_at in advice.moves or ():
+        if from_node != route[-1]:
+            continue
+        if len(route) == 1:
+            set_out = waiting_from
+        route.append(to_node)
+        if to_node == advice.destination:
+            if set_out is None or not 0 <= arrived_at - set_out < _LONGEST_DELIVERY:
+                return route, None
+            return route, (arrived_at - set_out) / SECOND
+    plan = list(advice.plan or ())
+    plan = plan[plan.index(advice.origin) :] if advice.origin in plan else []
+    return (plan if plan[: len(route)] == route and plan[-1] == advice.destination else None), None

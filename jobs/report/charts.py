@@ -1,0 +1,168 @@
+"""The report's charts, as Plotly's plain JSON."""
+
+import html
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fabroute.jobs.evaluation.results import LABELS, Evaluation, Scores
+from fabroute.jobs.evaluation.wording import time_unit
+from fabroute.jobs.report.queues import Queues
+from fabroute.server.routing.compiled import Floats
+
+Chart = dict[str, Any]
+
+_INK, _SOFT, _LINE, _GREY, _ACCENT = "#1d2733", "#5c6977", "#e9ecf0", "#b9c2cc", "#1f6f8b"
+_WARM = "#d98a4b"
+_HEAT = [[0, "#fbf7f1"], [0.3, "#f3d3a6"], [0.65, _WARM], [1, "#8c3413"]]
+_MOST_POINTS = 2500
+_LONGEST_LABEL = 32
+
+
+def heat_map(queues: Queues) -> Chart:
+    # One breakdown would otherwise wash out every other cell.
+    darkest = max(float(np.nanquantile(queues.mean_waits, 0.98)), 1.0)
+    unit, seconds = time_unit(darkest)
+    rows = list(range(len(queues.bottlenecks)))
+    names = [bottleneck.device for bottleneck in queues.bottlenecks]
+    every = -(-len(queues.hours) // 8)
+    cells = {
+        "type": "heatmap",
+        "z": [
+            [None if np.isnan(wait) else round(wait / seconds, 1) for wait in row]
+            for row in queues.mean_waits
+        ],
+        "text": [[f"{_text(name)}<br>{hour}" for hour in queues.hours] for name in names],
+        "hovertemplate": f"%{{text}}<br>mean wait %{{z}} {unit}<extra></extra>",
+        "hoverongaps": False,
+        "colorscale": _HEAT,
+        "zmin": 0,
+        "zmax": darkest / seconds,
+        "xgap": 2,
+        "ygap": 2,
+        "colorbar": {"thickness": 10, "outlinewidth": 0, "ticksuffix": f" {unit}", "nticks": 5},
+    }
+    columns = list(range(0, len(queues.hours), every))
+    return _chart(
+        [cells],
+        height=max(120, 50 + 22 * len(rows)),
+        x={"tickvals": columns, "ticktext": queues.hours[::every], "showgrid": False},
+        # Rows are numbered, as Plotly would read a name such as 007 as a number.
+        y={
+            "tickvals": rows,
+            "ticktext": list(map(_label, names)),
+            "autorange": "reversed",
+            "showgrid": False,
+        },
+    )
+
+
+def predicted_against_actual(predicted: Floats, actual: Floats) -> Chart:
+    top = 1.05 * max(float(np.quantile(actual, 0.99)), float(np.quantile(predicted, 0.99)), 1.0)
+    unit, seconds = time_unit(top)
+    every = -(-len(actual) // _MOST_POINTS)
+    points = {
+        "mode": "markers",
+        "x": np.round(predicted[::every] / seconds, 2).tolist(),
+        "y": np.round(actual[::every] / seconds, 2).tolist(),
+        "marker": {"color": _ACCENT, "size": 5, "opacity": 0.3 if len(actual) > 200 else 0.8},
+        "hovertemplate": f"predicted %{{x:.1f}} {unit}, took %{{y:.1f}} {unit}<extra></extra>",
+    }
+    span = {"range": [0, top / seconds]}
+    return _chart(
+        [_diagonal(top / seconds), points],
+        x={"title": {"text": f"Predicted ({unit})"}} | span,
+        y={"title": {"text": f"Actual ({unit})"}} | span,
+    )
+
+
+def risk_calibration(evaluation: Evaluation) -> Chart:
+    """A dot grows with the cases behind it."""
+    series = {
+        "Severe wait": evaluation.risk_calibration[-1],
+        "Missed deadline": evaluation.promises.miss_calibration,
+    }
+    lines = [
+        {
+            "name": name,
+            "mode": "lines+markers",
+            "x": [band.predicted for band in bands],
+            "y": [band.observed for band in bands],
+            "customdata": [band.count for band in bands],
+            "line": {"color": colour, "width": 1.5},
+            "marker": {"size": [3 + 2.5 * float(np.log10(band.count)) for band in bands]},
+            "hovertemplate": "predicted %{x:.0%}, happened %{y:.0%} of %{customdata:,} times<extra></extra>",
+            "showlegend": True,
+        }
+        for colour, (name, bands) in zip((_ACCENT, _WARM), series.items(), strict=True)
+    ]
+    span = {"range": [-0.03, 1.03], "tickformat": ".0%"}
+    return _chart(
+        [_diagonal(1), *lines],
+        x={"title": {"text": "Predicted chance"}} | span,
+        y={"title": {"text": "How often it happened"}} | span,
+    )
+
+
+def error_bars(methods: Mapping[str, Scores]) -> Chart:
+    """The first bar is fabroute's."""
+    seconds_of = {LABELS[name]: scores.total["mae"] or 0.0 for name, scores in methods.items()}
+    rows = list(range(len(seconds_of)))
+    trace = {
+        "type": "bar",
+        "orientation": "h",
+        "x": list(seconds_of.values()),
+        "y": rows,
+        "marker": {"color": [_ACCENT] + [_GREY] * (len(rows) - 1)},
+        "texttemplate": "%{x:,.1f} s",
+        "textposition": "outside",
+        "cliponaxis": False,
+        "hoverinfo": "skip",
+        "width": 0.6,
+    }
+    return _chart(
+        [trace],
+        x={
+            "title": {"text": "Mean error of total time (s)"},
+            "range": [0, 1.2 * max(1e-3, *seconds_of.values())],
+        },
+        y={"tickvals": rows, "ticktext": list(seconds_of), "autorange": "reversed", "showgrid": False},
+    )
+
+
+def _chart(traces: list[dict[str, Any]], x: dict[str, Any], y: dict[str, Any], height: int = 320) -> Chart:
+    axis = {"gridcolor": _LINE, "zeroline": False, "automargin": True, "fixedrange": True}
+    layout = {
+        "height": height,
+        "margin": {"l": 10, "r": 10, "t": 10, "b": 10},
+        "font": {"family": "inherit", "size": 12, "color": _SOFT},
+        "hoverlabel": {"bgcolor": _INK, "font": {"color": "#fff"}},
+        "legend": {"x": 0.02, "y": 0.98},
+        "showlegend": any(trace.get("showlegend") for trace in traces),
+        "xaxis": axis | x,
+        "yaxis": axis | {"ticklabelstandoff": 6} | y,
+    }
+    return {"data": traces, "layout": layout}
+
+
+def _diagonal(top: float) -> dict[str, Any]:
+    line = {"color": _SOFT, "width": 1, "dash": "dot"}
+    return {
+        "mode": "lines",
+        "x": [0, top],
+        "y": [0, top],
+        "line": line,
+        "hoverinfo": "skip",
+        "showlegend": False,
+    }
+
+
+def _text(name: str) -> str:
+    """Plotly reads tags and entities in its text, and decodes these three."""
+    return html.escape(name, quote=False)
+
+
+def _label(name: str) -> str:
+    half = _LONGEST_LABEL // 2
+    return _text(name if len(name) <= _LONGEST_LABEL else f"{name[:half]}…{name[1 - half :]}")

@@ -1,0 +1,164 @@
+"""Everything that the report shows, gathered from the database."""
+
+import heapq
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime, tzinfo
+from typing import NamedTuple
+
+from sqlalchemy import Engine
+
+from fabroute.jobs.evaluation.deliveries import Deliveries
+from fabroute.jobs.evaluation.experiment import run_experiment
+from fabroute.jobs.evaluation.results import Evaluation
+from fabroute.jobs.evaluation.shadow import AdviceFigures, Outcome, outcome_of
+from fabroute.jobs.evaluation.trial import Trial, whole_log
+from fabroute.jobs.moments import to_datetime
+from fabroute.jobs.problems import data_problems
+from fabroute.jobs.report.queues import Queues, queues_of
+from fabroute.jobs.settings import Settings
+from fabroute.jobs.simulation.comparison import Comparison, Design, compare_on_log
+from fabroute.server.routing.preparation import Progress
+from fabroute.server.routing.records import DAY
+from fabroute.storage.errors import FabrouteError
+from fabroute.storage.history import snapshot
+from fabroute.storage.shadow import advice_given, call_counts
+
+_RISKIEST = 10
+
+
+class RiskyCommand(NamedTuple):
+    command_id: str
+    decided_at: datetime
+    origin: str
+    destination: str
+    risk: float
+    miss_probability: float | None
+    predicted_seconds: float
+    p90_seconds: float
+    actual_seconds: float | None
+
+
+class Period(NamedTuple):
+    start: int
+    end: int
+    commands: int
+    traversals: int
+
+
+class AdviceRecord(NamedTuple):
+    figures: AdviceFigures
+    outcomes: list[Outcome]
+
+
+@dataclass
+class Evidence:
+    """A part is None or empty where the database holds nothing for it."""
+
+    zone: tzinfo
+    problems: list[str]
+    period: Period | None = None
+    queues: Queues | None = None
+    evaluation: Evaluation | None = None
+    deliveries: Deliveries | None = None
+    why_no_evaluation: str = ""
+    comparison: Comparison | None = None
+    why_no_comparison: str = ""
+    shadow: AdviceRecord | None = None
+    live: AdviceRecord | None = None
+    riskiest: Sequence[RiskyCommand] = ()
+    # Whether `riskiest` comes from replaying the log, as the service has advised on nothing.
+    replayed: bool = False
+
+
+def gather(
+    engine: Engine,
+    settings: Settings,
+    zone: tzinfo,
+    progress: Progress,
+    *,
+    ablate: bool = False,
+    simulate: bool = False,
+) -> Evidence:
+    progress("Reading the logs")
+    evidence = Evidence(zone, data_problems(engine))
+    _add_decisions(evidence, engine)
+    log, trips = whole_log(engine, settings)
+    if trips:
+        ends = [move.row.completed_at for trip in trips for move in trip.moves]
+        evidence.period = Period(min(ends), max(ends), len(trips), len(ends))
+        recent = evidence.period.end - settings.reference_days * DAY
+        moves = [move for trip in trips for move in trip.moves if move.started_at >= recent]
+        evidence.queues = queues_of(moves, zone)
+    try:
+        trial = Trial.of(log, trips, settings.method, progress)
+    except FabrouteError as error:
+        evidence.why_no_evaluation = str(error)
+        if simulate:
+            evidence.why_no_comparison = "The logs hold too little to simulate."
+        return evidence
+    evidence.evaluation, evidence.deliveries = run_experiment(trial, ablate=ablate, progress=progress)
+    if not evidence.riskiest:
+        evidence.riskiest, evidence.replayed = _riskiest(_replayed(evidence.deliveries)), True
+    if simulate:
+        try:
+            evidence.comparison = compare_on_log(
+                log, trial.prepared.until, settings.method, settings.policy, Design(), progress
+            )
+        except FabrouteError as error:
+            evidence.why_no_comparison = str(error)
+    return evidence
+
+
+def _add_decisions(evidence: Evidence, engine: Engine) -> None:
+    outcomes: dict[bool, list[Outcome]] = {True: [], False: []}
+    advised = {}
+    with snapshot(engine) as connection:
+        counts = call_counts(connection)
+        for advice in advice_given(connection):
+            if outcome := outcome_of(advice):
+                outcomes[advice.shadow].append(outcome)
+            if advice.top_risk is not None:
+                advised[advice.command_id] = RiskyCommand(
+                    advice.command_id,
+                    to_datetime(advice.decision_time),
+                    advice.origin,
+                    advice.destination,
+                    advice.top_risk,
+                    advice.miss_probability,
+                    advice.total_seconds or 0.0,
+                    advice.total_p90_seconds or 0.0,
+                    outcome.actual if outcome else None,
+                )
+
+    def record(shadow: bool) -> AdviceRecord | None:
+        own = [count for count in counts if count.shadow == shadow]
+        return AdviceRecord(AdviceFigures.of(own, outcomes[shadow]), outcomes[shadow]) if own else None
+
+    evidence.shadow, evidence.live = record(True), record(False)
+    evidence.riskiest = _riskiest(list(advised.values()))
+
+
+def _replayed(deliveries: Deliveries) -> list[RiskyCommand]:
+    columns = (deliveries.top_risk, deliveries.predicted, deliveries.p90, deliveries.actual)
+    return [
+        RiskyCommand(
+            trip.command_id,
+            to_datetime(trip.decided_at),
+            trip.moves[0].edge[0],
+            trip.moves[-1].edge[1],
+            risk,
+            None,
+            *times,
+        )
+        for trip, risk, *times in zip(deliveries.trips, *(column.tolist() for column in columns), strict=True)
+    ]
+
+
+def _riskiest(commands: Sequence[RiskyCommand]) -> list[RiskyCommand]:
+    """Of the newest day, by the greater of the two chances."""
+    newest = max((command.decided_at for command in commands), default=to_datetime(0))
+    recent = (command for command in commands if (newest - command.decided_at).days < 1)
+    return heapq.nlargest(
+        _RISKIEST, recent, key=lambda c: (max(c.risk, c.miss_probability or 0), c.command_id)
+    )

@@ -1,0 +1,120 @@
+"""The report: one HTML page that needs no network."""
+
+import os
+import re
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
+from plotly.offline import get_plotlyjs
+from sqlalchemy import Engine
+
+from fabroute.jobs.evaluation import tables, wording
+from fabroute.jobs.evaluation.deliveries import DEADLINE_FACTORS
+from fabroute.jobs.evaluation.results import LABELS
+from fabroute.jobs.evaluation.shadow import arrivals
+from fabroute.jobs.moments import to_datetime
+from fabroute.jobs.report import charts
+from fabroute.jobs.report.evidence import Evidence, gather
+from fabroute.jobs.report.findings import findings_of
+from fabroute.jobs.settings import Settings
+from fabroute.jobs.simulation.arena import FABROUTE, STATIC
+from fabroute.jobs.simulation.comparison import NO_ROUTE_CHOICE, Comparison
+from fabroute.server.routing.preparation import Progress
+from fabroute.storage.errors import FabrouteError
+
+_FALLBACKS = {
+    "no_usable_candidate": "No usable candidate",
+    "no_model": "No model yet",
+    "stale_data": "Stale data",
+    "database_unavailable": "Database unavailable",
+}
+
+
+def write_report(
+    engine: Engine,
+    output: Path,
+    settings: Settings,
+    comparison: Comparison | None = None,
+    progress: Progress = lambda _: None,
+    title: str = "Transport report",
+) -> None:
+    """The default report, with a comparison that has already been run."""
+    evidence = gather(engine, settings, UTC, progress)
+    evidence.comparison = comparison
+    write_page(evidence, output, title)
+
+
+def check_writable(output: Path) -> None:
+    """Fail before the minutes of fitting, not after."""
+    if output.is_dir():
+        raise FabrouteError(
+            f"{output} is a folder. Give --output a file name, such as {output / 'report.html'}."
+        )
+    if not output.parent.is_dir():
+        raise FabrouteError(f"The folder {output.parent} does not exist. Create it, or change --output.")
+    if not os.access(output if output.exists() else output.parent, os.W_OK):
+        raise FabrouteError(f"No permission to write {output}. Change --output.")
+
+
+def write_page(evidence: Evidence, output: Path, title: str = "Transport report") -> None:
+    """An earlier report is replaced only by a whole one."""
+    page = render(evidence, title).encode()
+    if output.exists() and not output.is_file():
+        output.write_bytes(page)
+        return
+    target = output.resolve()
+    partial = target.with_name(f".fabroute-{os.getpid()}.partial")
+    try:
+        partial.write_bytes(page)
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def render(evidence: Evidence, title: str) -> str:
+    def when(moment: int | datetime, year: bool = False) -> str:
+        local = (to_datetime(moment) if isinstance(moment, int) else moment).astimezone(evidence.zone)
+        return f"{local.day} {local:%b %Y, %H:%M}" if year else f"{local.day} {local:%b %H:%M}"
+
+    environment = Environment(
+        loader=PackageLoader("fabroute.jobs.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.policies["json.dumps_kwargs"] = {"ensure_ascii": False, "allow_nan": False}
+    environment.filters |= {
+        "duration": wording.duration,
+        "percent": wording.percent,
+        "number": wording.number,
+        "counted": wording.counted,
+        "when": when,
+        "prose": _prose,
+    }
+    environment.globals |= {
+        "charts": charts,
+        "tables": tables,
+        "arrivals": arrivals,
+        "LABELS": LABELS,
+        "FALLBACKS": _FALLBACKS,
+        "FABROUTE": FABROUTE,
+        "STATIC": STATIC,
+        "NO_ROUTE_CHOICE": NO_ROUTE_CHOICE,
+        "DEADLINE_FACTORS": DEADLINE_FACTORS,
+    }
+    return environment.get_template("page.html").render(
+        vars(evidence),
+        title=title,
+        findings=findings_of(evidence),
+        version=version("fabroute"),
+        plotly=Markup(get_plotlyjs()),
+    )
+
+
+def _prose(sentence: str) -> Markup:
+    """Messages put commands in backticks. Other backticks may be part of a name, and stay."""
+    return Markup(re.sub(r"`(fabroute [^`]+)`", r"<code>\1</code>", str(escape(sentence))))
