@@ -22,6 +22,9 @@ class Settings(ServerSettings):
     schedule_timezone: str | None = Field(
         None, description="The schedule's zone, such as Asia/Taipei. Unset: the host's."
     )
+    rebuild_niceness: int = Field(
+        10, ge=0, le=19, description="How far the scheduled rebuild gives way to other processes, as `nice`."
+    )
     refresh_seconds: float = Field(60, ge=1, le=3600, description="Seconds between bucket refreshes.")
     max_loaded_traversals: int = Field(
         1_500_000,
@@ -45,6 +48,14 @@ class Settings(ServerSettings):
     @property
     def url(self) -> str | None:
         return self.database_url.get_secret_value() if self.database_url else None
+
+    @field_validator("rebuild_schedule")
+    @classmethod
+    def _schedule_is_readable(cls, schedule: str) -> str:
+        from fabroute.jobs.schedule import Schedule
+
+        Schedule(schedule, "UTC")
+        return schedule
 
     @field_validator("schedule_timezone")
     @classmethod

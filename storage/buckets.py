@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from sqlalchemy import Engine, text
+from sqlalchemy import Connection, Engine, text
 
 from fabroute.storage.locks import Lock, hold
 
@@ -46,6 +46,9 @@ def buckets_sql(start: str, end: str) -> str:
     """
 
 
+# The planner's guess at a time range grows with the table, until it scans it all or compiles the query.
+BY_INDEX = text("SET LOCAL enable_seqscan = off; SET LOCAL jit = off")
+
 _TAKE_PENDING = text(f"""
     WITH taken AS (
         DELETE FROM fabroute.pending_minute WHERE minute = ANY (ARRAY(
@@ -71,11 +74,30 @@ def refresh_buckets(engine: Engine, progress: Callable[[int], None] = lambda min
     while True:
         with engine.begin() as connection:
             hold(connection, Lock.REFRESH)
+            connection.execute(BY_INDEX)
             minutes = list(connection.scalars(_TAKE_PENDING))
             if minutes:
                 connection.execute(_DROP, {"minutes": minutes})
                 connection.execute(_RECOMPUTE, {"minutes": minutes})
         done += len(minutes)
-        progress(done)
         if len(minutes) < _MINUTES_A_TRANSACTION:
             return done
+        if done % (10 * _MINUTES_A_TRANSACTION) == 0:
+            progress(done)
+
+
+def note_every_minute(engine: Engine) -> None:
+    """For telemetry that was written past the triggers."""
+    with engine.begin() as connection:
+        connection.execute(
+            text("""
+                INSERT INTO fabroute.pending_minute
+                SELECT minute FROM fabroute.bucket
+                UNION SELECT minute FROM fabroute.telemetry_event, fabroute.minute_of(observed_at) AS minute
+                WHERE minute IS NOT NULL
+            """)
+        )
+
+
+def pending_minutes(connection: Connection) -> int:
+    return int(connection.scalar(text("SELECT count(DISTINCT minute) FROM fabroute.pending_minute")))

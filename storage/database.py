@@ -56,7 +56,13 @@ def make_engine(url: str) -> Engine:
         pool_pre_ping=True,
         pool_timeout=10,
         hide_parameters=True,
+        execution_options={"fabroute_url": url},
     )
+
+
+def url_of(engine: Engine) -> str:
+    """For a child process. It may hold a password."""
+    return str(engine.get_execution_options()["fabroute_url"])
 
 
 @contextmanager

@@ -56,7 +56,7 @@ def snapshot(engine: Engine) -> Iterator[Connection]:
     """A connection that sees all tables as they stood at one moment."""
     with engine.connect().execution_options(isolation_level="REPEATABLE READ") as connection:
         # Cursors are planned for their first rows by default, and these are read to the end.
-        connection.execute(text("SET LOCAL cursor_tuple_fraction = 1"))
+        connection.execute(text("SET LOCAL cursor_tuple_fraction = 1; SET LOCAL jit = off"))
         yield connection
 
 

@@ -13,7 +13,7 @@ from fabroute.storage.tables import model
 
 
 class DamagedModel(FabrouteError):
-    """Its bytes are not those that were stored."""
+    """Its bytes are not those that were stored, or cannot be read by this release."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,12 @@ def list_models(connection: Connection) -> list[ModelVersion]:
 
 def active_model(connection: Connection) -> ModelVersion | None:
     return next(iter(_versions(connection, model.c.active)), None)
+
+
+def model_version(connection: Connection, model_id: str) -> ModelVersion:
+    for version in _versions(connection, model.c.model_id == model_id):
+        return version
+    raise _no_such_model(model_id)
 
 
 def model_content(connection: Connection, model_id: str) -> bytes:

@@ -180,7 +180,6 @@ job_run = Table(
     Column("job", Text, nullable=False),
     Column("runner", Text, nullable=False),
     Column("started_at", Moment, nullable=False, server_default=text("clock_timestamp()")),
-    Column("alive_at", Moment, nullable=False, server_default=text("clock_timestamp()")),
     Column("finished_at", Moment),
     Column("outcome", Text, nullable=False, server_default="running"),
     Column("detail", Text, nullable=False, server_default=""),

@@ -125,7 +125,6 @@ CREATE TABLE fabroute.job_run (
     job text NOT NULL,
     runner text NOT NULL,
     started_at timestamptz NOT NULL DEFAULT clock_timestamp(),
-    alive_at timestamptz NOT NULL DEFAULT clock_timestamp(),
     finished_at timestamptz,
     outcome text NOT NULL DEFAULT 'running',
     detail text NOT NULL DEFAULT ''
@@ -238,3 +237,17 @@ CREATE TRIGGER note_delete AFTER DELETE ON fabroute.telemetry_event
     REFERENCING OLD TABLE AS old_rows EXECUTE FUNCTION fabroute.note_minutes();
 CREATE TRIGGER note_truncate AFTER TRUNCATE ON fabroute.telemetry_event
     EXECUTE FUNCTION fabroute.note_minutes();
+
+-- Bulk loaders often set session_replication_role = replica, which would otherwise skip the notes.
+
+ALTER TABLE fabroute.transport_command
+    ENABLE ALWAYS TRIGGER note_insert, ENABLE ALWAYS TRIGGER note_update,
+    ENABLE ALWAYS TRIGGER note_delete, ENABLE ALWAYS TRIGGER note_truncate;
+
+ALTER TABLE fabroute.edge_traversal
+    ENABLE ALWAYS TRIGGER note_insert, ENABLE ALWAYS TRIGGER note_update,
+    ENABLE ALWAYS TRIGGER note_delete, ENABLE ALWAYS TRIGGER note_truncate;
+
+ALTER TABLE fabroute.telemetry_event
+    ENABLE ALWAYS TRIGGER note_insert, ENABLE ALWAYS TRIGGER note_update,
+    ENABLE ALWAYS TRIGGER note_delete, ENABLE ALWAYS TRIGGER note_truncate;

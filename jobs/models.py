@@ -1,0 +1,53 @@
+"""Stored models, read back and checked before they are used or activated."""
+
+from sqlalchemy import Engine
+
+from fabroute.server.routing.model import FORMAT_VERSION, Model, UnreadableModel
+from fabroute.storage.errors import FabrouteError
+from fabroute.storage.models import (
+    DamagedModel,
+    ModelVersion,
+    activate_model,
+    list_models,
+    model_content,
+    model_version,
+    rollback_targets,
+)
+
+
+def read_model(engine: Engine, version: ModelVersion) -> Model:
+    """Raises DamagedModel for one that is corrupt or in a newer format."""
+    if version.format_version > FORMAT_VERSION:
+        raise DamagedModel(
+            f"Model {version.model_id} is in format {version.format_version}, and this fabroute reads up to "
+            f"format {FORMAT_VERSION}. Upgrade fabroute, or run `fabroute rebuild`."
+        )
+    with engine.connect() as connection:
+        content = model_content(connection, version.model_id)
+    try:
+        return Model.from_bytes(content)
+    except UnreadableModel as error:
+        raise DamagedModel(f"Model {version.model_id} cannot be loaded. {error}") from error
+
+
+def activate(engine: Engine, model_id: str) -> None:
+    with engine.connect() as connection:
+        version = model_version(connection, model_id)
+    read_model(engine, version)
+    activate_model(engine, model_id)
+
+
+def roll_back(engine: Engine) -> str:
+    """Activate the newest sound model that served before the active one, and return its id."""
+    with engine.connect() as connection:
+        targets = rollback_targets(list_models(connection))
+    for version in targets:
+        try:
+            activate(engine, version.model_id)
+        except DamagedModel:
+            continue
+        return version.model_id
+    raise FabrouteError(
+        "No sound model served before the active one. `fabroute models` lists the versions, "
+        "and `fabroute models activate ID` picks one."
+    )

@@ -1,0 +1,36 @@
+"""Pruning the notes that the triggers leave for running servers."""
+
+from datetime import timedelta
+
+from sqlalchemy import Engine, text
+
+KEPT_FOR = timedelta(minutes=10)
+_BATCH = 20_000
+
+# The 'pruned' note makes a server that may have missed any of these read everything again. Notes newer than
+# an open transaction wait up to a day, or every server would do so each minute while it stays open.
+# An xid that this cluster has not reached came from a dump of another, and no server was waiting for it.
+_PRUNE = text(f"""
+    WITH removed AS (
+        DELETE FROM fabroute.change_note WHERE ctid = ANY (ARRAY(
+            SELECT ctid FROM fabroute.change_note, pg_current_snapshot() AS seen
+            WHERE noted_at < now() - :kept_for AND (
+                xid < pg_snapshot_xmin(seen) OR xid >= pg_snapshot_xmax(seen)
+                OR noted_at < now() - interval '1 day'
+            )
+            LIMIT {_BATCH}
+        )) RETURNING xid
+    ), noted AS (
+        INSERT INTO fabroute.change_note (source, pruned_through)
+        SELECT 'pruned', xid FROM removed WHERE xid < pg_snapshot_xmax(pg_current_snapshot())
+        ORDER BY xid DESC LIMIT 1
+    )
+    SELECT count(*) FROM removed
+""")
+
+
+def prune_notes(engine: Engine, kept_for: timedelta = KEPT_FOR) -> None:
+    removed = _BATCH
+    while removed == _BATCH:
+        with engine.begin() as connection:
+            removed = connection.execute(_PRUNE, {"kept_for": kept_for}).scalar_one()
