@@ -31,7 +31,7 @@ from fabroute.storage.schema import SchemaMismatch
 # How often the database is tried between calls: for health, a new model, and the end of an outage.
 _HEARTBEAT_SECONDS = 0.2
 # Silence after which a caller with no deadline is answered, and after which every caller is.
-_SILENCE_WITH_NO_DEADLINE = 0.14
+_SILENCE_WITH_NO_DEADLINE = 0.16
 _SILENCE_OF_AN_OUTAGE = 2.0
 # A caller's last share of its time is kept for the reply's way back.
 _RESERVED_SHARE = 0.3

@@ -1,5 +1,6 @@
 """The tables, mirrored in a PlantState for a stretch of decision time and kept current by change notes."""
 
+import time
 from collections import defaultdict
 
 from fabroute.server.active_model import ActiveModel, LoadedModel
@@ -48,18 +49,21 @@ class Mirror:
         self._live_error = live_error
         self._position: live.Position | None = None
         self._stretch: Stretch | None = None
+        self._last_moment = time.time_ns() // 1000
 
     def reset(self) -> None:
         """After any failure: what was half applied cannot be trusted."""
         self._position = self._stretch = None
 
     def keep_up(self) -> None:
-        """Take in what changed, between calls."""
+        """Take in what changed, between calls. After a start, an outage or a new model, reload too."""
         self._read_changes(None)
+        if self._stretch is None and (stretch := self._load(self._last_moment)):
+            self._read_telemetry(stretch, telemetry_cutoff(self._last_moment))
 
     def at(self, moment: int) -> Stretch | None:
         """Every row committed so far that a decision at this moment can need. None with no model."""
-        stretch = self._stretch
+        stretch, self._last_moment = self._stretch, moment
         if stretch and not stretch.first <= moment <= stretch.last + stretch.loaded.model.command_lookback:
             stretch = self._stretch = None
         # A long read always follows a brief one, which shows at once whether the database answers.
@@ -82,7 +86,7 @@ class Mirror:
             changes = live.read_changes(self._link, None)
         else:
             active_in = None if extend_to is None else (stretch.last, extend_to)
-            changes = live.read_changes(self._link, self._position, decided, active_in)
+            changes = live.read_changes(self._link, self._position, stretch.first, decided, active_in)
         self._position = changes.position
         self._models.follow(changes.active_model)
         if stretch is None or changes.everything or stretch.loaded is not self._models.loaded:
@@ -91,14 +95,14 @@ class Mirror:
         stretch.last = extend_to or stretch.last
         self._apply(stretch, changes)
         if changes.unread_ids:
-            self._apply(stretch, live.read_changes(self._link, None, changes.unread_ids))
+            self._apply(stretch, live.read_changes(self._link, None, stretch.first, changes.unread_ids))
 
     def _load(self, moment: int) -> Stretch | None:
         if self._models.loaded is None:
             return None
         stretch = Stretch(self._models.loaded, moment)
         active_in = stretch.first - stretch.loaded.model.command_lookback - 1, stretch.last
-        changes = live.read_changes(self._link, None, self._own.command_ids(), active_in)
+        changes = live.read_changes(self._link, None, stretch.first, self._own.command_ids(), active_in)
         self._apply(stretch, changes)
         self._position, self._stretch = changes.position, stretch
         return stretch

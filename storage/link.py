@@ -45,12 +45,12 @@ class Link:
         # An answer that has arrived, and only waits for its thread to be run, is not silence.
         if since is None or (self._socket >= 0 and _ready(self._socket, select.POLLIN, 0)):
             return 0.0
-        return time.monotonic() - since
+        waited = time.monotonic() - since
+        return waited if self._silent_since == since else 0.0
 
     def value(self, statement: str, parameters: Sequence[Parameter] = (), patient: bool = False) -> bytes:
         """Run one statement in its own transaction. Returns the text of the first value, if any."""
         try:
-            self._silent_since = time.monotonic()
             pgconn = (self._connection or self._connect()).pgconn
             values = [None if parameter is None else str(parameter).encode() for parameter in parameters]
             if self._prepared is None:
@@ -61,8 +61,7 @@ class Link:
                     pgconn.send_prepare(name, statement.encode())
                     self._result(pgconn)
                 pgconn.send_query_prepared(self._prepared[statement], values)
-            self._silent_since = None if patient else time.monotonic()
-            return self._result(pgconn, _PATIENT_SECONDS if patient else _BRIEF_SECONDS)
+            return self._result(pgconn, patient)
         except BaseException:
             self.close()
             raise
@@ -80,12 +79,13 @@ class Link:
         connection.close()
 
     def _connect(self) -> psycopg.Connection[Any]:
+        self._silent_since = time.monotonic()
         pooled = self._pool.connect()
         connection = self._connection = pooled.driver_connection
         assert isinstance(connection, psycopg.Connection)
         pooled.detach()
         pgconn = connection.pgconn
-        self._socket, self._silent_since = pgconn.socket, time.monotonic()
+        self._socket = pgconn.socket
         pgconn.send_query(b"SELECT pg_backend_pid()")
         # A pooler makes up the process id that it gives its clients.
         direct = int(self._result(pgconn)) == pgconn.backend_pid
@@ -95,15 +95,19 @@ class Link:
             self._result(pgconn)
         return connection
 
-    def _result(self, pgconn: pq.abc.PGconn, seconds: float = _BRIEF_SECONDS) -> bytes:
+    def _result(self, pgconn: pq.abc.PGconn, patient: bool = False) -> bytes:
+        seconds = _PATIENT_SECONDS if patient else _BRIEF_SECONDS
         give_up_at = time.monotonic() + seconds
         results = []
         while True:
             unsent = pgconn.flush()
             if unsent or pgconn.is_busy():
                 events = select.POLLIN | (select.POLLOUT if unsent else 0)
+                # Only this wait is the database's. A pause of this process elsewhere is not its fault.
+                self._silent_since = None if patient else time.monotonic()
                 if not _ready(self._socket, events, give_up_at - time.monotonic()):
                     raise psycopg.OperationalError(f"it gave no answer for {seconds} s")
+                self._silent_since = None
                 pgconn.consume_input()
             elif (result := pgconn.get_result()) is None:
                 return (results[0].get_value(0, 0) or b"") if results[0].ntuples else b""

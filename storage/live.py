@@ -36,6 +36,22 @@ class Changes(NamedTuple):
     decisions: Rows
 
 
+# A read of more than this may rightly take long, so the wait for it is not taken for a stalled database.
+BRIEF_SPAN = 5 * 60 * 1_000_000
+_BRIEF_COMMANDS = 500
+# Past this many noted commands and minutes, reading everything again is quicker than listing them.
+_MOST_NOTED = 5000
+
+# A later call for the same time or an earlier one supersedes a call for good. Leaving those out keeps a
+# command that is asked about over and over from slowing every read.
+_STANDING_DECISIONS = f"""(SELECT json_agg(json_build_array({DECISION_COLUMNS})) FROM (
+        SELECT command_id, decision_time, called_at, origin, path, min(decision_time) OVER (
+            PARTITION BY command_id ORDER BY called_at DESC GROUPS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
+        ) AS superseded_at
+        FROM fabroute.decision WHERE command_id = ANY (ids) AND NOT shadow
+    ) AS calls WHERE superseded_at IS NULL OR superseded_at > greatest(decision_time, fabroute.moment($3)))"""
+
+
 def _active_in(table: str, column: str) -> str:
     return f"""ARRAY(SELECT command_id FROM fabroute.{table}
         WHERE {column} > fabroute.moment($4) AND {column} <= fabroute.moment($5))"""
@@ -47,12 +63,12 @@ def _rows(columns: str, table: str, condition: str = "true") -> str:
 
 
 def _changes(also_wanted: str) -> str:
-    """$1: the last snapshot. $2: command ids to read in any case. $3: the most noted ones to read."""
+    """$1: the last snapshot. $2: command ids to read in any case. $3: the earliest decision time."""
     return f"""
         WITH noted AS MATERIALIZED (
             SELECT coalesce(array_agg(command_id) FILTER (WHERE command_id IS NOT NULL), '{{}}') AS noted_ids,
                    array_agg(fabroute.micros(minute)) FILTER (WHERE minute IS NOT NULL) AS minutes,
-                   bool_or(everything) AS everything
+                   bool_or(everything) OR count(*) = {_MOST_NOTED} AS everything
             FROM (
                 SELECT unnest(coalesce(command_ids, '{{NULL}}')) AS command_id, unnest(minutes) AS minute,
                        CASE WHEN source = 'pruned' THEN pruned_through >= pg_snapshot_xmin($1::pg_snapshot)
@@ -63,12 +79,12 @@ def _changes(also_wanted: str) -> str:
                     WHERE xid >= pg_snapshot_xmax($1) AND xid < pg_snapshot_xmax(pg_current_snapshot())
                     UNION ALL
                     SELECT * FROM fabroute.change_note WHERE xid = ANY (ARRAY(SELECT pg_snapshot_xip($1)))
-                ) AS notes
+                ) AS notes LIMIT {_MOST_NOTED}
             ) AS touched
         ), wanted AS MATERIALIZED (
             SELECT minutes, everything,
-                   CASE WHEN cardinality(noted_ids) > $3::integer THEN noted_ids END AS unread,
-                   CASE WHEN cardinality(noted_ids) <= $3 THEN noted_ids END
+                   CASE WHEN cardinality(noted_ids) > {_BRIEF_COMMANDS} THEN noted_ids END AS unread,
+                   CASE WHEN cardinality(noted_ids) <= {_BRIEF_COMMANDS} THEN noted_ids END
                    || ARRAY(SELECT json_array_elements_text($2::json)) {also_wanted} AS ids
             FROM noted
         )
@@ -79,7 +95,7 @@ def _changes(also_wanted: str) -> str:
             everything, minutes, unread, ids,
             {_rows(COMMAND_COLUMNS, "transport_command")},
             {_rows(TRAVERSAL_COLUMNS, "edge_traversal", "completed_at IS NOT NULL")},
-            {_rows(DECISION_COLUMNS, "decision", "NOT shadow")}
+            {_STANDING_DECISIONS}
         )
         FROM wanted
         -- Named here so that a lock on them shows at once, and not in a read that is allowed to be long.
@@ -100,22 +116,22 @@ MINUTES = f"""
     FROM ({buckets_sql("fabroute.moment($1)", "fabroute.moment($2)")}) AS as_of
 """
 
-# A read of more than this may rightly take long, so the wait for it is not taken for a stalled database.
-BRIEF_SPAN = 5 * 60 * 1_000_000
-_BRIEF_COMMANDS = 500
-
 
 def read_changes(
     link: Link,
     since: Position | None,
+    earliest: int = 0,
     command_ids: Iterable[str] = (),
     active_in: tuple[int, int] | None = None,
 ) -> Changes:
-    """The commands changed since a position, those named, and those with any activity in (start, end]."""
+    """The commands changed since a position, those named, and those with any activity in (start, end].
+
+    Decisions that count only before `earliest` are left out.
+    """
     named = list(command_ids)
     answer = link.value(
         CHANGES_AND_RANGE if active_in else CHANGES,
-        (since.snapshot if since else None, json.dumps(named), _BRIEF_COMMANDS, *(active_in or ())),
+        (since.snapshot if since else None, json.dumps(named), earliest, *(active_in or ())),
         patient=len(named) > _BRIEF_COMMANDS or bool(active_in and active_in[1] - active_in[0] > BRIEF_SPAN),
     )
     snapshot, incarnation, model, everything, minutes, unread, ids, *rows = json.loads(answer)

@@ -27,8 +27,8 @@ BY_LIFT_A = (ORIGIN, "STK-1A", "STK-2A", DESTINATION)
 
 
 @cache
-def model_bytes(seed: int = 42) -> bytes:
-    settings = MethodSettings(max_trees=40, folds=2, learning_rate=0.15, seed=seed)
+def model_bytes(max_trees: int = 30) -> bytes:
+    settings = MethodSettings(max_trees=max_trees, folds=2, learning_rate=0.15)
     return train(small_run().log(), BUILT_UNTIL, settings, lambda step: None).model.to_bytes()
 
 

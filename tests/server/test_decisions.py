@@ -42,9 +42,9 @@ def test_a_decision_is_logged_as_it_was_answered(plant, server):
     answer = server.stub.SelectRoute(request)
     chosen = answer.selected
     columns = "command_id, fabroute.micros(decision_time), model_id, shadow, path, total_seconds, top_risk"
+    figures = chosen.total_seconds, chosen.risks[-1], chosen.miss_probability
     assert logged(server, plant, f"{columns}, miss_probability") == [
-        (odd_id, MOMENT + 123, answer.basis.model_id, False, list(chosen.path.nodes), chosen.total_seconds)
-        + (chosen.risks[-1], chosen.miss_probability)
+        (odd_id, MOMENT + 123, answer.basis.model_id, False, list(chosen.path.nodes), *figures)
     ]
 
 

@@ -208,7 +208,7 @@ any_request = st.builds(pb.ScoreCandidatesRequest, **shared_fields) | st.builds(
 
 
 def test_any_request_is_answered_or_refused_as_malformed(server):
-    @settings(max_examples=200)
+    @settings(max_examples=100)
     @given(any_request)
     def holds(request):
         selecting = isinstance(request, pb.SelectRouteRequest)

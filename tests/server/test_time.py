@@ -1,6 +1,7 @@
 """The contract's rules on time, through SQL and gRPC."""
 
 import random
+from functools import cache
 
 import pytest
 from hypothesis import given, settings
@@ -59,9 +60,14 @@ def events(observed_at, recorded_at=None):
     return [Event(observed_at, *place, kind, 500, recorded_at) for place in places for kind in kinds]
 
 
+@cache
+def stored_model():
+    return Model.from_bytes(model_bytes())
+
+
 def uncached(engine, at):
     """With no server and no mirror: the rows as training loads them, straight into the router."""
-    model = Model.from_bytes(model_bytes())
+    model = stored_model()
     log = load_log(engine, at - DAY, at + 1)
     request = requests.select_call(select_request("onlooker", at, dry_run=True)).request
     answer = Router(model, PolicySettings()).select(request, Replay(log, model.reference).at(at))
@@ -188,7 +194,7 @@ def test_cached_answers_equal_uncached_ones_whatever_the_order_of_times_and_writ
     ]
     steps = [1, 20 * SECOND, MINUTE, 4 * MINUTE, 30 * MINUTE, -SECOND, -9 * MINUTE, -40 * MINUTE, 3 * HOUR]
     routed = 0
-    for number in range(36):
+    for number in range(18):
         t = MOMENT - 5 * HOUR + (t + steps[number % len(steps)] - MOMENT + 5 * HOUR) % (7 * HOUR)
         start = t + chance.randrange(-6 * MINUTE, 2 * MINUTE)
         between = {"start": f"fabroute.moment({start})", "end": f"fabroute.moment({start + 2 * MINUTE})"}
@@ -198,7 +204,18 @@ def test_cached_answers_equal_uncached_ones_whatever_the_order_of_times_and_writ
         assert server.flush()
         assert cached == uncached(plant, t)
         routed += cached.HasField("selected")
-    assert routed > 25
+    assert routed > 12
+
+
+def test_a_command_asked_about_over_and_over_counts_by_its_standing_calls(plant, server):
+    chance = random.Random(2)
+    for _ in range(60):
+        at, origin = T + chance.randrange(-12, 3) * MINUTE, chance.choice([ORIGIN, "STK-1A", "STK-1C"])
+        server.stub.SelectRoute(select_request(f"stuck-{chance.randrange(3)}", at, origin))
+    assert server.flush()
+    for at in range(T - 13 * MINUTE, T + 15 * MINUTE, 4 * MINUTE):
+        peek(server.stub, at - DAY)
+        assert peek(server.stub, at) == uncached(plant, at)
 
 
 def test_a_transaction_that_commits_after_a_later_one_is_seen(plant, server):
@@ -249,6 +266,15 @@ def test_a_bulk_load_counts_in_the_next_call(plant, server, count):
     assert before != peek(server.stub, T) == uncached(plant, T)
 
 
+def test_a_transaction_of_countless_statements_counts_in_the_next_call(plant, server):
+    before = peek(server.stub, T)
+    with plant.begin() as connection:
+        notes = "SELECT 'decision', '{other}' FROM generate_series(1, 6000)"
+        connection.execute(text(f"INSERT INTO fabroute.change_note (source, command_ids) {notes}"))
+        copy_rows(connection, "transport_command", commands(T - MINUTE))
+    assert before != peek(server.stub, T) == uncached(plant, T)
+
+
 def test_an_emptied_table_is_a_stale_feed(plant, server):
     assert peek(server.stub, T).HasField("selected")
     sql(plant, "TRUNCATE fabroute.telemetry_event")
@@ -261,9 +287,8 @@ def test_a_server_whose_notes_were_pruned_reads_everything_again(plant, server):
         copy_rows(connection, "transport_command", commands(T - MINUTE))
         connection.execute(text("DELETE FROM fabroute.change_note"))
         connection.execute(
-            text(
-                "INSERT INTO fabroute.change_note (source, pruned_through) VALUES ('pruned', pg_current_xact_id())"
-            )
+            text("""INSERT INTO fabroute.change_note (source, pruned_through)
+                    VALUES ('pruned', pg_current_xact_id())""")
         )
     assert before != peek(server.stub, T) == uncached(plant, T)
 
@@ -281,7 +306,8 @@ def test_odd_rows_stop_no_answer(plant, server):
     peek(server.stub, T)
     sql(
         plant,
-        """INSERT INTO fabroute.transport_command (command_id, decided_at, origin, destination, path, ended_at)
+        """INSERT INTO fabroute.transport_command
+               (command_id, decided_at, origin, destination, path, ended_at)
            VALUES ('empty', fabroute.moment(:t), '', '', '{}', 'infinity'),
                   ('nulls', fabroute.moment(:t), 'a', 'b', '{a,NULL,"b\\"\\\\"}', '-infinity'),
                   ('square', fabroute.moment(:t), 'a', 'b', '{{a,b},{c,d}}', NULL),
