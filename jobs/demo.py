@@ -1,0 +1,132 @@
+"""The whole story on a made-up plant: its log, a model, answers over gRPC, a comparison and a report."""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from sqlalchemy import Engine
+
+from fabroute.jobs.rebuild import Rebuilt, rebuild
+from fabroute.jobs.settings import Settings
+from fabroute.jobs.simulation.arena import FABROUTE, ORDER_COUNT, Arena, workers
+from fabroute.jobs.simulation.comparison import compare
+from fabroute.jobs.simulation.demand import Order
+from fabroute.jobs.simulation.engine import draw_shift, simulate
+from fabroute.jobs.simulation.export import write_run
+from fabroute.jobs.simulation.layouts import small_fab
+from fabroute.jobs.simulation.made_up import START
+from fabroute.jobs.simulation.paths import HabitualDispatcher
+from fabroute.jobs.simulation.results import Comparison, Design
+from fabroute.jobs.simulation.rivals import LoggedRouting
+from fabroute.jobs.simulation.twin import fit_twin
+from fabroute.server.routing.model import Model
+from fabroute.server.routing.preparation import Progress
+from fabroute.server.routing.records import HOUR, MINUTE, SECOND
+from fabroute.server.running import LocalServer, local_server
+from fabroute.storage.database import open_database
+from fabroute.v1 import routing_pb2 as pb
+
+ORIGIN, DESTINATION = "ETCH-1", "LITHO-1"
+LIFTS = ("LIFT-A", "LIFT-C", "LIFT-B")
+HOURS, LEARNED_HOURS = 30, 24
+# Built without the environment, so that nothing set for a real site reaches the demo.
+# Small boosters are enough for a plant this small, and save time.
+SETTINGS = Settings.model_construct(max_trees=60, learning_rate=0.15, folds=2)
+
+_LOAD = 1.15
+_DESIGN = Design(replications=4, hours=8, policies=(ORDER_COUNT, FABROUTE))
+_SHADOW_HOURS = 2
+_CALL_SECONDS = 30
+
+
+class Scene(NamedTuple):
+    at: int
+    # The carriers waiting for each of LIFTS, or riding it.
+    queues: list[int]
+    answer: pb.SelectRouteResponse
+
+
+class Story:
+    """Its steps run in the order in which they are written."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine, self.plant = engine, small_fab()
+        self._shift = draw_shift(self.plant, 0, START, HOURS, _LOAD)
+        self._whole = simulate(self.plant, self._shift, HabitualDispatcher(self.plant))
+        self.run = self._whole.before(self._shift.end)
+        self._until = START + LEARNED_HOURS * HOUR
+
+    def learn(self, progress: Progress) -> Rebuilt:
+        progress("Loading the made-up logs")
+        write_run(self.engine, self.run)
+        progress("Building a model. The first run also compiles fabroute's kernels")
+        return rebuild(self.engine, SETTINGS, self._until)
+
+    def ask(self) -> tuple[Scene, Scene]:
+        """The same move at a calm and at a congested moment, both later than all that the model learned."""
+        queues = self._lift_queues()
+        trips = [(each.order.at, each.completed_at) for each in self._whole.deliveries]
+        calm = min(queues, key=lambda at: sum(began <= at < ended for began, ended in trips))
+        congested = max(queues, key=lambda at: queues[at][0] - sum(queues[at][1:]))
+        with local_server(self.engine, SETTINGS) as server:
+            move = pb.Command(origin=ORIGIN, destination=DESTINATION)
+            first, second = (
+                Scene(at, queues[at], _select(server, at, pb.SelectRouteRequest(command=move, dry_run=True)))
+                for at in (calm, congested)
+            )
+            self._shadow(server)
+        return first, second
+
+    def played_out(self, at: int, path: Sequence[str]) -> float:
+        """The seconds that one more carrier really takes by this path, with the traffic as logged."""
+        added = Order(at, path[0], path[-1], logged_path=tuple(path))
+        logged = [
+            order._replace(logged_path=command.path)
+            for order, command in zip(self._shift.orders, self._whole.commands, strict=True)
+            if order.at < at + HOUR
+        ]
+        shift = replace(self._shift, orders=sorted([*logged, added], key=lambda order: order.at))
+        deliveries = simulate(self.plant, shift, LoggedRouting()).deliveries
+        return next(each.completed_at - at for each in deliveries if each.order is added) / SECOND
+
+    def compare(self, model: Model) -> Comparison:
+        twin = fit_twin(self.run.log(), self._until, SETTINGS.method)
+        with workers(Arena(twin, {FABROUTE: model}, SETTINGS.policy), 1) as team:
+            return compare(team, _DESIGN)
+
+    def _lift_queues(self) -> dict[int, list[int]]:
+        rides = [
+            [(row.queued_at or 0, row.completed_at) for row in self._whole.traversals if row.device == lift]
+            for lift in LIFTS
+        ]
+        return {
+            at: [sum(joined <= at < left for joined, left in lift) for lift in rides]
+            for at in range(self._until, self.run.end, MINUTE)
+        }
+
+    def _shadow(self, server: LocalServer) -> None:
+        """Advise on the last commands as a site on trial would ask, which gives the report its decisions."""
+        for row in self.run.commands:
+            if row.decided_at >= self.run.end - _SHADOW_HOURS * HOUR:
+                command = pb.Command(
+                    command_id=row.command_id, origin=row.origin, destination=row.destination
+                )
+                _select(server, row.decided_at, pb.SelectRouteRequest(command=command, shadow=True))
+
+
+@contextmanager
+def story() -> Iterator[Story]:
+    """Its database is gone afterwards."""
+    with (
+        tempfile.TemporaryDirectory(prefix="fabroute-demo-") as folder,
+        open_database(None, Path(folder)) as engine,
+    ):
+        yield Story(engine)
+
+
+def _select(server: LocalServer, at: int, request: pb.SelectRouteRequest) -> pb.SelectRouteResponse:
+    request.decision_time.FromMicroseconds(at)
+    return server.stub.SelectRoute(request, timeout=_CALL_SECONDS)
