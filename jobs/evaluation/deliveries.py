@@ -12,6 +12,7 @@ from fabroute.jobs.evaluation.trial import Trial
 from fabroute.server.routing.compiled import Flags, Floats
 from fabroute.server.routing.model import Model
 from fabroute.server.routing.predictor import Predictions
+from fabroute.server.routing.promises import measured_deliveries, recent_delays
 from fabroute.server.routing.records import HOUR
 from fabroute.server.routing.trips import Trip
 
@@ -33,16 +34,18 @@ class Deliveries:
 
     @classmethod
     def of(cls, trial: Trial, model: Model, predictions: Predictions) -> Self:
-        test, whole = trial.test, trial.test.whole
+        test = trial.test
         queue, transfer, risks = predictions
+        whole, actual = measured_deliveries(test, queue)
+        delays = recent_delays(test.features, model.encoder.column_index)
         static = test.trip_sums(model.reference.static_weights[test.edges])
-        deadlines = [_usual_notice(trial) + factor * static for factor in DEADLINE_FACTORS]
-        promised = [model.promises.promise(queue, transfer, test.bounds, left) for left in deadlines]
+        deadlines = [model.promises.slack + factor * static for factor in DEADLINE_FACTORS]
+        promised = [model.promises.promise(queue, transfer, test.bounds, left, delays) for left in deadlines]
         waiting, moving = test.trip_sums(queue)[whole], test.trip_sums(transfer)[whole]
         trips = [trip for trip, kept in zip(test.trips, whole, strict=True) if kept]
         return cls(
             trips=trips,
-            actual=test.trip_sums(test.queue + test.transfer)[whole],
+            actual=actual,
             predicted=waiting + moving,
             p90=promised[0][0][whole],
             top_risk=np.maximum.reduceat(risks[:, -1], test.bounds[:-1])[whole],
@@ -64,13 +67,6 @@ class Deliveries:
         )
 
 
-def _usual_notice(trial: Trial) -> float:
-    """How long before a carrier first queues its command is usually decided."""
-    past = trial.prepared.examples
-    gaps = (past.elapsed - past.trip_sums(past.queue + past.transfer))[past.whole]
-    return float(np.median(gaps)) if gaps.size else 0.0
-
-
 def _slices(trial: Trial, trips: list[Trip], waiting: Floats, moving: Floats) -> dict[str, Flags]:
     """None is drawn from how long a delivery took, as that would pick out the broken promises."""
     edges = np.array([len(trip.moves) for trip in trips], np.float64)
@@ -83,11 +79,11 @@ def _slices(trial: Trial, trips: list[Trip], waiting: Floats, moving: Floats) ->
         "long_paths": long,
         "calm_hours": ~busy,
         "busy_hours": busy,
-        "congested_paths": waiting > (np.quantile(waiting, 0.8) if trips else 0),
+        "congested_paths": waiting > np.quantile(waiting, 0.8),
     }
 
 
 def _upper_half(values: Floats) -> Flags:
     """Values tied at the median go to the side that leaves the halves more even."""
-    middle = np.median(values) if values.size else 0
+    middle = np.median(values)
     return min(values > middle, values >= middle, key=lambda upper: abs(2 * int(upper.sum()) - len(upper)))

@@ -73,7 +73,8 @@ class _Run:
 
     def scores(self, ablate: bool, rivals: Sequence[str]) -> dict[str, Scores]:
         trial, test, settings = self._trial, self._trial.test, self._settings
-        variants = {"fabroute": settings, "paper": with_preset(MethodSettings, "paper", settings)}
+        paper = with_preset(MethodSettings, "paper").model_dump(exclude_unset=True)
+        variants = {"fabroute": settings, "paper": settings.model_copy(update=paper)}
         if ablate:
             variants |= {name: settings.model_copy(update=change) for name, change in _ABLATIONS.items()}
         scores = {
