@@ -102,6 +102,7 @@ def _fit_margin(doubts: Floats, errors: Floats) -> Floats:
     """Quantile regression: the weights whose margin nine errors in ten stay within."""
     # Imported here so that a server, which never fits, does not pay for it at start.
     from scipy.optimize import minimize, nnls
+    from threadpoolctl import threadpool_limits
 
     level = min(0.9 + _OVERFIT_ROWS / len(errors), 0.98)
     # Each row counts in units of its typical error, or the long and congested paths would decide alone.
@@ -114,9 +115,10 @@ def _fit_margin(doubts: Floats, errors: Floats) -> Floats:
     def loss(weights: Floats) -> tuple[float, Floats]:
         over = (errors - terms @ weights) / _ROUNDING
         value = _ROUNDING * np.mean(np.logaddexp(0, over) - (1 - level) * over)
-        # einsum, as BLAS may add the rows up in an order that depends on the cores.
-        return float(value), np.einsum("r,rt->t", 1 - level - expit(over), terms) / len(over)
+        return float(value), (1 - level - expit(over)) @ terms / len(over)
 
     start = np.full(len(units), 1 / len(units))
-    fitted = minimize(loss, start, jac=True, bounds=[(0, None)] * len(units), tol=1e-10)
+    # On a busy host, BLAS's threads make these tiny steps twenty times slower.
+    with threadpool_limits(1, "blas"):
+        fitted = minimize(loss, start, jac=True, bounds=[(0, None)] * len(units), tol=1e-10)
     return np.asarray(fitted.x / units, np.float64)
