@@ -36,7 +36,7 @@ def _contributions(model: Model, features: Matrix, queue: Floats) -> Floats:
     contributions = np.zeros(features.shape)
     contributions[:, predictor.columns] = own[:, :-1]
     contributions[:, index[QUEUE_BASE]] += predictor.fitted.queue_slope * features[:, index[QUEUE_BASE]]
-    floored = (queue > 0) & (queue == features[:, index[QUEUE_FLOOR]])
+    floored = (queue > 0) & (queue == predictor.timing.queue_floor(features))
     contributions[floored] = 0.0
     contributions[floored, index[QUEUE_FLOOR]] = queue[floored]
     return contributions

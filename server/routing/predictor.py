@@ -34,6 +34,8 @@ class Fitted:
     boosters: Sequence[lightgbm.Booster]
     # The weight of QUEUE_BASE in the queue estimate.
     queue_slope: float
+    # The share of QUEUE_FLOOR that is believed.
+    floor_weight: float
     # A slope and an intercept for each risk level.
     calibration: Floats
     corrections: dict[str, float]
@@ -43,13 +45,13 @@ class Timing:
     """Turns the two regressors' raw scores into seconds, whichever library fitted them."""
 
     def __init__(
-        self, encoder: Encoder, queue_slope: float, corrections: dict[str, float], floored: bool
+        self, encoder: Encoder, queue_slope: float, corrections: dict[str, float], floor_weight: float
     ) -> None:
         index = encoder.column_index
-        self._queue_slope = queue_slope
+        self._queue_slope, self._floor_weight = queue_slope, floor_weight
         self._corrections = edge_corrections(encoder.reference.graph, corrections)
         self._queue_base, self._transfer_base = index[QUEUE_BASE], index[TRANSFER_BASE]
-        self._queue_floor = index[QUEUE_FLOOR] if floored else None
+        self._queue_floor = index[QUEUE_FLOOR]
 
     def seconds(
         self,
@@ -64,8 +66,11 @@ class Timing:
         queue = queue_score + self._queue_slope * features[:, self._queue_base].astype(np.float64)
         if corrected:
             queue += self._corrections[edges]
-        floor = 0.0 if self._queue_floor is None else features[:, self._queue_floor]
-        return np.maximum(queue, floor), np.maximum(transfer_score + features[:, self._transfer_base], 0.0)
+        transfer = transfer_score + features[:, self._transfer_base]
+        return np.maximum(queue, self.queue_floor(features)), np.maximum(transfer, 0.0)
+
+    def queue_floor(self, features: Matrix) -> Floats:
+        return self._floor_weight * features[:, self._queue_floor].astype(np.float64)
 
 
 class Predictor:
@@ -74,7 +79,7 @@ class Predictor:
         self.fitted = fitted
         self.columns = [encoder.column_index[name] for name in names]
         self.forest = Forest(fitted.boosters, self.columns)
-        self.timing = Timing(encoder, fitted.queue_slope, fitted.corrections, QUEUE_FLOOR in names)
+        self.timing = Timing(encoder, fitted.queue_slope, fitted.corrections, fitted.floor_weight)
 
     def predict(self, features: Matrix, edges: Ints, *, corrected: bool = True) -> Predictions:
         scores = self.forest.predict(features)

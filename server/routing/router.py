@@ -6,10 +6,10 @@ import numpy as np
 
 from fabroute.server.routing.answer import Answer, CandidateScore, FallbackReason, Outcome, Status
 from fabroute.server.routing.candidates import Generator
-from fabroute.server.routing.compiled import Floats, Matrix
 from fabroute.server.routing.explanation import explain
 from fabroute.server.routing.model import Model
 from fabroute.server.routing.paths import Paths
+from fabroute.server.routing.promises import recent_delays
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.screening import CandidateSet, Refusal, Screen
@@ -79,19 +79,18 @@ class Router:
         features = model.encoder.encode(request, request.decision_time, paths, state)
         queue, transfer, risks = model.predictor.predict(features, paths.edges)
         left = None if request.deadline is None else (request.deadline - request.decision_time) / SECOND
-        p90s, misses = model.promises.promise(queue, transfer, paths.bounds, left)
+        lately = recent_delays(features, model.encoder.column_index)
+        p90s, misses = model.promises.promise(queue, transfer, paths.bounds, left, lately)
         support = features[:, model.encoder.column_index["dynamic_support"]]
-        per_edge = np.array([queue, transfer, self._delay_to_others(features, queue, transfer), support])
+        crowding = features[:, model.encoder.column_index["commands_per_server"]]
+        delays = self.policy.delay_to_others_weight * transfer * crowding
+        per_edge = np.array([queue, transfer, delays, support])
         sums = np.add.reduceat(per_edge, starts, axis=1).T.tolist()
         worst_risks = np.maximum.reduceat(risks, starts).tolist()
         explanations = explain(model, paths, features, queue) if request.explain else None
 
-        bounds, queues, transfers, edge_risks = (
-            paths.bounds.tolist(),
-            queue.tolist(),
-            transfer.tolist(),
-            risks.tolist(),
-        )
+        bounds, edge_risks = paths.bounds.tolist(), risks.tolist()
+        queues, transfers = queue.tolist(), transfer.tolist()
         scores = []
         for index, (route, p90) in enumerate(zip(routes, p90s.tolist(), strict=True)):
             first, end = bounds[index], bounds[index + 1]
@@ -120,10 +119,6 @@ class Router:
                 )
             )
         return scores
-
-    def _delay_to_others(self, features: Matrix, queue: Floats, transfer: Floats) -> Floats:
-        crowding = features[:, self.model.encoder.column_index["commands_per_server"]]
-        return self.policy.delay_to_others_weight * transfer * crowding
 
     def _staleness(self, request: Request, state: PlantState) -> str:
         limits = self.model.reference.silence_limits

@@ -6,6 +6,16 @@ from fabroute.server.routing.answer import Answer, CandidateScore, FallbackReaso
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.settings import PolicySettings
 
+# Where some route is within the tolerance, then where none is.
+_STRICT_REASONS = (
+    "It is the quickest route within the risk tolerance.",
+    "No route is within the risk tolerance, and this one is the least risky.",
+)
+_BALANCED_REASONS = (
+    "It costs least, in its own time and delay to others, of the routes within the risk tolerance.",
+    "It is the least risky of the routes that cost least, in their own time and delay to others.",
+)
+
 
 def choose(candidates: Sequence[CandidateScore], request: Request, policy: PolicySettings) -> Answer:
     scored = [candidate for candidate in candidates if candidate.status == Status.SCORED]
@@ -25,7 +35,7 @@ def choose(candidates: Sequence[CandidateScore], request: Request, policy: Polic
         chosen = min(safe, key=cost)
     else:
         chosen = min(considered, key=lambda candidate: (candidate.risks[-1], cost(candidate)))
-    detail = _REASONS[balanced, bool(safe)]
+    detail = (_BALANCED_REASONS if balanced else _STRICT_REASONS)[0 if safe else 1]
 
     current = next((c for c in scored if tuple(c.path) == tuple(request.current_route)), chosen)
     if (
@@ -40,17 +50,3 @@ def choose(candidates: Sequence[CandidateScore], request: Request, policy: Polic
             chosen, detail = surest, "It is clearly the most likely to meet the deadline."
     outcome = Outcome.WITHIN_TOLERANCE if chosen.risks[-1] <= tolerance else Outcome.OVER_TOLERANCE
     return Answer(outcome, candidates, chosen, None, detail)
-
-
-_REASONS = {
-    (False, True): "It is the quickest route within the risk tolerance.",
-    (False, False): "No route is within the risk tolerance, and this one is the least risky.",
-    (
-        True,
-        True,
-    ): "It costs least, in its own time and delay to others, of the routes within the risk tolerance.",
-    (
-        True,
-        False,
-    ): "It is the least risky of the routes that cost least, in their own time and delay to others.",
-}

@@ -22,6 +22,8 @@ from fabroute.server.routing.row_store import LONG_AGO
 # their transfer time and what it usually is.
 TIMED, QUEUE_SUM, FINISHED, TRANSFER_SUM, USUAL_SUM = range(5)
 KEPT_FINISHES = 8
+# A row later than this was held up or backfilled, and says little of the feed's usual lag.
+_LONGEST_LAG = 120 * SECOND
 
 
 @compiled
@@ -75,3 +77,15 @@ def recent_work(finishes: Ints, moment: int, devices: int, edge_transfer: Floats
                 place -= 1
             latest[device, place] = finished_at
     return sums, latest, served_through
+
+
+@compiled
+def feed_lag(finishes: Ints, moment: int) -> float:
+    """The mean seconds by which the short window's traversals were recorded late."""
+    total = count = 0
+    for finish in range(len(finishes)):
+        counts_from, finished_at = finishes[finish, COUNTS_FROM], finishes[finish, FINISHED_AT]
+        if counts_from <= moment and moment - finished_at <= WINDOWS[0]:
+            total += min(counts_from - 1 - finished_at, _LONGEST_LAG)
+            count += 1
+    return total / count / SECOND if count else 0.0

@@ -1,6 +1,7 @@
 """Playing the open commands forward through first-come queues at usual speed.
 
-Times here are seconds from the decision time.
+Times here are seconds from the decision time. Where the feed runs `lag` seconds late, the plant is known
+only as it was that long ago, so the play starts there.
 """
 
 import numpy as np
@@ -28,6 +29,7 @@ def queues_now(
     steps: Ints,
     current: Ints,
     moment: int,
+    lag: float,
     edge_device: Ints,
     patience: Floats,
     latest: Ints,
@@ -44,7 +46,7 @@ def queues_now(
             # It may be a command that was abandoned, so it is no evidence of a stoppage.
             queues[device, OVERTAKEN] += 1
         else:
-            overdue = (moment - max(since, latest[device, 0])) / SECOND - patience[device]
+            overdue = (moment - max(since, latest[device, 0])) / SECOND - lag - patience[device]
             stopped_for = min(_LONGEST_STOPPAGE, _STOPPAGE_GROWTH * overdue)
             queues[device, STOPPED_FOR] = max(queues[device, STOPPED_FOR], stopped_for)
     return queues
@@ -55,6 +57,7 @@ def play_forward(
     steps: Ints,
     current: Ints,
     moment: int,
+    lag: float,
     edge_device: Ints,
     edge_transfer: Floats,
     servers: Ints,
@@ -98,16 +101,18 @@ def play_forward(
                 # It is being served, since the finish that made room for it.
                 starts = max(arrives, (latest[device, lanes - ahead - 1] - moment) / SECOND)
             starts += delay[device]
-            if starts < 0:
-                work, starts = max(work + starts, _LEAST_LEFT * work), 0.0
-            leaves = free_at[lane] = max(starts, queues[device, STOPPED_FOR]) + work
+            if starts < -lag:
+                work, starts = max(work + starts + lag, _LEAST_LEFT * work), -lag
+            if queues[device, STOPPED_FOR] > 0:
+                starts = max(starts, queues[device, STOPPED_FOR])
+            leaves = free_at[lane] = starts + work
             free_after = queues[device, STOPPED_FOR]
             if ahead + 1 >= lanes:
                 free_after = leaves
                 for other in range(first, first + lanes):
                     free_after = min(free_after, free_at[other])
             visits[first + ahead, ARRIVES] = arrives
-            visits[first + ahead, WORK] = work
+            visits[first + ahead, WORK] = min(work, max(leaves, 0.0))
             visits[first + ahead, FREE_AFTER] = free_after
             served[device] += 1
         step += 1

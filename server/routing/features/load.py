@@ -33,7 +33,6 @@ _ON_ARRIVAL = {
     "work_before": "work due at the device before the carrier arrives",
     "work_just_before": "work due at the device just before the carrier arrives",
     "work_soon_after": "work due at the device soon after the carrier arrives",
-    "held_up": "how much the carrier would hold up others at the device",
     "commands_at_device": "carriers at the device now",
     "commands_bound": "carriers on their way to the device",
     "commands_per_server": "carriers at or bound for the device, against its capacity",
@@ -79,15 +78,16 @@ def fill(
     edge_device, transfer, delay = reference.graph.edge_device, usual.edge_transfer, usual.device_delay
     current = census.open_steps(steps, moment, own)
     sums, latest, served_through = census.recent_work(ledger.finishes.rows, moment, len(servers), transfer)
+    lag = census.feed_lag(ledger.finishes.rows, moment)
     queues = forecast.queues_now(
-        steps, current, moment, edge_device, usual.device_patience, latest, served_through
+        steps, current, moment, lag, edge_device, usual.device_patience, latest, served_through
     )
     visits = forecast.play_forward(
-        steps, current, moment, edge_device, transfer, servers, delay, latest, queues
+        steps, current, moment, lag, edge_device, transfer, servers, delay, latest, queues
     )
     _fill_arrival(out, at, *paths, edge_device, transfer, servers, delay, queues, *visits)
     _fill_device(
-        out, at + 10, paths.edges, edge_device, servers, usual.device_busy, queues, visits[1],
+        out, at + 9, paths.edges, edge_device, servers, usual.device_busy, queues, visits[1],
         sums, latest, windows.devices, moment, len(current),
     )  # fmt: skip
 
@@ -124,19 +124,14 @@ def _fill_arrival(
             early = _wait_at(visits, first, end, 0.75 * lead)
             late = _wait_at(visits, first, end, 1.25 * lead)
             wait = (early + _wait_at(visits, first, end, lead) + late) / 3
-            before = just_before = soon_after = held_up = 0.0
-            free = 0.0
-            pushed = transfer / lanes
+            before = just_before = soon_after = 0.0
             for visit in range(first, end):
                 arrives, work = visits[visit, ARRIVES], visits[visit, WORK] / lanes
                 if arrives <= lead:
                     before += work
                     just_before += work if arrives >= lead - _NEAR_SECONDS else 0.0
-                else:
-                    soon_after += work if arrives <= lead + _NEAR_SECONDS else 0.0
-                    pushed = max(0.0, pushed - max(0.0, arrives - max(free, lead)))
-                    held_up += pushed
-                free = visits[visit, FREE_AFTER]
+                elif arrives <= lead + _NEAR_SECONDS:
+                    soon_after += work
             out[row, at] = lead
             out[row, at + 1] = wait
             out[row, at + 2] = wait / transfer
@@ -146,7 +141,6 @@ def _fill_arrival(
             out[row, at + 6] = before
             out[row, at + 7] = just_before
             out[row, at + 8] = soon_after
-            out[row, at + 9] = held_up
             lead += wait + delay[device] + transfer
 
 
