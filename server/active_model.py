@@ -17,6 +17,8 @@ from fabroute.storage.models import model_content
 NONE_BUILT = "There is no model yet. Build one with `fabroute rebuild`."
 STILL_LOADING = "The model is still being loaded."
 _RETRY_SECONDS = 2
+# Reading a bad model again costs every call some time, and seldom helps.
+_BAD_MODEL_RETRY_SECONDS = 60
 _FIRST_LOAD_SECONDS = 120
 
 log = logging.getLogger(__name__)
@@ -77,10 +79,12 @@ class ActiveModel:
             router.warm_up()
             self._ready, self._failed = LoadedModel(*active, model, router), None
         except Exception as error:
-            self.absence = f"Model {active[0]} cannot be loaded. {describe_failure(error) or error}"
+            outage = describe_failure(error)
+            self.absence = f"Model {active[0]} cannot be loaded. {outage or error}"
             if active != self._failed:
                 log.error("the active model cannot be loaded", extra=fields(cause=self.absence))
-            self._failed, self._retry_at = active, time.monotonic() + _RETRY_SECONDS
+            wait = _RETRY_SECONDS if outage else _BAD_MODEL_RETRY_SECONDS
+            self._failed, self._retry_at = active, time.monotonic() + wait
 
 
 def _is(loaded: LoadedModel | None, active: tuple[str, str] | None) -> bool:

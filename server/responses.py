@@ -1,10 +1,17 @@
 """Replies as response messages. Fields are filled in place: building parts and copying them in is slower."""
 
+from functools import cache, lru_cache
+from struct import Struct
+
 from fabroute.server.calls import Reply
 from fabroute.server.routing.answer import CandidateScore, Explanation, Status
 from fabroute.server.routing.buckets import telemetry_cutoff
 from fabroute.server.routing.records import SECOND
 from fabroute.v1 import routing_pb2 as pb
+
+_CACHED_EDGES = 1 << 16
+# The wire format's keys of an EdgeScore's queue_seconds, transfer_seconds and packed risks.
+_QUEUE, _TRANSFER, _RISKS = 2 << 3 | 1, 3 << 3 | 1, 4 << 3 | 2
 
 
 def score_response(reply: Reply) -> pb.ScoreCandidatesResponse:
@@ -54,20 +61,40 @@ def _fill_score(message: pb.CandidateScore, score: CandidateScore) -> None:
     message.delay_to_others_seconds = score.delay_to_others_seconds
     if score.miss_probability is not None:
         message.miss_probability = score.miss_probability
-    add_edge = message.edges.add
+    message.MergeFromString(_edge_scores(score))
+    if score.explanation is not None:
+        _fill_explanation(message.explanation, score.explanation)
+
+
+def _edge_scores(score: CandidateScore) -> bytes:
+    """In wire format, which is several times quicker than a message for each of a hundred edges."""
+    levels = len(score.risks)
+    pack, risk_bytes = _figures(levels).pack, 8 * levels
+    parts = []
     for from_node, to_node, queue, transfer, risks in zip(
-        path[:-1],
-        path[1:],
+        score.path[:-1],
+        score.path[1:],
         score.edge_queue_seconds,
         score.edge_transfer_seconds,
         score.edge_risks,
         strict=True,
     ):
-        edge = add_edge(queue_seconds=queue, transfer_seconds=transfer, risks=risks).edge
-        edge.from_node = from_node
-        edge.to_node = to_node
-    if score.explanation is not None:
-        _fill_explanation(message.explanation, score.explanation)
+        parts.append(_before_figures(from_node, to_node, levels))
+        parts.append(pack(_QUEUE, queue, _TRANSFER, transfer, _RISKS, risk_bytes, *risks))
+    return b"".join(parts)
+
+
+@cache
+def _figures(levels: int) -> Struct:
+    """The risks' length fits in one byte, as there are at most eight levels."""
+    return Struct(f"<BdBdBB{levels}d")
+
+
+@lru_cache(_CACHED_EDGES)
+def _before_figures(from_node: str, to_node: str, levels: int) -> bytes:
+    edge = pb.Edge(from_node=from_node, to_node=to_node)
+    sample = pb.EdgeScore(edge=edge, queue_seconds=1, transfer_seconds=1, risks=[1] * levels)
+    return pb.CandidateScore(edges=[sample]).SerializeToString()[: -_figures(levels).size]
 
 
 def _fill_explanation(message: pb.Explanation, explanation: Explanation) -> None:

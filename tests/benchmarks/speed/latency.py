@@ -1,0 +1,129 @@
+"""One caller's wait: beside the floor and the baseline, and as the tables and the plant grow."""
+
+import time
+from contextlib import closing
+from statistics import fmean
+
+from fabroute.v1 import routing_pb2 as pb
+from tests.benchmarks.speed import plain
+from tests.benchmarks.speed.echo import echo
+from tests.benchmarks.speed.replaying import Replaying, feeding, replaying
+from tests.benchmarks.speed.results import Results, milliseconds
+from tests.benchmarks.speed.sites import Site, Sites
+from tests.conftest import connected
+from tests.server.processes import ServeProcess
+
+# The things compared take turns of this many calls, so that a change in the machine's speed hits both.
+_TURN = 100
+_COMPARED_CALLS = 1500
+_PLAIN_CALLS = 100
+_PLAIN_EVERY = 10
+_RAIL_CALLS = 600
+
+
+def latency(sites: Sites, results: Results) -> None:
+    floor: list[float] = []
+    with echo() as timed_echo, replaying(sites.databases, sites.usual) as day:
+        while (left := day.feed.commands_a_lap - len(day.seconds)) > 0:
+            floor += timed_echo(_TURN)
+            day.call(min(_TURN, left))
+        metrics = day.served.metrics()
+    bare, most = milliseconds(floor), max(day.candidates)
+    fullest = [seconds for seconds, count in zip(day.seconds, day.candidates, strict=True) if count == most]
+    results.add("Python gRPC echo, p50", f"{bare:.2f} ms")
+    for measure, taken, limit in (
+        (f"SelectRoute p50 ({day.shape()})", milliseconds(day.seconds), 10),
+        (f"p50 of the {len(fullest):,} calls with {most} candidates", milliseconds(fullest), 10),
+        ("SelectRoute p99", milliseconds(day.seconds, 99), 40),
+    ):
+        result = f"{taken:.2f} ms, {taken / bare:.1f}× the echo"
+        results.add(measure, result, f"at most {limit}×", taken <= limit * bare)
+    _baseline(sites, results, day, metrics)
+
+
+def _baseline(sites: Sites, results: Results, day: Replaying, metrics: dict[str, float]) -> None:
+    with feeding(sites.databases, sites.usual) as (url, feed), connected(url) as engine:
+        baseline = plain.Plain(engine)
+        for _ in range(_PLAIN_CALLS):
+            baseline.select([feed.next() for _ in range(_PLAIN_EVERY)][-1])
+    difference, taken = baseline.compare_trees(), baseline.seconds
+    whole = list(map(sum, zip(taken[plain.WINDOW], taken[plain.NETWORKX], taken[plain.ROUTE], strict=True)))
+    slower = milliseconds(whole) / milliseconds(day.seconds)
+    results.add("Plain baseline, p50", f"{milliseconds(whole):.0f} ms, {slower:.0f}× fabroute's")
+    lightgbm, kernel = milliseconds(taken[plain.LIGHTGBM]), milliseconds(taken[plain.KERNEL])
+    results.add(
+        "Tree evaluation, p50",
+        f"{kernel:.2f} ms against LightGBM's {lightgbm:.2f} ms: {lightgbm / kernel:.1f}×; "
+        f"largest difference {difference:.0e}",
+        "at least 5×, same outputs",
+        lightgbm >= 5 * kernel and difference < 1e-9,
+    )
+
+    def mean(histogram: str, label: str) -> float:
+        return metrics[f"fabroute_{histogram}_sum:{label}"] / len(day.seconds)
+
+    read, route, encode = (mean("stage_seconds", stage) for stage in ("read", "route", "encode"))
+    handled = mean("call_seconds", "SelectRoute")
+    results.stages = [
+        (stage, f"{own * 1000:.2f}", "" if other is None else f"{other * 1000:.1f}")
+        for stage, own, other in (
+            ("Read the tables into the plant's state", read, fmean(taken[plain.WINDOW])),
+            (
+                "Candidates, features, trees, choice",
+                route,
+                fmean(taken[plain.NETWORKX]) + fmean(taken[plain.ROUTE]),
+            ),
+            ("... of which trees", fmean(taken[plain.KERNEL]), fmean(taken[plain.LIGHTGBM])),
+            ("Build the response", encode, None),
+            ("Check, queue and log the call", handled - read - route - encode, None),
+            ("gRPC, both ends", fmean(day.seconds) - handled, None),
+            ("Whole call", fmean(day.seconds), fmean(whole)),
+        )
+    ]
+
+
+def start(sites: Sites, results: Results) -> None:
+    with feeding(sites.databases, sites.usual) as (url, feed):
+        request, started = feed.next(), time.perf_counter()
+        with closing(ServeProcess(url, "--no-jobs")) as served:
+            answer = served.stub.SelectRoute(request, timeout=30)
+            seconds = time.perf_counter() - started
+    routed = answer.outcome != pb.OUTCOME_FALLBACK
+    results.add("Server start to first route", f"{seconds:.1f} s", "under 10 s", routed and seconds < 10)
+
+
+def history(sites: Sites, results: Results) -> None:
+    """Both servers use the same model, so that only the tables differ."""
+    _compare(sites, results, "10× the history in the tables", sites.usual, sites.long_history_same_model, 1.2)
+
+
+def plant(sites: Sites, results: Results) -> None:
+    _compare(sites, results, "10× the nodes and traffic", sites.one_building, sites.large_plant, 3)
+
+
+def _compare(sites: Sites, results: Results, change: str, usual: Site, other: Site, most: float) -> None:
+    with replaying(sites.databases, usual) as small, replaying(sites.databases, other) as large:
+        for _ in range(_COMPARED_CALLS // _TURN):
+            small.call(_TURN)
+            large.call(_TURN)
+    before, after = milliseconds(small.seconds), milliseconds(large.seconds)
+    results.add(
+        f"p50 with {change} ({large.shape()})",
+        f"{after:.2f} ms against {before:.2f} ms: {after / before:.2f}×",
+        f"at most {most}×",
+        after <= most * before,
+    )
+
+
+def rail(sites: Sites, results: Results) -> None:
+    if sites.rail_layout is None:
+        return results.add("Rail layout", "not run: give --rail-layout")
+    with replaying(sites.databases, sites.rail) as run:
+        run.call(_RAIL_CALLS)
+    p50, p99 = milliseconds(run.seconds), milliseconds(run.seconds, 99)
+    results.add(
+        f"Rail layout, p50 and p99 ({run.shape()})",
+        f"{p50:.1f} ms and {p99:.1f} ms",
+        "under 50 ms and 250 ms",
+        p50 < 50 and p99 < 250,
+    )
