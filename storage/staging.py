@@ -1,9 +1,9 @@
 """A file's rows in a temporary table, where they are checked before any reaches an input table."""
 
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, text
+from sqlalchemy import Connection
 
 from fabroute.storage.loading import COLUMNS, copy_columns
 
@@ -24,7 +24,7 @@ _ODDITIES: dict[str, dict[str, str]] = {
     },
     "edge_traversal": {
         "future": f"completed_at > {_SOON}",
-        "unfinished": "completed_at IS NULL",
+        "unfinished": "completed_at IS NULL AND outcome IS NULL",
         "no_start": "started_at IS NULL AND completed_at IS NOT NULL",
         "no_queue": "queued_at IS NULL AND completed_at IS NOT NULL",
         "early_start": "started_at < queued_at",
@@ -42,16 +42,6 @@ class Oddity(NamedTuple):
     first_line: int
 
 
-class Conflict(NamedTuple):
-    line: int
-    # 'repeat' (of `other_line`), 'stored' or 'zeros' (the stored id has other leading zeros).
-    kind: str
-    column: str
-    value: str
-    other_value: str
-    other_line: int | None
-
-
 def stage(
     connection: Connection, table: str, columns: Sequence[str], batches: Iterable[Sequence[Any]]
 ) -> int:
@@ -62,12 +52,13 @@ def stage(
         SET LOCAL idle_in_transaction_session_timeout = 0;
         SET LOCAL work_mem = '32MB';
         SET LOCAL jit = off;
+        SET LOCAL default_statistics_target = 10;
         SET LOCAL TimeZone = 'UTC';
         DROP TABLE IF EXISTS pg_temp.staged, pg_temp.conflict;
         CREATE TEMP TABLE staged ON COMMIT DROP AS
             SELECT 0::bigint AS line, {", ".join(COLUMNS[table])} FROM fabroute.{table} WITH NO DATA;
         CREATE TEMP TABLE conflict (
-            line bigint, kind text, name text, value text, other_value text, other_line bigint
+            line bigint, kind text, name text, other_value text, other_line bigint
         ) ON COMMIT DROP
         """
     )
@@ -90,8 +81,17 @@ def look_over(connection: Connection, table: str) -> tuple[tuple[int, int] | Non
     return None if first is None else (first, last), [oddity for oddity in oddities if oddity.rows]
 
 
-def conflicts(connection: Connection) -> Generator[Conflict, None, None]:
-    """The rows that `merging` set aside, by line."""
-    query = text("SELECT DISTINCT ON (line) * FROM pg_temp.conflict ORDER BY line")
-    with connection.execute(query.execution_options(yield_per=1000)) as rows:
-        yield from map(Conflict._make, rows)
+def disagrees_on_clock(connection: Connection, table: str) -> bool:
+    """Whether most of a sample start well before their command, or hours after: a sign of a wrong zone."""
+    if table not in ("transport_command", "edge_traversal"):
+        return False
+    sample = "(SELECT * FROM pg_temp.staged LIMIT 500)"
+    commands = sample if table == "transport_command" else "fabroute.transport_command"
+    traversals = sample if table == "edge_traversal" else "fabroute.edge_traversal"
+    query = f"""
+        SELECT avg((wait NOT BETWEEN interval '-25 minutes' AND interval '3 hours')::int) > 0.5 FROM (
+            SELECT min(least(t.queued_at, t.started_at, t.completed_at) - c.decided_at) AS wait
+            FROM {commands} c JOIN {traversals} t USING (command_id) GROUP BY command_id
+        ) AS waits
+    """
+    return bool(connection.exec_driver_sql(query).scalar_one())

@@ -1,11 +1,14 @@
 """`fabroute import`: a site's exports into the input tables."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Annotated
 
 import typer
+from sqlalchemy import Engine
 
 from fabroute.jobs.cli.console import JsonFlag, database, err, print_json, progress, say, warn
 from fabroute.jobs.importer.dates import DateOrder
@@ -19,7 +22,9 @@ from fabroute.jobs.importer.sheet_load import Progress
 from fabroute.jobs.importer.summary import Summary
 from fabroute.jobs.importer.zones import site_zone
 from fabroute.jobs.settings import load_settings
+from fabroute.storage.database import open_database
 from fabroute.storage.errors import FabrouteError
+from fabroute.storage.schema import SchemaMismatch
 
 
 def import_files(
@@ -88,7 +93,7 @@ def import_files(
         warn(printable(f"Passed over {path}. To load it, name it."))
     loaded: list[Summary] = []
     failed: list[dict[str, str]] = []
-    with database(load_settings(), create=True) as engine:
+    with _database(dry_run) as engine:
         for path in files:
             try:
                 with progress() as show:
@@ -108,10 +113,24 @@ def import_files(
         raise typer.Exit(1)
 
 
+@contextmanager
+def _database(dry_run: bool) -> Iterator[Engine]:
+    """A missing schema is created, but a dry run leaves the site's database as it is."""
+    with ExitStack() as stack:
+        try:
+            engine = stack.enter_context(database(load_settings(), create=not dry_run))
+        except SchemaMismatch as mismatch:
+            if not dry_run:
+                raise
+            warn(f"{mismatch} This dry run uses an empty database.")
+            engine = stack.enter_context(open_database(None, Path(stack.enter_context(TemporaryDirectory()))))
+        yield engine
+
+
 def _paced(show: Callable[[str], None], path: Path) -> Progress:
     """A log gets a line every few seconds, and none for a short load."""
-    pause = 0.1 if err.is_terminal else 2.0
-    due = time.monotonic() + pause
+    pause = 0.1 if err.is_terminal else 3.0
+    due = time.monotonic() + min(pause, 0.5)
     shown = "checking"
 
     def advance(step: str, share: float) -> None:

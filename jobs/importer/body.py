@@ -3,24 +3,19 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import dropwhile, islice
+from operator import itemgetter
 
+from fabroute.jobs.importer.digits import Alike, group_alike, shapes_of
+from fabroute.jobs.importer.furniture import RULE, is_remark, rows_claimed
 from fabroute.jobs.importer.header import Header
-from fabroute.jobs.importer.sheet import Sheet, quoted
+from fabroute.jobs.importer.sheet import Line, Sheet, quoted
 
-_BATCH = 1000
+# Small enough to stay in the processor's cache.
+_BATCH = 500
 _MAX_FOOTER = 20
-_ID_OR_TIME = re.compile(r"\w*[0-9]", re.ASCII).match
-_RULE = re.compile(r"[-=+|:_*\s\x1a\0]*|\s*```\w*\s*")
-_ROW_COUNT = re.compile(
-    r"\(([0-9]+) ?[^\W\d][^\d]*\)"
-    r"|([0-9]+) (?:rows?|records?|record\(s\)|row\(s\)) (?:selected|in set|affected).*",
-    re.IGNORECASE,
-)
-_TOOL_REMARK = re.compile(r"(completion time|elapsed|time|完成时间|完成時間) ?:.*", re.IGNORECASE)
-_TOTAL = re.compile(r"((grand )?totals?|sum|合计|合計|总计|總計|합계):?", re.IGNORECASE)
-_FIGURE = re.compile(r"[-0-9.,]*")
-# Words, where the stump of a row that was cut short would have an id or a time.
-_SENTENCE = re.compile(r"[^\W\d]{2}:? .*[^\W\d]{2}|[^\W\d]{2}[:：]|[^\W\d]{4} [0-9]")
+_ID_OR_TIME = re.compile(r"[ \t]*[\w-]*[0-9]", re.ASCII).match
+_FRACTION = re.compile(r"[.,]?0*")
 
 
 @dataclass
@@ -38,60 +33,78 @@ class Batch:
     # Lines of text that were passed over, and the number of rows that any of them claims.
     footers: list[str] = field(default_factory=list)
     claimed: int = 0
+    _alike: dict[int, list[Alike]] = field(default_factory=dict)
 
     def column(self, place: int) -> list[str]:
-        return [cells[place].strip() for cells in self.rows]
+        return list(map(str.strip, map(itemgetter(place), self.rows)))
+
+    def alike(self, place: int) -> list[Alike]:
+        if place not in self._alike:
+            self._alike[place] = group_alike(self.column(place))
+        return self._alike[place]
 
 
 def batches(sheet: Sheet, header: Header) -> Iterator[Batch]:
-    width = len(header.names)
-    first = min(header.places.values())
-    first_name = header.names[first]
-    batch = Batch()
+    lines = dropwhile(lambda line: line[0] <= header.line, sheet.lines())
     # Remarks are a footer only if no row follows them.
     remarks: list[BadRow] = []
-    for line, cells, fault in sheet.lines():
-        if line <= header.line:
+    following = list(islice(lines, 1))
+    while following:
+        chunk = following + list(islice(lines, _BATCH - 1))
+        following = list(islice(lines, 1))
+        batch = (not remarks and _plain_rows(chunk, header)) or _sifted(chunk, header, remarks)
+        if not following:
+            batch.footers = [" ".join(remark.cells).strip() for remark in remarks]
+            if sheet.ends_mid_line and batch.lines[-1:] == [chunk[-1][0]]:
+                _set_aside_stump(batch, header)
+        yield batch
+
+
+def _plain_rows(chunk: list[Line], header: Header) -> Batch | None:
+    """Most stretches of a file are plainly rows, and are spared a closer look."""
+    numbers, rows = list(map(itemgetter(0), chunk)), list(map(itemgetter(1), chunk))
+    if any(map(itemgetter(2), chunk)) or set(map(len, rows)) != {len(header.names)}:
+        return None
+    first = min(header.places.values())
+    plain = all(map(_ID_OR_TIME, set(map(itemgetter(first), rows)))) and not _ID_OR_TIME(header.names[first])
+    return Batch(numbers, rows) if plain and len(header.names) > 1 else None
+
+
+def _sifted(chunk: list[Line], header: Header, remarks: list[BadRow]) -> Batch:
+    batch, names, ours = Batch(), [name for name in header.names if name], sorted(header.places.values())
+    for line, cells, fault in chunk:
+        filled = list(filter(None, map(str.strip, cells)))
+        if all(map(RULE.fullmatch, filled)) or filled == names:
             continue
-        # Most rows are plainly rows, and are spared a closer look.
-        lead = cells[first].strip() if len(cells) == width and not fault else ""
-        if not _ID_OR_TIME(lead) or lead == first_name:
-            filled = [text for cell in cells if (text := cell.strip())]
-            if _is_furniture(filled, header, batch):
-                continue
-            if width > 1 and not fault and len(remarks) < _MAX_FOOTER and _is_remark(filled, header):
-                remarks.append(BadRow(line, f"{quoted(' '.join(filled))} is not a row of the table", cells))
-                continue
-            fault = fault or _misfit(cells, header)
-        if remarks:
-            batch.bad += remarks
-            remarks = []
-        if fault:
+        if len(filled) == 1 and (claimed := rows_claimed(filled[0])) is not None:
+            batch.claimed += claimed
+            continue
+        beside = len(cells) > ours[-1] and not any(cells[place].strip() for place in ours)
+        if not fault and len(remarks) < _MAX_FOOTER and (beside or is_remark(filled, header.table)):
+            remarks.append(BadRow(line, f"{quoted(' '.join(filled))} is not a row of the table", cells))
+            continue
+        batch.bad += remarks
+        remarks.clear()
+        if fault := fault or _misfit(cells, header):
             batch.bad.append(BadRow(line, fault, cells))
         else:
             batch.lines.append(line)
             batch.rows.append(cells)
-        if len(batch.rows) + len(batch.bad) >= _BATCH:
-            yield batch
-            batch = Batch()
-    batch.footers += [" ".join(remark.cells).strip() for remark in remarks]
-    yield batch
+    return batch
 
 
-def _is_furniture(filled: list[str], header: Header, batch: Batch) -> bool:
-    if all(map(_RULE.fullmatch, filled)) or filled == [name for name in header.names if name]:
-        return True
-    if len(filled) > 1:
-        return False
-    if count := _ROW_COUNT.fullmatch(filled[0]):
-        batch.claimed += int((count[1] or count[2])[:18])
-    return bool(count or _TOOL_REMARK.fullmatch(filled[0]))
-
-
-def _is_remark(filled: list[str], header: Header) -> bool:
-    if _TOTAL.fullmatch(filled[0]):
-        return all(map(_FIGURE.fullmatch, filled[1:]))
-    return len(filled) == 1 and header.table != "node" and bool(_SENTENCE.search(filled[0]))
+def _set_aside_stump(batch: Batch, header: Header) -> None:
+    """A time that has lost its end is often still a time."""
+    for column, place in header.places.items():
+        if not column.endswith("_at") or place != len(batch.rows[-1]) - 1:
+            continue
+        *others, last = shapes_of(batch.column(place))
+        longer = [shape for shape in others if shape.startswith(last)]
+        if last and longer and not any(_FRACTION.fullmatch(shape, len(last)) for shape in longer):
+            cells = batch.rows.pop()
+            why = f"column {header.label(column)}: {quoted(cells[-1])} is cut short by the end of the file"
+            batch.bad.append(BadRow(batch.lines.pop(), why, cells))
+            return
 
 
 def _misfit(cells: list[str], header: Header) -> str | None:

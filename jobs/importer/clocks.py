@@ -1,77 +1,86 @@
 """Times written as bare numbers: equipment clocks, epoch counts and spreadsheet day numbers."""
 
 import re
+import time
 from collections.abc import Callable
-from datetime import UTC, datetime, timedelta
+from functools import partial
 
-NUMERIC = re.compile(r"[0-9]+(?:[.,][0-9]*)?")
+import numpy as np
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_SPREADSHEET_EPOCH = datetime.fromisoformat("1899-12-30")
-# 1990 to 2050. Outside them, a number is more likely to be something else.
-_EPOCH_SECONDS = range(631_152_000, 2_524_608_000)
-_SPREADSHEET_DAYS = range(32_874, 54_789)
+from fabroute.jobs.importer.digits import INVALID, Alike, Numbers, clock_time, full_year
+from fabroute.server.routing.records import DAY, SECOND
 
+# The shape of a bare number: its whole part and its fraction.
+NUMERIC = re.compile(r"(0{1,24})(?:[.,](0{0,24}))?")
 
-def full_year(year: int) -> int:
-    return year + (1900 if year >= 69 else 2000)
-
-
-def _split(text: str) -> tuple[str, str]:
-    whole, _, fraction = text.replace(",", ".").partition(".")
-    return whole, fraction
+# From 1990 to five years ahead. Outside that, a count is more likely to be something else.
+_EARLIEST, _AHEAD = 7305 * DAY, 1826 * DAY
+_SPREADSHEET_1970 = 25_569
 
 
-def _long_clock(text: str) -> datetime:
-    whole, fraction = _split(text)
-    if len(whole) < 14 or not "1970" <= whole < "2200" or (len(whole) > 14 and fraction.strip("0")):
-        raise ValueError
-    return datetime.fromisoformat(f"{whole[:8]}T{whole[8:14]}.{whole[14:]}{fraction}0")
+def read_clock(name: str, alike: Alike) -> Numbers:
+    """The values of a NUMERIC shape in that form. Any that does not fit is INVALID."""
+    whole = len(re.split("[.,]", alike.shape)[0])
+    times = CLOCKS[name](alike, whole)
+    return np.full(len(alike.values), INVALID) if times is None else times
 
 
-def _short_clock(text: str) -> datetime:
-    whole, fraction = _split(text)
-    if len(whole) != 12:
-        raise ValueError
-    return datetime.fromisoformat(f"{full_year(int(whole[:2]))}{whole[2:6]}T{whole[6:]}.{fraction}0")
+def _packed(alike: Alike, year_digits: int, end: int, fraction: slice) -> Numbers:
+    year = alike.number(slice(year_digits))
+    starts = range(year_digits, year_digits + 10, 2)
+    month, day, hour, minute, second = (alike.number(slice(start, min(start + 2, end))) for start in starts)
+    year = full_year(year) if year_digits == 2 else year
+    return clock_time(year, month, day, hour, minute, second, alike.micros(fraction))
 
 
-def _minute_clock(text: str) -> datetime:
-    if len(text) != 12:
-        raise ValueError
-    return _long_clock(text + "00")
+def _long_clock(alike: Alike, whole: int) -> Numbers | None:
+    if whole < 14:
+        return None
+    return _packed(alike, 4, 14, slice(14, whole) if whole > 14 else slice(15, None))
 
 
-def _epoch(digits: int) -> Callable[[str], datetime]:
-    def read(text: str) -> datetime:
-        whole, fraction = _split(text)
-        micros = int(whole + fraction) * 10**6 // 10 ** (digits + len(fraction))
-        if micros // 10**6 not in _EPOCH_SECONDS:
-            raise ValueError
-        return _EPOCH + timedelta(microseconds=micros)
-
-    return read
+def _short_clock(alike: Alike, whole: int) -> Numbers | None:
+    return _packed(alike, 2, 12, slice(13, None)) if whole == 12 else None
 
 
-def _spreadsheet_days(text: str) -> datetime:
-    whole, fraction = _split(text)
-    if int(whole) not in _SPREADSHEET_DAYS:
-        raise ValueError
-    seconds = float(f"0.{fraction}") * 86_400
+def _minute_clock(alike: Alike, whole: int) -> Numbers | None:
+    return _packed(alike, 4, 12, slice(0)) if whole == len(alike.shape) == 12 else None
+
+
+def _epoch(decimals: int, alike: Alike, whole: int) -> Numbers | None:
+    point = whole - decimals
+    if point not in (9, 10):
+        return None
+    micros = alike.micros(slice(point, whole))
+    if decimals < 6:
+        micros += alike.micros(slice(whole + 1, None)) // 10**decimals
+    return _if_plausible(alike.number(slice(point)) * SECOND + micros)
+
+
+def _spreadsheet_days(alike: Alike, whole: int) -> Numbers | None:
+    if whole != 5:
+        return None
+    decimals = min(max(0, len(alike.shape) - 6), 15)
+    seconds = alike.number(slice(6, 6 + decimals)) / 10**decimals * 86_400
     # Digits that the spreadsheet did not write must not become a fraction of a second.
-    slack = 86_400 / 10 ** len(fraction) if len(fraction) >= 5 else 0
-    nearest = round(seconds) if abs(seconds - round(seconds)) <= slack else round(seconds, 3)
-    return _SPREADSHEET_EPOCH + timedelta(days=int(whole), seconds=nearest)
+    slack = 86_400 / 10**decimals if decimals >= 5 else 0
+    seconds = np.where(abs(seconds - seconds.round()) <= slack, seconds.round(), seconds.round(3))
+    days = alike.number(slice(5)) - _SPREADSHEET_1970
+    return _if_plausible(days * DAY + (seconds * SECOND).round().astype(np.int64))
 
 
-# Where a column fits several forms equally well, the earliest here is taken.
-CLOCKS: dict[str, Callable[[str], datetime]] = {
+def _if_plausible(times: Numbers) -> Numbers:
+    return np.where((times >= _EARLIEST) & (times < time.time_ns() // 1000 + _AHEAD), times, INVALID)
+
+
+# Where a column fits several forms, the earliest here is taken.
+CLOCKS: dict[str, Callable[[Alike, int], Numbers | None]] = {
     "yyyymmddhhmmss": _long_clock,
     "yymmddhhmmss": _short_clock,
     "yyyymmddhhmm": _minute_clock,
-    "epoch seconds": _epoch(0),
-    "epoch milliseconds": _epoch(3),
-    "epoch microseconds": _epoch(6),
-    "epoch nanoseconds": _epoch(9),
+    "epoch seconds": partial(_epoch, 0),
+    "epoch milliseconds": partial(_epoch, 3),
+    "epoch microseconds": partial(_epoch, 6),
+    "epoch nanoseconds": partial(_epoch, 9),
     "spreadsheet day numbers": _spreadsheet_days,
 }

@@ -1,16 +1,13 @@
-"""Times written as text. A value's shape (its digits all made 0) is parsed once, for all that share it."""
+"""Times written as text. A shape is parsed once, for all the values that share it."""
 
 import re
-from collections.abc import Callable
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from enum import StrEnum
 from functools import lru_cache
 
-from fabroute.jobs.importer.clocks import full_year
-from fabroute.jobs.importer.sheet import BadValue
-from fabroute.jobs.importer.zones import zone_named
+import numpy as np
 
-_TO_SHAPE = str.maketrans("123456789", "000000000")
+from fabroute.jobs.importer.digits import INVALID, Alike, Numbers, clock_time, full_year
+from fabroute.server.routing.records import HOUR, MINUTE
 
 
 class DateOrder(StrEnum):
@@ -30,7 +27,9 @@ _TIME = (
     rf"(?: *(?P<after>{_HALF}))?"
 )
 _PACKED_TIME = r"(?P<hour>00)(?P<minute>00)(?P<second>00)(?:[.,]?(?P<fraction>0+))?"
-_ZONE = r" *(?:(?:utc|gmt)? ?(?P<offset>[+-]00?(?::?00)?)|(?P<zone>[a-z][a-z_/-]*))?"
+_ZONE = (
+    r" *(?:(?:utc|gmt)? ?(?P<sign>[+-])(?P<zone_hours>00?):?(?P<zone_minutes>00)?|(?P<zone>[a-z][a-z_/-]*))?"
+)
 _DATES = (
     r"(?P<year>0000) ?[-/.年년] ?(?P<month>00?) ?[-/.月월] ?(?P<day>00?)[.日일]?",
     r"(?P<year>0000)(?P<month>00)(?P<day>00)(?!0)",
@@ -52,7 +51,6 @@ _FORMS = [
         rf"{_NAME} +(?P<day>00?) {_TIME}{_ZONE} (?P<year>0000)",
     )
 ]
-_ISO = re.compile(r"0000-00-00[T ]00:00(:00([.,]0+)?)?(Z|[+-]00(:?00)?)?")
 
 
 class Shape:
@@ -61,55 +59,38 @@ class Shape:
     def __init__(self, match: re.Match[str]) -> None:
         self._found = {name: text.lower() for name, text in match.groupdict().items() if text}
         self._at = {name: slice(*match.span(name)) for name in self._found}
-        self.is_iso = bool(_ISO.fullmatch(match.string))
         self.needs_order = "first" in self._found
         self.has_time = "hour" in self._found
         self.has_seconds = "second" in self._found
-        self.has_zone = "offset" in self._found or "zone" in self._found
+        self.has_offset = "sign" in self._found
+        self.zone_name = match["zone"]
+        self.has_zone = self.has_offset or self.zone_name is not None
         self.date_at = slice(match.start("first"), match.end("last")) if self.needs_order else slice(0)
 
-    def reader(self, order: DateOrder | None, site: tzinfo | None) -> Callable[[str], datetime]:
-        if self.is_iso:
-            return datetime.fromisoformat
-        at, found = self._at, self._found
-        if self.needs_order:
-            if order is None:
-                raise ValueError
-            places = dict(zip(order, (at["first"], at["middle"], at["last"]), strict=True))
-            year_at, month_at, day_at = places["y"], places["m"], places["d"]
-        else:
-            year_at, month_at, day_at = at["year"], at.get("month", slice(0)), at["day"]
-        named_month = _MONTHS.index(found["name"]) + 1 if "name" in found else 0
-        hour_at, minute_at, second_at, fraction_at = (
-            at.get(name, slice(0)) for name in ("hour", "minute", "second", "fraction")
-        )
-        year_digits = year_at.stop - year_at.start
-        half = found.get("before") or found.get("after")
+    def read(self, alike: Alike, order: DateOrder | None) -> Numbers:
+        """Since the Unix epoch where the shape has an offset, and by the local clock where not."""
+        at, found = dict(self._at), self._found
+        if self.needs_order and order:
+            names = {"y": "year", "m": "month", "d": "day"}
+            at |= zip(map(names.__getitem__, order), (at["first"], at["middle"], at["last"]), strict=True)
+
+        def number(name: str) -> Numbers:
+            return alike.number(at.get(name, slice(0)))
+
+        year_digits = len(alike.shape[at.get("year", slice(0))])
+        year = number("year") if year_digits == 4 else full_year(number("year"))
+        month = number("month") + (_MONTHS.index(found["name"]) + 1 if "name" in found else 0)
+        hour, zone_hours, zone_minutes = number("hour"), number("zone_hours"), number("zone_minutes")
+        valid = (zone_hours < 16) & (zone_minutes < 60) & (year_digits > 1)
+        if half := found.get("before") or found.get("after"):
+            valid &= hour < (24 if half in _AFTERNOON else 13)
+            hour = hour % 12 + 12 * (half in _AFTERNOON)
         # After a colon, SQL Server writes a count of milliseconds.
-        fraction_digits = 3 if found.get("mark") == ":" else 0
-
-        def read(text: str) -> datetime:
-            year, hour = int(text[year_at]), int(text[hour_at] or 0)
-            if year_digits == 1 or (half and hour > 12 and half not in _AFTERNOON):
-                raise ValueError
-            moment = datetime(
-                year if year_digits == 4 else full_year(year),
-                named_month or int(text[month_at]),
-                int(text[day_at]),
-                hour % 12 + 12 * (half in _AFTERNOON) if half and hour < 24 else hour,
-                int(text[minute_at] or 0),
-                int(text[second_at] or 0),
-                int(text[fraction_at].zfill(fraction_digits).ljust(6, "0")[:6]),
-                _offset(text[at["offset"]]) if "offset" in at else None,
-            )
-            return _in_named_zone(moment, text[at["zone"]], site) if "zone" in at else moment
-
-        return read
-
-
-def shapes_of(values: list[str]) -> list[str]:
-    shapes = "\n".join(values).translate(_TO_SHAPE).split("\n")
-    return shapes if len(shapes) == len(values) else [value.translate(_TO_SHAPE) for value in values]
+        counted = found.get("mark") == ":" and len(found["fraction"]) < 3
+        micros = number("fraction") * 1000 if counted else alike.micros(at.get("fraction", slice(0)))
+        times = clock_time(year, month, number("day"), hour, number("minute"), number("second"), micros)
+        offset = (zone_hours * HOUR + zone_minutes * MINUTE) * (-1 if found.get("sign") == "-" else 1)
+        return np.where(valid & (times != INVALID), times - offset, INVALID)
 
 
 def parse_shape(shape: str) -> Shape | None:
@@ -119,23 +100,3 @@ def parse_shape(shape: str) -> Shape | None:
 @lru_cache(maxsize=4096)
 def _parse_shape(shape: str) -> Shape | None:
     return next((Shape(match) for form in _FORMS if (match := form.fullmatch(shape))), None)
-
-
-@lru_cache(maxsize=256)
-def _offset(text: str) -> tzinfo:
-    digits = text[1:].replace(":", "")
-    hours, minutes = (digits, "0") if len(digits) <= 2 else (digits[:-2], digits[-2:])
-    span = timedelta(hours=int(hours), minutes=int(minutes))
-    return timezone(-span if text[0] == "-" else span)
-
-
-def _in_named_zone(moment: datetime, name: str, site: tzinfo | None) -> datetime:
-    if name.upper() in ("Z", "UTC", "GMT"):
-        return moment.replace(tzinfo=UTC)
-    if "/" in name and (zone := zone_named(name)):
-        return moment.replace(tzinfo=zone)
-    # CST is Chicago's, Shanghai's and Havana's, so an abbreviation counts only if it is the site's own.
-    for fold in (0, 1):
-        if site and (local := moment.replace(tzinfo=site, fold=fold)).tzname() == name.upper():
-            return local
-    raise BadValue(f"is in the zone {name}. Pass the --timezone that goes by that name")

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Collection
 from typing import IO, NamedTuple
 
+from fabroute.jobs.importer.mapping import plain
 from fabroute.storage.errors import FabrouteError
 
 MAX_LINE = 1 << 20
@@ -22,8 +23,8 @@ _MARKS = (
 _CODE_PAGES = {"gbk": "gbk", "big5": "cp950", "cp949": "cp949", "shift-jis": "cp932", "cp1252": "cp1252"}
 # Windows writes these supersets under the plain names.
 _SUPERSETS = {"gb2312": "gb18030", "gbk": "gb18030", "big5": "cp950", "euc_kr": "cp949", "shift_jis": "cp932"}
-# No code page uses a byte below "0" inside a character, so the file can be cut there.
-_WORD = re.compile(rb"[\x30-\xff]+")
+# In every code page, a character starts with a high byte and has no byte below "0".
+_WORD = re.compile(rb"[\x80-\xff]+(?:[\x30-\x7f][\x80-\xff]+)*[\x30-\x7f]?")
 _WESTERN = re.compile("[\0-\x7fÀ-ÿŒœŠšŽž\xa0°µ±²³§·€£©®™«»–—‘’“”„…]*")
 _UNLIKELY_RUN = re.compile("[^\0-\x7f]{3}|[ÐÞðþ×÷][^\0-\x7f]|[^\0-\x7f][ÐÞðþ×÷]")
 _RUSSIAN = re.compile("[А-яЁё]{3}")
@@ -34,6 +35,8 @@ class Encoding(NamedTuple):
     codec: str
     # Set when the codec reads ASCII only. It is raised once a cell that matters holds anything else.
     doubt: str | None = None
+    # For the summary, so that a reader can see that the names came out right.
+    note: str | None = None
 
 
 def codec_named(name: str) -> str:
@@ -64,13 +67,20 @@ def detect_encoding(stream: IO[bytes], asked: str | None, expected: Collection[s
     as_utf8 = [text for word in words if (text := _decoded(word, "utf-8")) is not None]
     all_utf8 = len(as_utf8) == len(words)
     # Short pairs of bytes are now and then valid UTF-8 by chance; longer sequences are not.
-    surely_utf8 = any(max(text) >= "\u0800" for text in as_utf8)
+    long_letters = sum(letter >= "\u0800" for letter in set("".join(as_utf8)))
     if asked:
-        return Encoding("utf-8" if all_utf8 and surely_utf8 and len(words) > 2 else asked)
-    if all_utf8 and (not words or surely_utf8 or any(map(_EUROPEAN.search, as_utf8))):
+        text = _decoded(b" ".join(words), asked)
+        one_byte = text is not None and len(text) == len(b" ".join(words))
+        # One option serves a whole folder, some of whose files may be UTF-8.
+        if words and all_utf8 and asked != "utf-8" and (long_letters > 1 or one_byte or text is None):
+            return Encoding("utf-8", note="The file is UTF-8, so --encoding was not applied to it.")
+        return _read_as(asked, text)
+    if all_utf8 and (not words or long_letters or any(map(_EUROPEAN.search, as_utf8))):
         return Encoding("utf-8")
     if not all_utf8 and len(as_utf8) * 2 >= len(words):
-        return Encoding("ascii", "the file mixes UTF-8 with another encoding. Pass --encoding NAME")
+        return Encoding(
+            "ascii", "the file mixes UTF-8 with another encoding. Correct it, or pass --encoding NAME"
+        )
     return _code_page(words, expected)
 
 
@@ -82,7 +92,7 @@ def _foreign_words(stream: IO[bytes]) -> list[bytes]:
             raise FabrouteError(LONG_LINE)
         block += stream.readline(MAX_LINE)
         if not block.isascii():
-            words.update((word, None) for word in dict.fromkeys(_WORD.findall(block)) if not word.isascii())
+            words |= dict.fromkeys(_WORD.findall(block))
     return list(words)
 
 
@@ -91,15 +101,23 @@ def _code_page(words: list[bytes], expected: Collection[str]) -> Encoding:
     codecs_by_name = {"utf-8": "utf-8", **_CODE_PAGES, "cp1251": "cp1251"}
     readings = {name: text for name, codec in codecs_by_name.items() if (text := _decoded(sample, codec))}
     likely = [name for name, text in readings.items() if _is_plausible(name, text)]
-    foreign = [name for name in expected if not name.isascii()]
-    named = [name for name, text in readings.items() if any(word in text for word in foreign)]
+    foreign = re.findall("[^\0-\x7f]{2,}", " ".join(expected))
+    named = [name for name, text in readings.items() if any(word in plain(text) for word in foreign)]
     if len(named) == 1:
-        return Encoding(codecs_by_name[named[0]])
-    if len(likely) == 1 and likely != ["cp1251"]:
-        return Encoding(codecs_by_name[likely[0]])
+        likely = named
+    if len(likely) == 1 and (likely == named or likely != ["cp1251"]):
+        return _read_as(codecs_by_name[likely[0]], readings[likely[0]])
     choices = "; ".join(f"{name} reads {readings[name][:24]!r}" for name in likely or readings)
     return Encoding(
         "ascii", f"the file's encoding is in doubt ({choices or 'none fits'}). Pass --encoding NAME"
+    )
+
+
+def _read_as(codec: str, sample: str | None) -> Encoding:
+    if not sample or codec == "utf-8":
+        return Encoding(codec)
+    return Encoding(
+        codec, note=f"Read as {codec}: {sample[:24]!r}. If that is garbled, pass another --encoding."
     )
 
 

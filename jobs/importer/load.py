@@ -61,19 +61,15 @@ def import_file(
                 except NoTable as error:
                     no_table.append((sheet.name, error))
                     continue
-                loads.append(load := SheetLoad(path, sheet, header, options, progress))
-                stack.enter_context(load.rejects)
-                load.run(connection)
+                loads.append(stack.enter_context(SheetLoad(path, sheet, header, options, progress)))
+                loads[-1].run(connection)
             place = str(path)
             if not loads:
                 raise no_table[0][1] if no_table else FabrouteError("it is empty. Export it again.")
-            for load in loads:
-                if kept := load.rejects.keep():
-                    load.summary.rejects_file = str(kept)
+            summaries = [load.finish() for load in loads]
     except FabrouteError as error:
         raise FabrouteError(f"{place}: {error}") from None
 
-    summaries = [load.summary for load in loads]
     summaries[0].warnings += [
         f"Passed over the sheet {quoted(name)}: it has no table of ours." for name, _ in no_table
     ]

@@ -32,13 +32,13 @@ class Notes:
 
     def count(self, what: str, line: int, rows: int = 1) -> None:
         """`what` follows the words "3 rows"."""
-        if what in self._rows or len(self._rows) < _MAX_NOTES:
+        if what in self._rows or len(self._rows) < _MAX_NOTES or what in _ODDITIES.values():
             self._rows[what] += rows
             self._first_lines.setdefault(what, line)
 
     def count_oddities(self, oddities: list[Oddity]) -> None:
         for name, rows, line in oddities:
-            self._rows[_ODDITIES[name]], self._first_lines[_ODDITIES[name]] = rows, line
+            self.count(_ODDITIES[name], line, rows)
 
     def sentences(self) -> list[str]:
         return self._sentences + [

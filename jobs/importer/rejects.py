@@ -3,53 +3,55 @@
 import csv
 import os
 import re
-from contextlib import ExitStack
+import shutil
+import tempfile
 from pathlib import Path
-from typing import IO
 
 from fabroute.jobs.importer.body import BadRow
 from fabroute.storage.errors import FabrouteError
 
 SUFFIX = ".rejects.csv"
 
-# A spreadsheet would run such a cell as a formula.
-_FORMULA = re.compile(r"\s*[=@]|\s*[-+](?![0-9.,]*\s*$)|[\t\r]")
+# Where a spreadsheet would start a formula. One that expects another separator starts a cell after that.
+_FORMULA = re.compile(
+    r"""(?:^|(?<=[;\t\r\n]))(?=[\s"]{0,256}(?:[=@＝＠＋－]|[-+](?![0-9.,]*\s*\Z))|\A[\t\r])"""
+)
 
 
-class Rejects(ExitStack):
-    """The file takes its name only on `keep`, so a load that fails leaves none."""
+class Rejects:
+    """They are held in a nameless file until `keep`, so a load that fails or is killed leaves none."""
 
-    def __init__(self, source: Path, sheet: str | None, names: list[str], folder: Path | None) -> None:
-        super().__init__()
-        beside = source.is_file() and os.access(source.parent, os.W_OK) and source.parent != Path("/dev")
-        label = "" if sheet is None else "." + re.sub(r"\W", "_", sheet)
-        self.path = (folder or (source.parent if beside else Path())) / f"{source.name}{label}{SUFFIX}"
-        self._draft = self.path.with_name(f".{self.path.name}.{os.getpid()}")
-        self._names = names
-        self._stream: IO[str] | None = None
+    def __init__(self, names: list[str]) -> None:
+        self._held = tempfile.SpooledTemporaryFile(  # noqa: SIM115
+            1 << 20, "w+", encoding="utf-8", errors="backslashreplace", newline=""
+        )
+        self._writer = csv.writer(self._held)
+        self._writer.writerow(map(_inert, ["reject_line", "reject_reason", *names]))
 
     def write(self, row: BadRow) -> None:
+        self._writer.writerow(map(_inert, [str(row.line), row.reason, *row.cells]))
+
+    def keep(self, source: Path, sheet: str | None, folder: Path | None) -> Path:
+        """Beside the source if that can be, and else in the working folder."""
+        beside = source.is_file() and os.access(source.parent, os.W_OK) and source.parent != Path("/dev")
+        label = "" if sheet is None else "." + re.sub(r"\W", "_", sheet)
+        path = (folder or (source.parent if beside else Path())) / f"{source.name}{label}{SUFFIX}"
+        self._held.seek(0)
         try:
-            if self._stream is None:
-                self.path.parent.mkdir(parents=True, exist_ok=True)
-                self.callback(self._draft.unlink, missing_ok=True)
-                # The mark makes Excel read it as UTF-8.
-                self._stream = self.enter_context(
-                    self._draft.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="")
-                )
-                csv.writer(self._stream).writerow(map(_inert, ["reject_line", "reject_reason", *self._names]))
-            csv.writer(self._stream).writerow(map(_inert, [str(row.line), row.reason, *row.cells]))
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.unlink(missing_ok=True)
+            # The byte-order mark makes Excel read it as UTF-8.
+            with path.open("x", encoding="utf-8-sig", newline="") as kept:
+                shutil.copyfileobj(self._held, kept)
         except OSError as error:
             raise FabrouteError(
-                f"cannot write {self.path}: {error.strerror}. Name another folder with --rejects."
+                f"cannot write {path}: {error.strerror}. Name another folder with --rejects."
             ) from None
+        return path
 
-    def keep(self) -> Path | None:
-        if self._stream is None:
-            return None
-        self._stream.close()
-        return self._draft.replace(self.path)
+    def close(self) -> None:
+        self._held.close()
 
 
 def _inert(cell: str) -> str:
-    return f"'{cell}" if _FORMULA.match(cell) else cell
+    return _FORMULA.sub("'", cell)

@@ -12,7 +12,7 @@ from fabroute.jobs.importer.mapping import OUR_CODES
 from fabroute.jobs.importer.notes import Notes
 from fabroute.jobs.importer.options import NULL_OR_NAME, ImportOptions
 from fabroute.jobs.importer.sheet import BadValue, Sheet, quoted
-from fabroute.jobs.importer.survey import Survey
+from fabroute.jobs.importer.survey import Forms
 from fabroute.jobs.importer.times import TimeReader
 from fabroute.server.routing.records import COMPLETED
 
@@ -31,24 +31,24 @@ _SUSPECT_IDS = (
 )
 _UNKNOWN_CODES = {
     "outcome": "with the outcome {0}, which will not train; if it means success, pass --map {0}=completed",
-    "kind": "of the kind {0}, which is stored but not used; --map {0}=KIND names it",
+    "kind": "of the kind {0}, which is stored but not used; if it is one of ours, pass --map {0}=KIND",
 }
 
 
 class RowReader:
     def __init__(
-        self, sheet: Sheet, header: Header, found: Survey, options: ImportOptions, notes: Notes
+        self, sheet: Sheet, header: Header, forms: Forms, options: ImportOptions, notes: Notes
     ) -> None:
         self._sheet, self._header, self._options, self._notes = sheet, header, options, notes
-        self._times = TimeReader(found, options, notes)
-        self._time_columns = list(found.times)
+        self._times = TimeReader(forms, options, notes)
+        self._time_columns = list(forms.clocks)
         self._name_blanks = options.blanks - (
-            NULL_OR_NAME - found.blank_words - (options.null_words or set())
+            NULL_OR_NAME - forms.blank_words - (options.null_words or set())
         )
         self._readers: dict[str, Callable[[str], Any]] = {
             "seq": partial(read_whole, bits=64),
             "priority": partial(read_whole, bits=32),
-            "value": partial(read_number, mark=found.decimal),
+            "value": partial(read_number, mark=forms.decimal),
             "relay": read_flag,
             "path": self._read_path,
             **{column: partial(self._read_code, column) for column in OUR_CODES},
@@ -62,14 +62,18 @@ class RowReader:
         header, reasons = self._header, dict[int, str]()
         columns: dict[str, list[Any]] = {}
         for column, place in header.places.items():
-            values, faults = batch.column(place), dict[int, str]()
-            read = self._times.column if column in self._time_columns else self._column
-            typed = columns[column] = read(column, values, batch.lines, faults)
+            faults = dict[int, str]()
+            if column in self._time_columns:
+                typed = self._times.column(column, batch.alike(place), batch.lines, faults)
+            else:
+                typed = self._column(column, batch.column(place), batch.lines, faults)
+            columns[column] = typed
             if column in REQUIRED[header.table] and None in typed:
                 blank = (index for index, value in enumerate(typed) if value is None)
                 faults = dict.fromkeys(blank, "is blank, and this column is required") | faults
             for index, fault in faults.items():
-                reasons.setdefault(index, f"column {header.label(column)}: {quoted(values[index])} {fault}")
+                value = quoted(batch.rows[index][place].strip())
+                reasons.setdefault(index, f"column {header.label(column)}: {value} {fault}")
         times = {column: columns[column] for column in self._time_columns}
         self._times.settle(times)
         columns |= times
@@ -139,7 +143,9 @@ class RowReader:
         return self._options.site_map.translate(column, read_text(value)) or None
 
     def _read_path(self, value: str) -> list[str]:
-        nodes = [node if _PLAIN_ID(node) else read_text(node) for node in split_path(value)]
+        nodes = split_path(value)
+        if not all(map(_PLAIN_ID, nodes)):
+            nodes = list(map(read_text, nodes))
         if not nodes or not self._name_blanks.isdisjoint(nodes):
             raise BadValue("has a blank where a node should be")
         return nodes

@@ -16,6 +16,10 @@ class Sheet:
     share_read: Callable[[], float]
     # What to say of a cell whose bytes could not be decoded.
     undecodable: str = "it holds a broken character"
+    # Known once a text file has been read: its last line has no line end.
+    ends_mid_line: bool = False
+    encoding_in_doubt: bool = False
+    encoding_note: str | None = None
     # Filled while reading a workbook: the positions of columns with cells stored as numbers.
     numeric_columns: set[int] = field(default_factory=set)
     # The workbook shows some numbers with leading zeros that it does not store.
@@ -29,7 +33,8 @@ class BadValue(ValueError):
 def quoted(value: object) -> str:
     """A user's text, made short and harmless for a message."""
     text = str(value)
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+    # Bytes that could not be decoded are held as surrogates.
+    return repr(text if len(text) <= 60 else text[:57] + "...").replace("\\udc", "\\x")
 
 
 def printable(text: str) -> str:

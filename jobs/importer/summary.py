@@ -1,10 +1,10 @@
 """How a sheet was understood, and what became of its rows."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import UTC, tzinfo
 from typing import Any
 
-from fabroute.jobs.importer.zones import LOCAL_EPOCH, MICROSECOND
+from fabroute.jobs.moments import to_datetime
 
 
 @dataclass
@@ -18,18 +18,19 @@ class Summary:
     columns: dict[str, str]
     ignored_columns: list[str]
     time_forms: dict[str, str]
-    rows: int = 0
-    added: int = 0
-    updated: int = 0
+    rows: int
+    added: int
+    updated: int
     # Stored already, or given twice.
-    unchanged: int = 0
-    rejected: int = 0
-    rejects_file: str | None = None
-    first_time: str | None = None
-    last_time: str | None = None
-    first_rows: list[dict[str, Any]] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    unchanged: int
+    rejected: int
+    rejects_file: str | None
+    first_time: str | None
+    last_time: str | None
+    first_rows: list[dict[str, Any]]
+    warnings: list[str]
 
 
 def time_text(time: int, zone: tzinfo | None) -> str:
-    return (LOCAL_EPOCH.replace(tzinfo=UTC) + time * MICROSECOND).astimezone(zone or UTC).isoformat()
+    digits = "seconds" if time % 10**6 == 0 else "milliseconds" if time % 1000 == 0 else "microseconds"
+    return to_datetime(time).astimezone(zone or UTC).isoformat(timespec=digits)

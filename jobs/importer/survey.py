@@ -1,193 +1,145 @@
-"""A first reading of the whole sheet, to decide how its times and numbers are written."""
+"""How a sheet's times and numbers are written, decided from all of its rows."""
 
 import re
 from collections import Counter
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import tzinfo
+from typing import NamedTuple
 
-from fabroute.jobs.importer.body import Batch, batches
-from fabroute.jobs.importer.clocks import CLOCKS, NUMERIC
-from fabroute.jobs.importer.dates import DateOrder, parse_shape, shapes_of
+import numpy as np
+from numpy.typing import NDArray
+
+from fabroute.jobs.importer.body import Batch
+from fabroute.jobs.importer.clocks import CLOCKS, NUMERIC, read_clock
+from fabroute.jobs.importer.dates import DateOrder, parse_shape
+from fabroute.jobs.importer.digits import Alike, Numbers, group_alike
+from fabroute.jobs.importer.doubts import Witness, date_order, decimal_mark, mark_of
 from fabroute.jobs.importer.header import Header
 from fabroute.jobs.importer.options import NULL_OR_NAME, DecimalMark, ImportOptions
-from fabroute.jobs.importer.sheet import Sheet, quoted
+from fabroute.jobs.importer.sheet import quoted
+from fabroute.jobs.importer.zones import QUARTER
+from fabroute.server.routing.records import DAY
 from fabroute.storage.errors import FabrouteError
 
-_VOTERS = 25
-_MAX_DATES = 100_000
-_COMMA_DECIMAL = re.compile(
-    r"[-+]?(0*|0{1,3}(\.000)+),(0{1,2}|0{4,}|0+[eE].*)|[-+]?(0{4,}|0{1,3}(\.000)+),0+"
-)
-_POINT_DECIMAL = re.compile(r"[-+]?[0,]*\.(0{1,2}|0{4,})|[-+]?0{1,3}((,000)+\.0+|(,000){2,})")
-_EITHER = re.compile(r"[-+]?0{1,3},000")
+_MAX_DATES = 10_000
+
+
+def is_in_range(times: Numbers) -> NDArray[np.bool_]:
+    """Whether a plant's log can hold each time: up to 2200, and not the epoch's zero in some zone."""
+    return (times > 0) & (times < 84_000 * DAY) & ((times > DAY) | (times % QUARTER != 0))
+
+
+class Forms(NamedTuple):
+    """All that the reading of one cell takes from the others."""
+
+    # For each time column: its form, where it is one of bare numbers.
+    clocks: dict[str, str | None]
+    date_order: DateOrder | None
+    decimal: DecimalMark
+    # Words such as NA that stand for a blank time or number in this sheet.
+    blank_words: frozenset[str]
 
 
 @dataclass
-class TimeForm:
+class TimeTally:
     """How many of a column's values are written each way."""
 
     clocks: Counter[str] = field(default_factory=Counter)
-    numeric: int = 0
     written: int = 0
     zoned: int = 0
     with_time: int = 0
     with_seconds: int = 0
-    # A line and its value, for messages.
-    local_example: tuple[int, str] | None = None
+    local_example: Witness | None = None
 
     @property
     def clock(self) -> str | None:
-        best = max(CLOCKS, key=lambda name: self.clocks[name])
-        return best if self.clocks[best] and self.numeric > self.written else None
+        most = max(self.clocks.values(), default=0)
+        # A few damaged values may fit a later form, and must not win the column for it.
+        return next((name for name in CLOCKS if self.clocks[name] * 2 > most > self.written), None)
 
     @property
     def mostly_local(self) -> bool:
         return not self.clock.startswith("epoch") if self.clock else self.zoned * 2 < self.written
 
+    def describe(self, order: DateOrder | None, zone: tzinfo | None) -> str:
+        if not self.clock and not self.written:
+            return "no times"
+        form = self.clock or (f"dates in {order} order" if order else "dates")
+        if self.mostly_local:
+            return f"{form} in {zone}"
+        return self.clock or f"{form} with a zone"
 
-@dataclass
+
 class Survey:
-    times: dict[str, TimeForm]
-    date_order: DateOrder | None = None
-    decimal: DecimalMark = DecimalMark.POINT
-    # Words such as NA that stand for a blank time or number in this sheet.
-    blank_words: set[str] = field(default_factory=set)
+    def __init__(self, header: Header, options: ImportOptions) -> None:
+        self._header, self._options = header, options
+        self.times = {column: TimeTally() for column in header.places if column.endswith("_at")}
+        self._dates: dict[str, Witness] = {}
+        self._marks: dict[str, Witness] = {}
+        self._blank_words: set[str] = set()
 
+    def add(self, batch: Batch) -> None:
+        places = self._header.places
+        for column in self.times:
+            for alike in batch.alike(places[column]):
+                self._blank_words |= NULL_OR_NAME & {alike.shape}
+                self._add_times(column, alike, batch)
+        for column in places.keys() & {"value", "priority", "relay"}:
+            self._blank_words |= NULL_OR_NAME.intersection(batch.column(places[column]))
+        if "value" in places:
+            values = batch.column(places["value"])
+            for alike in group_alike(list(dict.fromkeys(values))):
+                for value in alike.values if re.search("[.,]0{3}$", alike.shape) else alike.values[:1]:
+                    if (mark := mark_of(value, alike.shape)) and mark not in self._marks:
+                        self._marks[mark] = self._witness("value", batch, values.index(value))
 
-# A value, with where it stands, as a message would name it.
-Witness = str
-
-
-def survey(sheet: Sheet, header: Header, options: ImportOptions, advance: Callable[[], None]) -> Survey:
-    found = Survey({column: TimeForm() for column in header.places if column.endswith("_at")})
-    dates: dict[str, Witness] = {}
-    marks: dict[DecimalMark | None, Witness] = {}
-    for batch in batches(sheet, header):
-        for column in (*found.times, *header.places.keys() & {"value", "priority", "relay"}):
-            values = batch.column(header.places[column])
-            found.blank_words |= NULL_OR_NAME.intersection(values)
-            if column in found.times:
-                _tally_times(found.times[column], values, batch, header.label(column), dates)
-            elif column == "value":
-                _tally_marks(values, batch, header.label(column), marks)
-        advance()
-    found.date_order = options.date_order or _date_order(dates)
-    found.decimal = options.decimal or _decimal_mark(marks)
-    for column, form in found.times.items():
-        if form.local_example is None:
-            continue
-        witness = _witness(form.local_example[0], header.label(column), form.local_example[1])
-        if (form.clock or form.written) and not form.with_time:
-            raise FabrouteError(
-                f"{witness} has no time of day, nor has any other. Export the column with its times."
-            )
-        if form.mostly_local and options.zone is None:
-            raise FabrouteError(f"{witness} has no time zone. Name the site's, as in --timezone Asia/Taipei.")
-    return found
-
-
-def _witness(line: int, label: str, value: str) -> Witness:
-    return f"line {line}, column {label}: {quoted(value)}"
-
-
-def _tally_times(
-    form: TimeForm, values: list[str], batch: Batch, label: str, dates: dict[str, Witness]
-) -> None:
-    shapes = shapes_of(values)
-    for text, count in Counter(shapes).items():
-        if NUMERIC.fullmatch(text) and len(text) < 40:
-            alike = [
-                value
-                for value, other in zip(values, shapes, strict=True)
-                if other == text and value.strip("0")
-            ]
-            for value in alike[:: len(alike) // _VOTERS + 1]:
-                form.clocks.update(name for name, read in CLOCKS.items() if _reads(read, value))
-            form.numeric += len(alike)
-            form.with_time += count * (len(text) > 5)
-            form.with_seconds += count
-            local = bool(alike)
-        elif shape := parse_shape(text):
-            form.written += count
-            form.zoned += count * shape.has_zone
-            form.with_time += count * shape.has_time
-            form.with_seconds += count * shape.has_seconds
-            local = not shape.has_zone
-            if shape.needs_order and len(dates) < _MAX_DATES:
-                for line, value, other in zip(batch.lines, values, shapes, strict=True):
-                    if other == text and (date := value[shape.date_at]) not in dates:
-                        dates[date] = _witness(line, label, value)
-        else:
-            continue
-        if local and form.local_example is None:
-            index = shapes.index(text)
-            form.local_example = batch.lines[index], values[index]
-
-
-def _reads(read: Callable[[str], datetime], value: str) -> datetime | None:
-    with suppress(ValueError):
-        return read(value)
-    return None
-
-
-def _date_order(dates: dict[str, Witness]) -> DateOrder | None:
-    readings: dict[DateOrder, dict[str, datetime]] = {order: {} for order in DateOrder}
-    for date in dates:
-        for order in DateOrder:
-            if (shape := parse_shape(shapes_of([date])[0])) and (
-                day := _reads(shape.reader(order, None), date)
-            ):
-                readings[order][date] = day
-    # A date that no order can read is a bad row, and says nothing of the others.
-    readable = [date for date in dates if any(date in days for days in readings.values())]
-    if not readable:
-        return None
-    fitting = [order for order, days in readings.items() if len(days) == len(readable)]
-    if not fitting:
-        best = max(readings.values(), key=len)
-        odd = next(date for date in readable if date not in best)
-        raise FabrouteError(
-            f"{dates[odd]} has its day and month in another order than most rows. "
-            "Correct the file, or pass --date-order dmy, mdy or ymd."
+    def forms(self) -> Forms:
+        """Raises FabrouteError where the rows so far leave a doubt that no option settles."""
+        options = self._options
+        order = options.date_order or date_order(self._dates)
+        for tally in self.times.values():
+            if tally.local_example is None:
+                continue
+            if (tally.clock or tally.written) and not tally.with_time:
+                raise FabrouteError(
+                    f"{tally.local_example} has no time of day, nor has any other. "
+                    "Export the date and the time in one column."
+                )
+            if tally.mostly_local and options.zone is None:
+                raise FabrouteError(
+                    f"{tally.local_example} has no time zone. Name the site's, as in --timezone Asia/Taipei."
+                )
+        clocks = {column: tally.clock for column, tally in self.times.items()}
+        return Forms(
+            clocks, order, options.decimal or decimal_mark(self._marks), frozenset(self._blank_words)
         )
-    for date in readable:
-        if len({readings[order][date] for order in fitting}) > 1:
-            choices = " or ".join(
-                f"--date-order {order} for {readings[order][date]:%d %B %Y}" for order in fitting
-            )
-            raise FabrouteError(
-                f"{dates[date]} is ambiguous: no date tells the day from the month. Pass {choices}."
-            )
-    return fitting[0]
 
-
-def _tally_marks(
-    values: list[str], batch: Batch, label: str, marks: dict[DecimalMark | None, Witness]
-) -> None:
-    distinct = list(dict.fromkeys(values))
-    for value, shape in zip(distinct, shapes_of(distinct), strict=True):
-        mark: DecimalMark | None
-        if len(value) > 40 or ("," not in value and DecimalMark.POINT in marks):
-            continue
-        if _COMMA_DECIMAL.fullmatch(shape) or value.lstrip("+-").startswith("0,"):
-            mark = DecimalMark.COMMA
-        elif _POINT_DECIMAL.fullmatch(shape) or value.lstrip("+-").startswith("0."):
-            mark = DecimalMark.POINT
-        elif _EITHER.fullmatch(shape):
-            mark = None
+    def _add_times(self, column: str, alike: Alike, batch: Batch) -> None:
+        tally, count = self.times[column], len(alike.values)
+        if NUMERIC.fullmatch(alike.shape):
+            fits = {name: int(is_in_range(read_clock(name, alike)).sum()) for name in CLOCKS}
+            tally.clocks.update(fits)
+            tally.with_time += count * (len(alike.shape) > 5)
+            local = any(fits.values())
+        elif shape := parse_shape(alike.shape):
+            if shape.needs_order and len(self._dates) < _MAX_DATES:
+                dates = [value[shape.date_at] for value in alike.values]
+                for date in dict.fromkeys(dates):
+                    if date not in self._dates:
+                        self._dates[date] = self._witness(column, batch, alike.indices[dates.index(date)])
+            elif not shape.has_zone:
+                # A placeholder for "no time" says nothing of the column's form.
+                count = int(is_in_range(shape.read(alike, None)).sum())
+            tally.written += count
+            tally.zoned += count * shape.has_zone
+            tally.with_time += count * shape.has_time
+            tally.with_seconds += count * shape.has_seconds
+            local = count > 0 and not shape.has_zone
         else:
-            continue
-        if mark not in marks:
-            marks[mark] = _witness(batch.lines[values.index(value)], label, value)
+            return
+        if local and tally.local_example is None:
+            tally.local_example = self._witness(column, batch, alike.indices[0])
 
-
-def _decimal_mark(marks: dict[DecimalMark | None, Witness]) -> DecimalMark:
-    shown = [mark for mark in marks if mark]
-    if None in marks and len(shown) != 1:
-        raise FabrouteError(
-            f"{marks[None]} is ambiguous: its comma may mark decimals or thousands. "
-            "Pass --decimal comma or --decimal point."
-        )
-    return DecimalMark.COMMA if DecimalMark.COMMA in shown else DecimalMark.POINT
+    def _witness(self, column: str, batch: Batch, index: int) -> Witness:
+        value = batch.column(self._header.places[column])[index]
+        return f"line {batch.lines[index]}, column {self._header.label(column)}: {quoted(value)}"

@@ -2,17 +2,16 @@
 
 import re
 from collections.abc import Sequence
-from datetime import datetime, timedelta, timezone, tzinfo
+from datetime import timedelta, timezone, tzinfo
 from functools import cache
 from itertools import pairwise, product
 from typing import NamedTuple
 from zoneinfo import ZoneInfo, available_timezones
 
+from fabroute.jobs.moments import to_datetime
 from fabroute.server.routing.records import MINUTE, SECOND
 from fabroute.storage.errors import FabrouteError
 
-LOCAL_EPOCH = datetime.fromisoformat("1970-01-01")
-MICROSECOND = timedelta(microseconds=1)
 # Clocks change on a quarter of an hour, so one look-up serves every time within it.
 QUARTER = 15 * MINUTE
 
@@ -54,9 +53,24 @@ def site_zone(name: str) -> tzinfo:
 
 def offsets_at(quarter: int, zone: tzinfo) -> tuple[int, int]:
     """The zone's offset before and after any change of clock that touches this quarter of an hour."""
-    local = LOCAL_EPOCH + quarter * QUARTER * MICROSECOND
+    local = to_datetime(quarter * QUARTER).replace(tzinfo=None)
     before, after = (zone.utcoffset(local.replace(fold=fold)) or timedelta() for fold in (0, 1))
     return int(before.total_seconds()) * SECOND, int(after.total_seconds()) * SECOND
+
+
+def offsets_named(quarter: int, name: str, site: tzinfo | None) -> tuple[int, int] | None:
+    """The same for a zone that a value names. None where the name is not known."""
+    if name.upper() in ("Z", "UTC", "GMT"):
+        return 0, 0
+    if "/" in name and (zone := zone_named(name)):
+        return offsets_at(quarter, zone)
+    # CST is Chicago's, Shanghai's and Havana's, so an abbreviation counts only if it is the site's own.
+    local = to_datetime(quarter * QUARTER).replace(tzinfo=None)
+    for fold in (0, 1):
+        if site and site.tzname(local.replace(fold=fold)) == name.upper():
+            offset = offsets_at(quarter, site)[fold]
+            return offset, offset
+    return None
 
 
 def settle_repeats(rows: Sequence[Sequence[Moment]], previous: int | None) -> list[tuple[int | None, ...]]:

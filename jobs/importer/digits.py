@@ -1,0 +1,75 @@
+"""Values that are written alike, read all at once. A value's shape is its text with every digit made 0."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fabroute.server.routing.records import DAY, HOUR, MINUTE, SECOND
+
+Numbers = NDArray[np.int64]
+
+# In place of a time that does not exist, such as 30 February.
+INVALID = -(2**62)
+
+_TO_SHAPE = str.maketrans("123456789", "000000000")
+
+
+class Alike:
+    """The values of one shape, and where they stand among the others."""
+
+    def __init__(self, shape: str, values: list[str], indices: Numbers) -> None:
+        self.shape, self.values, self.indices = shape, values, indices
+
+    @cached_property
+    def _digits(self) -> NDArray[np.int32]:
+        letters = "".join(self.values).encode("utf-32-le", "surrogatepass")
+        return np.frombuffer(letters, "<i4").reshape(len(self.values), -1) - ord("0")
+
+    def number(self, at: slice) -> Numbers:
+        """The number that each value has in these places, of which there may be none."""
+        digits = self._digits[:, at]
+        return digits @ 10 ** np.arange(digits.shape[1], dtype=np.int64)[::-1]
+
+    def micros(self, at: slice) -> Numbers:
+        """The same, as a fraction of a second."""
+        start, stop, _ = at.indices(len(self.shape))
+        width = min(6, max(0, stop - start))
+        return self.number(slice(start, start + width)) * int(10 ** (6 - width))
+
+
+def shapes_of(values: list[str]) -> list[str]:
+    shapes = "\n".join(values).translate(_TO_SHAPE).split("\n")
+    return shapes if len(shapes) == len(values) else [value.translate(_TO_SHAPE) for value in values]
+
+
+def group_alike(values: list[str]) -> list[Alike]:
+    shapes = shapes_of(values)
+    if values and shapes.count(shapes[0]) == len(values):
+        return [Alike(shapes[0], values, np.arange(len(values)))]
+    groups: dict[str, list[int]] = {shape: [] for shape in dict.fromkeys(shapes)}
+    for index, shape in enumerate(shapes):
+        groups[shape].append(index)
+    return [Alike(shape, [values[index] for index in at], np.array(at)) for shape, at in groups.items()]
+
+
+def full_year(year: Numbers) -> Numbers:
+    return year + np.where(year >= 69, 1900, 2000)
+
+
+def clock_time(
+    year: Numbers,
+    month: Numbers,
+    day: Numbers,
+    hour: Numbers,
+    minute: Numbers,
+    second: Numbers,
+    micros: Numbers,
+) -> Numbers:
+    """Microseconds since this clock showed 1970, or INVALID."""
+    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
+    first, following = (start.astype("datetime64[D]").astype(np.int64) for start in (months, months + 1))
+    valid = (month >= 1) & (month <= 12) & (day >= 1) & (day <= following - first)
+    valid &= (hour < 24) & (minute < 60) & (second < 60)
+    times = (first + day - 1) * DAY + hour * HOUR + minute * MINUTE + second * SECOND + micros
+    return np.where(valid, times, INVALID)

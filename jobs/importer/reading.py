@@ -1,0 +1,89 @@
+"""One reading of a sheet: its good rows as typed batches, and an account of the rest."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from fabroute.jobs.importer.body import BadRow, batches
+from fabroute.jobs.importer.header import Header
+from fabroute.jobs.importer.notes import Notes, plural
+from fabroute.jobs.importer.options import ImportOptions
+from fabroute.jobs.importer.rejects import Rejects
+from fabroute.jobs.importer.rows import NOT_TEXT, RowReader
+from fabroute.jobs.importer.sheet import Sheet, quoted
+from fabroute.jobs.importer.suggestions import as_options
+from fabroute.jobs.importer.survey import Forms, Survey
+from fabroute.storage.errors import FabrouteError
+
+_SHOWN_ROWS = 3
+
+
+class Reading:
+    def __init__(self, sheet: Sheet, header: Header, options: ImportOptions, forms: Forms) -> None:
+        self._sheet, self._header, self._options = sheet, header, options
+        self.forms, self.notes, self.rejects = forms, Notes(), Rejects(header.names)
+        # Of the rows read so far.
+        self.survey = Survey(header, options)
+        self.rows = self.rejected = 0
+        self.first_reject = ""
+        self.first_rows: list[tuple[Any, ...]] = []
+
+    def typed_batches(self, advance: Callable[[], None]) -> Iterator[list[list[Any]]]:
+        reader, claimed = RowReader(self._sheet, self._header, self.forms, self._options, self.notes), 0
+        for batch in batches(self._sheet, self._header):
+            self.rows += len(batch.rows) + len(batch.bad)
+            claimed += batch.claimed
+            self.survey.add(batch)
+            columns = reader.read(batch)
+            for row in sorted(batch.bad, key=lambda row: row.line):
+                self.reject(row)
+            for footer in batch.footers:
+                self.notes.say(f"Passed over the footer {quoted(footer)}.")
+            if not self.first_rows:
+                self.first_rows = list(zip(*(values[:_SHOWN_ROWS] for values in columns[1:]), strict=True))
+            advance()
+            yield columns
+        if claimed and claimed != self.rows:
+            self.notes.say(f"The footer counts {plural(claimed, 'row')}, but there are {self.rows:,}.")
+        self._look_at_columns()
+        self._look_at_numbered_ids()
+
+    def reject(self, row: BadRow) -> None:
+        message = f"line {row.line}{', ' if row.reason.startswith('column') else ': '}{row.reason}"
+        if self._sheet.encoding_in_doubt and self._sheet.undecodable in row.reason:
+            # Skipping would drop every row with a name that is not ASCII.
+            raise FabrouteError(f"{message}.")
+        if not self._options.skip_bad_rows:
+            raise FabrouteError(f"{message}. (--skip-bad-rows loads the other rows.)")
+        self.first_reject = self.first_reject or message
+        self.rejected += 1
+        self.rejects.write(row)
+
+    def _look_at_columns(self) -> None:
+        header = self._header
+        if self._sheet.encoding_note:
+            self.notes.say(self._sheet.encoding_note)
+        if header.ignored:
+            likely = header.likely_mappings()
+            advice = f" To load them, add: {as_options(likely)}" if likely else ""
+            self.notes.say(f"Columns ignored: {', '.join(map(quoted, header.ignored[:20]))}.{advice}")
+        for column, tally in self.survey.times.items():
+            if tally.written > 10 and not tally.with_seconds:
+                self.notes.say(f"No {column} has seconds. A spreadsheet drops them when it saves CSV.")
+            if 0 < tally.zoned < tally.written:
+                self.notes.say(f"Only some values of {column} have a zone; the others were read as local.")
+
+    def _look_at_numbered_ids(self) -> None:
+        header, sheet = self._header, self._sheet
+        exempt = (*NOT_TEXT, *self.survey.times, "outcome", "kind")
+        numbered = [
+            name
+            for name, place in header.places.items()
+            if place in sheet.numeric_columns and name not in exempt
+        ]
+        if numbered and sheet.pads_numbers:
+            raise FabrouteError(
+                f"column {header.label(numbered[0])} is stored as numbers, and the workbook shows leading "
+                "zeros that it does not store. Save it as CSV, which keeps them."
+            )
+        if numbered:
+            self.notes.say(f"Stored as numbers, so any leading zeros are lost: {', '.join(numbered)}.")
