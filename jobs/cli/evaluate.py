@@ -64,7 +64,7 @@ def evaluate(
         evaluation, _ = run_experiment(trial, seeds=chosen, ablate=ablate, rivals=rivals, progress=step)
     if evaluation.rivals_not_installed:
         names = " and ".join(evaluation.rivals_not_installed)
-        warn(f"Left out {names}: not installed. The `rivals` extra adds them: pip install '.[rivals]'.")
+        warn(f"Left out {names}: not installed. Install fabroute with its `rivals` extra to add them.")
     if as_json:
         print_json(evaluation)
     else:

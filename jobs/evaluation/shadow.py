@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
+from sqlalchemy import Engine
 
 from fabroute.jobs.evaluation.metrics import Figures, mean, time_errors
 from fabroute.server.routing.compiled import Floats
 from fabroute.server.routing.records import DAY, SECOND
-from fabroute.storage.shadow import Advice, CallCount
+from fabroute.storage.history import snapshot
+from fabroute.storage.shadow import Advice, CallCount, advice_given, call_counts
 
 # A longer one starts at a placeholder, such as 1900-01-01.
 _LONGEST_DELIVERY = 30 * DAY
@@ -74,13 +76,42 @@ class AdviceFigures:
         )
 
 
+class AdviceRecord(NamedTuple):
+    figures: AdviceFigures
+    outcomes: list[Outcome]
+
+
+class DecisionRecord(NamedTuple):
+    # Each is None where the log holds no such call.
+    shadow: AdviceRecord | None
+    live: AdviceRecord | None
+    answers: list[tuple[Advice, Outcome | None]]
+
+
+def read_decision_log(engine: Engine) -> DecisionRecord:
+    with snapshot(engine) as connection:
+        counts = call_counts(connection)
+        # Candidates and moves are most of the log's size, and the outcome holds what they tell.
+        answers = [
+            (advice._replace(candidates=None, plan=None, moves=None, path=()), _outcome_of(advice))
+            for advice in advice_given(connection)
+        ]
+
+    def record(shadow: bool) -> AdviceRecord | None:
+        own = [count for count in counts if count.shadow == shadow]
+        outcomes = [outcome for advice, outcome in answers if outcome and advice.shadow == shadow]
+        return AdviceRecord(AdviceFigures.of(own, outcomes), outcomes) if own else None
+
+    return DecisionRecord(record(shadow=True), record(shadow=False), answers)
+
+
 def arrivals(outcomes: Sequence[Outcome]) -> Floats:
     """Three rows, over the deliveries that followed the advice: predicted, P90 and actual seconds."""
     times = [(o.predicted, o.p90, o.actual) for o in outcomes if o.followed and o.actual is not None]
     return np.array(times, np.float64).reshape(-1, 3).T
 
 
-def outcome_of(advice: Advice) -> Outcome | None:
+def _outcome_of(advice: Advice) -> Outcome | None:
     """None for a fallback, and where the log does not show which way the carrier went."""
     if not advice.path or advice.total_seconds is None:
         return None

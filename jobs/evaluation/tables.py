@@ -38,7 +38,7 @@ _RANKING_COLUMNS = {
 _CALIBRATION_COLUMNS = {
     "prevalence": _Column("Prevalence (%)", 1, 100),
     "mean_predicted": _Column("Mean risk (%)", 1, 100),
-    "calibration_error": _Column("Calibration error (%)", 1, 100),
+    "calibration_error": _Column("Cal. error (%)", 1, 100),
 }
 
 
@@ -74,10 +74,9 @@ def level_table(evaluation: Evaluation) -> Table:
 def ablation_table(evaluation: Evaluation) -> Table:
     columns = {
         "queue_mae": _Column("Queue MAE (s)", 1),
-        "queue_rmsle": _Column("Queue RMSLE", 3),
-        "queue_bias": _Column("Queue bias (s)", 1),
+        **{f"queue_{name}": _TIME_COLUMNS[name] for name in ("rmsle", "cov25", "cov50", "bias")},
         "total_mae": _Column("Total MAE (s)", 1),
-        "top_pr_auc": _Column("Top-level PR-AUC", 3),
+        "top_pr_auc": _Column("Top PR-AUC", 3),
     }
 
     def flat(scores: Scores) -> Figures:

@@ -9,14 +9,17 @@ import numpy as np
 from fabroute.jobs.evaluation.results import LABELS, Evaluation, Scores
 from fabroute.jobs.evaluation.wording import time_unit
 from fabroute.jobs.report.queues import Queues
+from fabroute.jobs.simulation.results import Comparison
 from fabroute.server.routing.compiled import Floats
 
 Chart = dict[str, Any]
 
+FONTS = '"Segoe UI", "Helvetica Neue", "Noto Sans", "Liberation Sans", "Microsoft JhengHei", sans-serif'
 _INK, _SOFT, _LINE, _GREY, _ACCENT = "#1d2733", "#5c6977", "#e9ecf0", "#b9c2cc", "#1f6f8b"
 _WARM = "#d98a4b"
 _HEAT = [[0, "#fbf7f1"], [0.3, "#f3d3a6"], [0.65, _WARM], [1, "#8c3413"]]
 _MOST_POINTS = 2500
+_LEAST_CASES = 10
 _LONGEST_LABEL = 32
 
 
@@ -78,11 +81,12 @@ def predicted_against_actual(predicted: Floats, actual: Floats) -> Chart:
 
 
 def risk_calibration(evaluation: Evaluation) -> Chart:
-    """A dot grows with the cases behind it."""
+    """A dot grows with the cases behind it. A handful of cases would show only chance, and get none."""
     series = {
         "Severe wait": evaluation.risk_calibration[-1],
         "Missed deadline": evaluation.promises.miss_calibration,
     }
+    series = {name: [band for band in bands if band.count >= _LEAST_CASES] for name, bands in series.items()}
     lines = [
         {
             "name": name,
@@ -106,16 +110,27 @@ def risk_calibration(evaluation: Evaluation) -> Chart:
 
 
 def error_bars(methods: Mapping[str, Scores]) -> Chart:
-    """The first bar is fabroute's."""
-    seconds_of = {LABELS[name]: scores.total["mae"] or 0.0 for name, scores in methods.items()}
-    rows = list(range(len(seconds_of)))
+    errors = {LABELS[name]: scores.total["mae"] or 0.0 for name, scores in methods.items()}
+    return _bars(errors, "Mean error of total time", height=320)
+
+
+def policy_bars(comparison: Comparison) -> Chart:
+    times = {result.label: result.metrics.mean for result in comparison.results.values()}
+    return _bars(times, "Mean delivery time", height=60 + 30 * len(times))
+
+
+def _bars(seconds_of: Mapping[str, float], title: str, height: int) -> Chart:
+    """Shortest first, with fabroute's picked out."""
+    names = sorted(seconds_of, key=seconds_of.__getitem__)
+    unit, seconds = time_unit(seconds_of[names[-1]])
+    lengths, rows = [seconds_of[name] / seconds for name in names], list(range(len(names)))
     trace = {
         "type": "bar",
         "orientation": "h",
-        "x": list(seconds_of.values()),
+        "x": lengths,
         "y": rows,
-        "marker": {"color": [_ACCENT] + [_GREY] * (len(rows) - 1)},
-        "texttemplate": "%{x:,.1f} s",
+        "marker": {"color": [_ACCENT if name == "fabroute" else _GREY for name in names]},
+        "texttemplate": f"%{{x:,.1f}} {unit}",
         "textposition": "outside",
         "cliponaxis": False,
         "hoverinfo": "skip",
@@ -123,11 +138,9 @@ def error_bars(methods: Mapping[str, Scores]) -> Chart:
     }
     return _chart(
         [trace],
-        x={
-            "title": {"text": "Mean error of total time (s)"},
-            "range": [0, 1.2 * max(1e-3, *seconds_of.values())],
-        },
-        y={"tickvals": rows, "ticktext": list(seconds_of), "autorange": "reversed", "showgrid": False},
+        height=height,
+        x={"title": {"text": f"{title} ({unit})"}, "range": [0, 1.2 * max(1e-3, *lengths)]},
+        y={"tickvals": rows, "ticktext": names, "autorange": "reversed", "showgrid": False},
     )
 
 
@@ -135,8 +148,8 @@ def _chart(traces: list[dict[str, Any]], x: dict[str, Any], y: dict[str, Any], h
     axis = {"gridcolor": _LINE, "zeroline": False, "automargin": True, "fixedrange": True}
     layout = {
         "height": height,
-        "margin": {"l": 10, "r": 10, "t": 10, "b": 10},
-        "font": {"family": "inherit", "size": 12, "color": _SOFT},
+        "margin": {"l": 10, "r": 10, "t": 10, "b": 14},
+        "font": {"family": FONTS, "size": 12, "color": _SOFT},
         "hoverlabel": {"bgcolor": _INK, "font": {"color": "#fff"}},
         "legend": {"x": 0.02, "y": 0.98},
         "showlegend": any(trace.get("showlegend") for trace in traces),

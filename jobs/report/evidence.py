@@ -11,18 +11,17 @@ from sqlalchemy import Engine
 from fabroute.jobs.evaluation.deliveries import Deliveries
 from fabroute.jobs.evaluation.experiment import run_experiment
 from fabroute.jobs.evaluation.results import Evaluation
-from fabroute.jobs.evaluation.shadow import AdviceFigures, Outcome, outcome_of
+from fabroute.jobs.evaluation.shadow import AdviceRecord, DecisionRecord, read_decision_log
 from fabroute.jobs.evaluation.trial import Trial, whole_log
 from fabroute.jobs.moments import to_datetime
 from fabroute.jobs.problems import data_problems
 from fabroute.jobs.report.queues import Queues, queues_of
 from fabroute.jobs.settings import Settings
-from fabroute.jobs.simulation.comparison import Comparison, Design, compare_on_log
+from fabroute.jobs.simulation.comparison import compare_on_log
+from fabroute.jobs.simulation.results import Comparison, Design
 from fabroute.server.routing.preparation import Progress
 from fabroute.server.routing.records import DAY
 from fabroute.storage.errors import FabrouteError
-from fabroute.storage.history import snapshot
-from fabroute.storage.shadow import advice_given, call_counts
 
 _RISKIEST = 10
 
@@ -44,11 +43,6 @@ class Period(NamedTuple):
     end: int
     commands: int
     traversals: int
-
-
-class AdviceRecord(NamedTuple):
-    figures: AdviceFigures
-    outcomes: list[Outcome]
 
 
 @dataclass
@@ -81,8 +75,9 @@ def gather(
     simulate: bool = False,
 ) -> Evidence:
     progress("Reading the logs")
-    evidence = Evidence(zone, data_problems(engine))
-    _add_decisions(evidence, engine)
+    decisions = read_decision_log(engine)
+    evidence = Evidence(zone, data_problems(engine), shadow=decisions.shadow, live=decisions.live)
+    evidence.riskiest = _riskiest(_advised(decisions))
     log, trips = whole_log(engine, settings)
     if trips:
         ends = [move.row.completed_at for trip in trips for move in trip.moves]
@@ -95,7 +90,7 @@ def gather(
     except FabrouteError as error:
         evidence.why_no_evaluation = str(error)
         if simulate:
-            evidence.why_no_comparison = "The logs hold too little to simulate."
+            evidence.why_no_comparison = "No data: the logs hold too little to simulate."
         return evidence
     evidence.evaluation, evidence.deliveries = run_experiment(trial, ablate=ablate, progress=progress)
     if not evidence.riskiest:
@@ -110,33 +105,23 @@ def gather(
     return evidence
 
 
-def _add_decisions(evidence: Evidence, engine: Engine) -> None:
-    outcomes: dict[bool, list[Outcome]] = {True: [], False: []}
-    advised = {}
-    with snapshot(engine) as connection:
-        counts = call_counts(connection)
-        for advice in advice_given(connection):
-            if outcome := outcome_of(advice):
-                outcomes[advice.shadow].append(outcome)
-            if advice.top_risk is not None:
-                advised[advice.command_id] = RiskyCommand(
-                    advice.command_id,
-                    to_datetime(advice.decision_time),
-                    advice.origin,
-                    advice.destination,
-                    advice.top_risk,
-                    advice.miss_probability,
-                    advice.total_seconds or 0.0,
-                    advice.total_p90_seconds or 0.0,
-                    outcome.actual if outcome else None,
-                )
-
-    def record(shadow: bool) -> AdviceRecord | None:
-        own = [count for count in counts if count.shadow == shadow]
-        return AdviceRecord(AdviceFigures.of(own, outcomes[shadow]), outcomes[shadow]) if own else None
-
-    evidence.shadow, evidence.live = record(True), record(False)
-    evidence.riskiest = _riskiest(list(advised.values()))
+def _advised(decisions: DecisionRecord) -> list[RiskyCommand]:
+    commands = {
+        advice.command_id: RiskyCommand(
+            advice.command_id,
+            to_datetime(advice.decision_time),
+            advice.origin,
+            advice.destination,
+            advice.top_risk,
+            advice.miss_probability,
+            advice.total_seconds or 0.0,
+            advice.total_p90_seconds or 0.0,
+            outcome.actual if outcome else None,
+        )
+        for advice, outcome in decisions.answers
+        if advice.top_risk is not None
+    }
+    return list(commands.values())
 
 
 def _replayed(deliveries: Deliveries) -> list[RiskyCommand]:

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 from fabroute.jobs.evaluation.wording import counted, duration, percent
 from fabroute.jobs.report.evidence import Evidence
 from fabroute.jobs.simulation.arena import FABROUTE, STATIC
-from fabroute.jobs.simulation.comparison import NO_ROUTE_CHOICE, Comparison
+from fabroute.jobs.simulation.results import Comparison
 
 _PROBLEMS_SHOWN = 2
 _PROMISE_RANGE = (0.86, 0.94)
@@ -35,24 +35,24 @@ def _predictions(evidence: Evidence) -> tuple[str, list[str], Tone]:
     ours, plain = (evaluation.methods[name].total["mae"] for name in ("fabroute", "edge_mean"))
     kept = evaluation.promises.p90["overall"].covered
     if ours is None or plain is None or kept is None:
-        return "Not measured yet", ["No recent delivery has all of its times in the log."], "unknown"
+        return "Not measured yet", ["No recent move has a known wait."], "unknown"
     sentences = [
-        f"Tested on {counted(len(deliveries.trips), 'delivery', 'deliveries')} that it had not seen, taking "
-        f"{duration(float(deliveries.actual.mean()))} on average.",
-        f"For each move, its error is {percent(1 - ours / plain)} smaller than the historical average's."
+        f"That is the mean error on {counted(len(deliveries.trips), 'later delivery', 'later deliveries')}, "
+        f"which took {duration(float(deliveries.actual.mean()))} on average.",
+        f"On single moves, fabroute errs {percent(1 - ours / plain)} less than the historical average."
         if ours < 0.99 * plain
-        else "For each move, it does no better than the historical average.",
+        else "On single moves, fabroute does no better than the historical average.",
         f"Its “nine in ten will arrive by” promise was kept {percent(kept)} of the time.",
     ]
     sound = ours < plain and _PROMISE_RANGE[0] <= kept <= _PROMISE_RANGE[1]
-    headline = f"Off by {duration(evaluation.promises.total['mae'])} on average"
+    headline = f"Off by {duration(evaluation.promises.total['mae'])} a delivery"
     return headline, sentences, "good" if sound else "warning"
 
 
 def _gain(evidence: Evidence) -> tuple[str, list[str], Tone]:
     comparison, shadow = evidence.comparison, evidence.shadow and evidence.shadow.figures
     if comparison and not comparison.results:
-        return "No choice of route", [NO_ROUTE_CHOICE], "unknown"
+        return "No choice of route", [comparison.message], "unknown"
     if comparison and FABROUTE in comparison.results:
         return _simulated_gain(comparison)
     sentences = [evidence.why_no_comparison or "`fabroute report --simulate` measures it in a simulation."]
@@ -98,7 +98,7 @@ def _data(evidence: Evidence) -> tuple[str, list[str], Tone]:
     if not evidence.period:
         return "No moves to read", ["The database holds no completed traversal.", *problems], "warning"
     if not problems:
-        return "Nothing found", ["The checks for missing, impossible and unmatched rows found none."], "good"
+        return "Nothing found", ["No missing or impossible times, and no unmatched rows."], "good"
     sentences = problems[:_PROBLEMS_SHOWN]
     if len(problems) > _PROBLEMS_SHOWN:
         sentences.append("The full list is at the end of this page.")

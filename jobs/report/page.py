@@ -13,7 +13,6 @@ from sqlalchemy import Engine
 
 from fabroute.jobs.evaluation import tables, wording
 from fabroute.jobs.evaluation.deliveries import DEADLINE_FACTORS
-from fabroute.jobs.evaluation.results import LABELS
 from fabroute.jobs.evaluation.shadow import arrivals
 from fabroute.jobs.moments import to_datetime
 from fabroute.jobs.report import charts
@@ -21,10 +20,11 @@ from fabroute.jobs.report.evidence import Evidence, gather
 from fabroute.jobs.report.findings import findings_of
 from fabroute.jobs.settings import Settings
 from fabroute.jobs.simulation.arena import FABROUTE, STATIC
-from fabroute.jobs.simulation.comparison import NO_ROUTE_CHOICE, Comparison
+from fabroute.jobs.simulation.results import Comparison
 from fabroute.server.routing.preparation import Progress
 from fabroute.storage.errors import FabrouteError
 
+_TITLE = "Transport report"
 _FALLBACKS = {
     "no_usable_candidate": "No usable candidate",
     "no_model": "No model yet",
@@ -39,7 +39,7 @@ def write_report(
     settings: Settings,
     comparison: Comparison | None = None,
     progress: Progress = lambda _: None,
-    title: str = "Transport report",
+    title: str = _TITLE,
 ) -> None:
     """The default report, with a comparison that has already been run."""
     evidence = gather(engine, settings, UTC, progress)
@@ -59,7 +59,7 @@ def check_writable(output: Path) -> None:
         raise FabrouteError(f"No permission to write {output}. Change --output.")
 
 
-def write_page(evidence: Evidence, output: Path, title: str = "Transport report") -> None:
+def write_page(evidence: Evidence, output: Path, title: str = _TITLE) -> None:
     """An earlier report is replaced only by a whole one."""
     page = render(evidence, title).encode()
     if output.exists() and not output.is_file():
@@ -99,11 +99,10 @@ def render(evidence: Evidence, title: str) -> str:
         "charts": charts,
         "tables": tables,
         "arrivals": arrivals,
-        "LABELS": LABELS,
         "FALLBACKS": _FALLBACKS,
+        "FONTS": Markup(charts.FONTS),
         "FABROUTE": FABROUTE,
         "STATIC": STATIC,
-        "NO_ROUTE_CHOICE": NO_ROUTE_CHOICE,
         "DEADLINE_FACTORS": DEADLINE_FACTORS,
     }
     return environment.get_template("page.html").render(

@@ -1,0 +1,111 @@
+"""`fabroute report`, without a browser."""
+
+from datetime import UTC
+
+import pytest
+
+from fabroute.jobs.report.evidence import Evidence
+from fabroute.jobs.report.page import render
+from fabroute.jobs.simulation.arena import FABROUTE, STATIC, Entrant, Score
+from fabroute.jobs.simulation.metrics import Metrics
+from fabroute.jobs.simulation.results import Comparison, Design, PolicyResult
+from fabroute.jobs.simulation.trust import Trust
+from fabroute.server.routing.records import MINUTE
+from tests.jobs.report.conftest import COMMAND_NAME, DEVICE_NAMES
+from tests.jobs.report.pages import Page
+from tests.plants import small_run, write_run
+
+
+@pytest.fixture(scope="module")
+def page(awkward_report):
+    return Page(awkward_report[0].read_text(encoding="utf-8"))
+
+
+def test_the_page_refers_to_nothing_outside_itself(page):
+    links = [value for _, given in page.tags for name, value in given.items() if name in ("src", "href")]
+
+    assert links == ["data:,"]
+
+
+def test_names_stay_text(page, awkward_report):
+    worst = [bottleneck["device"] for bottleneck in awkward_report[1]["bottlenecks"][:5]]
+
+    assert len(set(worst) & set(DEVICE_NAMES.values())) >= 3
+    assert all(name in page.text("queues") for name in worst)
+    assert COMMAND_NAME in page.text("riskiest") and "<u>odd</u>" in page.text("data")
+    assert not {"b", "i", "u", "img"} & {tag for tag, _ in page.tags}
+
+
+def test_the_page_opens_with_the_three_answers(page, awkward_report):
+    result = awkward_report[1]
+    covered = result["evaluation"]["promises"]["p90"]["overall"]["covered"]
+
+    assert f"kept {covered:.0%} of the time" in page.text("top")
+    assert f"{30 / 230:.1%} less time, predicted" in page.text("top")
+    assert f"{len(result['problems'])} things to look at" in page.text("top")
+
+
+def test_shadow_mode_and_the_ablation_are_shown(page, awkward_report):
+    assert "1 of the 2 commands with a known route went another way" in page.text("shadow")
+    assert "Stale data 1 call" in page.text("shadow")
+    assert "No load in flight" in page.text("ablation")
+    assert [each["command_id"] for each in awkward_report[1]["riskiest"]] == [COMMAND_NAME, "usual"]
+
+
+def test_with_an_empty_database_every_section_says_so(cli, tmp_path):
+    assert cli("report", "--output", tmp_path / "r.html", "--simulate").code == 0
+
+    page = Page((tmp_path / "r.html").read_text(encoding="utf-8"))
+    for section in ("queues", "routing", "predictions", "risk", "shadow", "riskiest", "data"):
+        assert "No data" in page.text(section)
+    assert [path.name for path in tmp_path.iterdir()] == ["r.html"]
+
+
+def test_a_log_too_short_for_a_model_still_shows_its_queues_in_local_time(cli, engine, tmp_path):
+    write_run(engine, small_run().before(small_run().start + 10 * MINUTE))
+
+    assert cli("report", "--output", tmp_path / "r.html", "--timezone", "Asia/Taipei").code == 0
+
+    page = Page((tmp_path / "r.html").read_text(encoding="utf-8"))
+    assert "Jan 08:00" in page.text("queues")
+    assert "at least 100 completed traversals" in page.text("predictions")
+
+
+@pytest.mark.parametrize(
+    ("output", "zone", "words"),
+    [
+        (".", "UTC", "is a folder"),
+        ("none/r.html", "UTC", "does not exist"),
+        ("r.html", "Mars", "no time zone"),
+    ],
+)
+def test_a_bad_option_is_refused_before_any_work(cli, tmp_path, output, zone, words):
+    finished = cli("report", "--output", tmp_path / output, "--timezone", zone)
+
+    assert finished.code == 1 and words in finished.err and "Reading" not in finished.err
+    assert not list(tmp_path.iterdir())
+
+
+def compared(means, twin_wait=50):
+    def result(policy, values):
+        return PolicyResult(Entrant(policy), [Score(Metrics(*[value] * 7), 0.0) for value in values])
+
+    results = {STATIC: result(STATIC, (100, 200, 300)), FABROUTE: result(FABROUTE, means)}
+    return Comparison(Design(replications=3), 1.0, Trust(50, twin_wait, 200, 200), results)
+
+
+@pytest.mark.parametrize(
+    ("comparison", "words"),
+    [
+        (compared((90, 180, 270)), "10% less delivery time"),
+        (compared((110, 220, 330)), "10% more delivery time"),
+        (compared((60, 230, 280)), "No clear difference"),
+        (compared((90, 180, 270), twin_wait=90), "rough guide"),
+        (Comparison(Design(), 0.0, None, {}), "No choice of route"),
+    ],
+)
+def test_the_gain_is_claimed_only_as_far_as_the_simulation_shows_it(comparison, words):
+    page = Page(render(Evidence(UTC, [], comparison=comparison), "Title"))
+
+    assert words in page.text("top")
+    assert comparison.message.split(":")[0] in page.text("routing")
