@@ -41,7 +41,7 @@ def rival_times(name: str, trial: Trial, settings: MethodSettings) -> tuple[Floa
             graph, prepared.examples.edges, target.queue - out_of_fold, settings.stock_key_kappa
         )
     transfer = _Learner(name, features, target.transfer, settings).predict(asked)
-    timing = Timing(prepared.encoder, target.queue_slope, corrections, floored=settings.load_block)
+    timing = Timing(prepared.encoder, target.queue_slope, corrections, target.floor_weight)
     return timing.seconds(test.features, test.edges, queue, transfer)
 
 

@@ -33,7 +33,7 @@ class Promises:
     arrivals: Floats
 
     @classmethod
-    def fit(cls, examples: Examples, queue: Floats, transfer: Floats, delays: Floats | None = None) -> Self:
+    def fit(cls, examples: Examples, queue: Floats, transfer: Floats, delays: Floats) -> Self:
         """`queue` and `transfer` come from models that did not see these rows."""
         kept, actual = measured_deliveries(examples, queue)
         predicted = examples.trip_sums(queue + transfer)[kept]
@@ -49,8 +49,8 @@ class Promises:
         queue: Floats,
         transfer: Floats,
         bounds: Ints,
-        seconds_left: Floats | float | None = None,
-        delays: Floats | None = None,
+        seconds_left: Floats | float | None,
+        delays: Floats,
     ) -> tuple[Floats, Floats | None]:
         """Each path's P90, and its chance of arriving more than `seconds_left` after the decision."""
         total = np.add.reduceat(queue + transfer, bounds[:-1])
@@ -85,9 +85,8 @@ def recent_delays(features: Matrix, column_index: Mapping[str, int]) -> Floats:
     return np.fmax(wait - usual_wait, 0) + transfer * np.fmax(slowdown - 1, 0)
 
 
-def _doubts(queue: Floats, transfer: Floats, delays: Floats | None, bounds: Ints) -> Floats:
+def _doubts(queue: Floats, transfer: Floats, delays: Floats, bounds: Ints) -> Floats:
     """What widens a path's error. Independent errors add as squares; those with one cause add up."""
-    delays = np.zeros(len(queue)) if delays is None else delays
     terms = np.array([np.ones(len(queue)), queue, queue**2, transfer**2, queue, transfer, delays])
     sums = np.add.reduceat(terms, bounds[:-1], axis=1)
     sums[:4] = np.sqrt(sums[:4])
