@@ -94,6 +94,7 @@ class Advisor:
             self._places.release()
 
     def close(self) -> None:
+        self.models.close()
         self.decisions.close()
         self._turns.put(None)
         self._thread.join(timeout=0.5)

@@ -77,6 +77,7 @@ def running(engine: Engine, settings: ServerSettings) -> Iterator[Server]:
         stack.enter_context(_reporting_health(server, advisor))
         address = listener.attach(server)
         server.start()
+        advisor.models.prepare_candidates()
         loaded = advisor.models.loaded
         log.info(
             "listening",

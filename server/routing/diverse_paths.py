@@ -15,15 +15,21 @@ _ROUNDS_PER_PATH = 3
 @compiled
 def _search(
     costs: Floats,
+    groups: Ints,
+    penalties: Floats,
     estimate: Floats,
     links: Ints,
     link_bounds: Ints,
     seeds: Ints,
     goals: Flags,
     reached: Floats,
-    came: Ints,
+    path: Ints,
 ) -> int:
-    """A* from the seed edges. Returns the first goal edge settled, or -1 once all are."""
+    """A* from the seed edges to a goal edge. Returns the path's length, or 0 once every edge is settled.
+
+    The path is written to `path`, last edge first. It raises the penalty of each group that it uses, once.
+    """
+    came = np.empty(len(costs), np.int64)
     keys, items = np.empty(len(links) + len(seeds) + 1), np.empty(len(links) + len(seeds) + 1, np.int64)
     settled = np.zeros(len(costs), np.bool_)
     for edge in range(len(costs)):
@@ -31,7 +37,7 @@ def _search(
     size, edge, so_far = 0, -1, 0.0
     while True:
         for following in seeds if edge < 0 else links[link_bounds[edge] : link_bounds[edge + 1]]:
-            cost = so_far + costs[following]
+            cost = so_far + (costs[following] + penalties[groups[following]])
             key = cost + estimate[following]
             if cost < reached[following] and key < np.inf and not settled[following]:
                 reached[following], came[following] = cost, edge
@@ -44,7 +50,7 @@ def _search(
         edge = -1
         while edge < 0 or settled[edge]:
             if size == 0:
-                return -1
+                return 0
             edge = items[0]
             size -= 1
             place = 0
@@ -57,8 +63,16 @@ def _search(
                 place = child
             keys[place], items[place] = keys[size], items[size]
         if goals[edge]:
-            return edge
+            break
         settled[edge], so_far = True, reached[edge]
+    length, raised = 0, np.zeros(len(costs), np.bool_)
+    while edge >= 0:
+        if not raised[groups[edge]]:
+            raised[groups[edge]] = True
+            penalties[groups[edge]] += _PENALTY * costs[edge]
+        path[length], edge = edge, came[edge]
+        length += 1
+    return length
 
 
 class DiverseSearch:
@@ -75,30 +89,25 @@ class DiverseSearch:
         weights, size = self._weights, len(self._weights)
         goals = self._to == destination
         costs = np.where(closed | (self._to == origin) | (self._from == destination), np.inf, weights)
-        reached, came = np.empty(size), np.empty(size, np.int64)
-        _search(
-            costs, np.zeros(size), *self._backward, np.flatnonzero(goals), np.zeros(size, bool), reached, came
-        )
+        reached, path, zeros = np.empty(size), np.empty(size, np.int64), np.zeros(size)
+        ends, nowhere = np.flatnonzero(goals), np.zeros(size, bool)
+        _search(costs, self._devices, zeros, zeros, *self._backward, ends, nowhere, reached, path)
         left = reached - weights
         seeds = np.flatnonzero(self._from == origin)
-        found: dict[tuple[int, ...], None] = {}
+        found: list[list[int]] = []
+        tried = set()
         limit = float(reached[seeds].min(initial=np.inf)) * detour * (1 + 1e-9)
         for groups in (self._devices, np.arange(size)):
-            penalties = np.zeros(size)
+            search = (costs, groups, np.zeros(size), left, *self._forward, seeds, goals, reached, path)
             for _ in range(_ROUNDS_PER_PATH * count):
-                edge = _search(costs + penalties[groups], left, *self._forward, seeds, goals, reached, came)
-                if edge < 0 or len(found) == count:
-                    return [list(path) for path in found]
-                path = []
-                while edge >= 0:
-                    path.append(edge)
-                    edge = came.item(edge)
-                path.reverse()
-                used = weights[path]
-                penalties[groups[path]] += _PENALTY * used
-                if used.sum() <= limit and len(set(self._to[path].tolist())) == len(path):
-                    found[tuple(path)] = None
-        return [list(path) for path in found]
+                if len(found) == count or not (length := _search(*search)):
+                    return found
+                edges = path[length - 1 :: -1]
+                if (key := edges.tobytes()) not in tried:
+                    tried.add(key)
+                    if weights[edges].sum() <= limit and len(set(self._to[edges].tolist())) == length:
+                        found.append(edges.tolist())
+        return found
 
 
 def _grouped(keys: Ints, values: Ints, size: int) -> tuple[Ints, Ints]:

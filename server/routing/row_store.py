@@ -22,11 +22,11 @@ class RowStore:
     def rows(self) -> Ints:
         return self._array[: self._used]
 
-    def put(self, key: Hashable, rows: Sequence[Sequence[int]]) -> None:
+    def put(self, key: Hashable, rows: Sequence[Sequence[int]] | Ints) -> None:
         span = self._spans.pop(key, None)
         if span:
             self._array[span[0] : span[1], 0] = NEVER
-        if rows:
+        if len(rows):
             if self._used + len(rows) > len(self._array):
                 self._repack(len(rows))
             end = self._used + len(rows)

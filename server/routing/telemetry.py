@@ -47,12 +47,12 @@ class Telemetry:
         self._valid_from = self._valid_until = self._heard_until = LONG_AGO
 
     def put(self, start: int, end: int, buckets: Iterable[Bucket]) -> None:
-        by_minute: defaultdict[int, list[tuple[int, ...]]] = defaultdict(list)
+        by_minute: defaultdict[int, list[Bucket]] = defaultdict(list)
         for bucket in buckets:
-            by_minute[bucket.minute].append(self._row(bucket))
+            by_minute[bucket.minute].append(bucket)
         changed = {minute for minute in self._minutes if start <= minute < end} | by_minute.keys()
         for minute in changed:
-            self._store.put(minute, by_minute.get(minute, ()))
+            self._store.put(minute, self._rows(by_minute[minute]) if minute in by_minute else ())
             if minute < self._valid_until:
                 self._valid_until = LONG_AGO
         self._minutes = (self._minutes - changed) | by_minute.keys()
@@ -71,14 +71,19 @@ class Telemetry:
         self.windows(moment)
         return telemetry_cutoff(moment) - self._heard_until
 
-    def _row(self, bucket: Bucket) -> tuple[int, ...]:
-        minute, node_id, to_node, late_at = bucket[:4]
+    def _rows(self, buckets: list[Bucket]) -> Ints:
+        columns = list(zip(*buckets, strict=True))
+        rows = np.empty((len(buckets), _VALUES + _WIDTH), np.int64)
+        rows[:, :_VALUES] = list(map(self._place, *columns[:4]))
+        rows[:, _VALUES:] = np.array(columns[4:], np.float64).T.clip(-1e12, 1e12) * VALUE_STEPS
+        return rows
+
+    def _place(self, minute: int, node_id: str, to_node: str | None, late_at: int | None) -> tuple[int, ...]:
         node = self._graph.node_index.get(node_id, -1)
         edge = self._graph.edge_index.get((node_id, to_node), -1) if to_node else -1
         device = self._edge_devices[edge] if edge >= 0 else self._node_devices[node] if node >= 0 else -1
         counts_from = minute + 2 * MINUTE if late_at is None else late_at + 1
-        sums = [int(max(-1e12, min(1e12, value)) * VALUE_STEPS) for value in bucket[4:]]
-        return (counts_from, minute, node, edge, device, *sums)
+        return counts_from, minute, node, edge, device
 
 
 @compiled

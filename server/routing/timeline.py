@@ -1,7 +1,9 @@
 """Where one command's carrier is believed to be, for every decision time."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
+from operator import attrgetter
 from typing import NamedTuple
 
 from fabroute.server.routing.records import COMPLETED, Command, Decision, Traversal, known_from
@@ -27,15 +29,21 @@ def plans(command: Command | None, decisions: Sequence[Decision]) -> Iterator[Pl
     row_from = known_from(command.decided_at, command.recorded_at) + 1 if command else NEVER
     over = max(row_from, command.ended_at + 1) if command and command.ended_at is not None else NEVER
     changes = sorted(time for time in {row_from, *(d.decision_time for d in decisions)} if time < over)
-    latest_first = sorted(
-        decisions, key=lambda d: (d.called_at, d.decision_time, tuple(d.path)), reverse=True
-    )
+    # By time, so that one pass finds the latest call that counts at each change.
+    due, latest = deque(sorted(decisions, key=attrgetter("decision_time"))), None
     for start, end in pairwise([*changes, over]):
-        latest = next((decision for decision in latest_first if decision.decision_time <= start), None)
+        while due and due[0].decision_time <= start:
+            decision = due.popleft()
+            if latest is None or _call_order(decision) > _call_order(latest):
+                latest = decision
         if command and start >= row_from and not (latest and _reroutes(latest, command)):
             yield Plan(start, end, command.decided_at, command.path)
         elif latest:
             yield Plan(start, end, latest.decision_time, latest.path)
+
+
+def _call_order(decision: Decision) -> tuple[int, int, tuple[str, ...]]:
+    return decision.called_at, decision.decision_time, tuple(decision.path)
 
 
 def _reroutes(decision: Decision, command: Command) -> bool:

@@ -1,5 +1,6 @@
 """A server on a copy of a site, fed the log's last day over and over as decision time moves on."""
 
+import random
 import threading
 import time
 from collections.abc import Iterator
@@ -16,6 +17,8 @@ from tests.conftest import Databases
 from tests.server.processes import ServeProcess
 
 _DEADLINE_SECONDS = 30
+# The model has seen the day that is replayed, so this share of calls go to another call's destination.
+_NEW_PAIRS = 0.05
 # A fallback is quick, so a run with many would flatter.
 MOST_FALLBACKS = 0.05
 _INSERTS = [
@@ -51,6 +54,7 @@ class Feed:
 
     def _laps(self) -> Iterator[pb.SelectRouteRequest]:
         names = ("origin", "destination", "carrier_id", "carrier_type", "priority")
+        chance = random.Random(0)
         for number in count(1):
             lap = {"lap": f"lap{number}", "shift": number * (self._end - self._start)}
             fed_until = self._start
@@ -60,6 +64,9 @@ class Feed:
                 command = pb.Command(
                     command_id=f"{command_id}/{lap['lap']}", **dict(zip(names, values, strict=True))
                 )
+                elsewhere = chance.choice(self._commands)[3]
+                if chance.random() < _NEW_PAIRS and elsewhere != command.origin:
+                    command.destination = elsewhere
                 request = pb.SelectRouteRequest(command=command)
                 request.decision_time.FromMicroseconds(decided_at + lap["shift"])
                 yield request
@@ -91,8 +98,9 @@ class Replaying:
 
     def shape(self) -> str:
         calls = len(self.seconds)
+        candidates, edges = sum(self.candidates) / calls, self.edges / calls
         return (
-            f"{calls:,} calls, {sum(self.candidates) / calls:.1f} candidates and {self.edges / calls:,.0f} edges "
+            f"{calls:,} calls, {candidates:.1f} candidates and {edges:,.0f} edges "
             f"a call, {self.fallbacks} fallbacks"
         )
 
