@@ -49,9 +49,8 @@ def simulate(
         step("Reading the logs")
         with database(settings) as engine:
             log, trips = whole_log(engine, settings)
-        if not trips:
-            raise FabrouteError("The database holds no completed traversal. Run `fabroute import` first.")
-        comparison = compare_on_log(log, split_time(trips), settings.method, settings.policy, design, step)
+        until = split_time(trips) if trips else 0
+        comparison = compare_on_log(log, until, settings.method, settings.policy, design, step)
     for result in comparison.results.values():
         if result.fallback_share > _NOTABLE_FALLBACK_SHARE:
             warn(f"{result.label} fell back to the static route for {result.fallback_share:.0%} of commands.")

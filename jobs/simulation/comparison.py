@@ -21,7 +21,7 @@ from fabroute.jobs.simulation.results import NO_ROUTE_CHOICE, Comparison, Design
 from fabroute.jobs.simulation.trust import check_trust
 from fabroute.jobs.simulation.tuning import tuned
 from fabroute.jobs.simulation.twin import Twin, fit_twin
-from fabroute.server.routing.preparation import Progress, TooLittleData, prepare
+from fabroute.server.routing.preparation import Progress, prepare
 from fabroute.server.routing.records import Log
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.settings import MethodSettings, PolicySettings, with_preset
@@ -89,15 +89,12 @@ def trained_arena(
     paper = with_preset(MethodSettings, "paper")
     settings = {FABROUTE: method, PAPER: method.model_copy(update=paper.model_dump(exclude_unset=True))}
     learned = [name for name in settings if name in policies]
-    try:
-        prepared = prepare(log, twin.until, method, progress) if learned else None
-    except TooLittleData as error:
-        raise FabrouteError(f"The twin learns from the first four fifths of the log. {error}") from error
     models = {}
-    for name in learned:
-        assert prepared
-        progress(f"{POLICIES[name]}: training its model")
-        models[name] = fit(prepared, settings[name]).model
+    if learned:
+        prepared = prepare(log, twin.until, method, progress)
+        for name in learned:
+            progress(f"{POLICIES[name]}: training its model")
+            models[name] = fit(prepared, settings[name]).model
     return Arena(twin, models, policy)
 
 

@@ -41,16 +41,16 @@ class Options:
 
     def __init__(self, twin: Twin, generate: Callable[[Request], Sequence[Sequence[str]]]) -> None:
         self._twin, self._generate = twin, generate
-        self._kept: dict[tuple[str, str], list[Option]] = {}
+        self._kept: dict[tuple[Sequence[str], Sequence[str]], list[Option]] = {}
 
     def of(self, request: Request) -> list[Option]:
-        if request.current_route:
-            return [self._option(path) for path in (request.current_route, *self._generate(request))]
-        pair = request.origin, request.destination
-        if pair not in self._kept:
-            paths = dict.fromkeys(map(tuple, (self._twin.static_path(*pair), *self._generate(request))))
-            self._kept[pair] = [self._option(path) for path in paths]
-        return self._kept[pair]
+        """The first is the present route, or else the static one."""
+        first = tuple(request.current_route or self._twin.static_path(request.origin, request.destination))
+        key = tuple(request.visited), first
+        if key not in self._kept:
+            paths = dict.fromkeys([first, *map(tuple, self._generate(request))])
+            self._kept[key] = [self._option(path) for path in paths]
+        return self._kept[key]
 
     def _option(self, path: Sequence[str]) -> Option:
         reference = self._twin.reference

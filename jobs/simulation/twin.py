@@ -13,6 +13,7 @@ from fabroute.jobs.simulation.paths import ShortestPaths
 from fabroute.jobs.simulation.plant import Plant
 from fabroute.jobs.simulation.run import Run
 from fabroute.server.routing.compiled import Floats
+from fabroute.server.routing.preparation import MIN_COMMANDS, MIN_TRAVERSALS
 from fabroute.server.routing.records import DAY, HOUR, MINUTE, Log
 from fabroute.server.routing.reference import Reference, build_reference
 from fabroute.server.routing.settings import MethodSettings
@@ -56,9 +57,12 @@ def fit_twin(log: Log, until: int, settings: MethodSettings) -> Twin:
     """From what was known before `until`, within the reference period."""
     start = until - int(settings.reference_days * DAY)
     trips = known_trips(log, start, until)
-    if not trips:
+    traversals = sum(len(trip.moves) for trip in trips)
+    if traversals < MIN_TRAVERSALS or len(trips) < MIN_COMMANDS:
         raise FabrouteError(
-            "There are no completed traversals to fit a twin to. Run `fabroute import` first."
+            f"A twin needs at least {MIN_TRAVERSALS} completed traversals from {MIN_COMMANDS} commands "
+            f"in the first four fifths of the log, which hold {traversals:,} from {len(trips):,}. "
+            "Load more edge_traversal rows with `fabroute import`."
         )
     reference = build_reference(log, trips, until, settings)
     buckets = (
