@@ -51,7 +51,9 @@ def check(log: Log, examples: Examples, training: Training, active: Rival | None
             "mean_transfer_seconds": float(examples.transfer.mean()),
         }
     )
-    result.objections += _worse_than("each edge's plain mean", errors.baseline, errors, tolerance)
+    # Where the baseline is hard to beat, a model is not held to more than the active one managed.
+    lenience = max(tolerance, _excess_over_baseline(active.figures) if active else 0)
+    result.objections += _worse_than("each edge's plain mean", errors.baseline, errors, lenience)
     if active is None:
         return result
     # A model stored with no figures is taken to be like the new one.
@@ -66,6 +68,11 @@ def check(log: Log, examples: Examples, training: Training, active: Rival | None
         if earlier["held_out_commands"] >= _ENOUGH_COMMANDS:
             result.objections += _signs_of_damage(result.figures, earlier, active.model_id)
     return result
+
+
+def _excess_over_baseline(figures: dict[str, Any]) -> float:
+    baseline = figures.get("baseline_mae")
+    return float((figures["held_out_mae"] + _SLIGHT) / baseline - 1) if baseline else 0.0
 
 
 def _fair_errors(log: Log, errors: Errors, model: Model, figures: dict[str, Any]) -> Floats:

@@ -8,7 +8,7 @@ from fabroute.jobs.history import newest_data, period_start
 from fabroute.jobs.moments import show_time, to_micros
 from fabroute.jobs.runs import Result
 from fabroute.jobs.settings import Settings
-from fabroute.server.routing.records import DAY
+from fabroute.server.routing.records import DAY, MINUTE
 from fabroute.storage.job_runs import Outcome, database_time
 from fabroute.storage.retention import delete_before
 
@@ -22,7 +22,7 @@ def apply_retention(engine: Engine, settings: Settings, stopping: threading.Even
     newest = newest_data(engine, before=now)
     if newest is None or settings.retention_days is None:
         return Result(detail="There was nothing to delete.")
-    cutoff = min(newest - int(settings.retention_days * DAY), period_start(newest, settings))
+    cutoff = min(newest - int(settings.retention_days * DAY), period_start(newest, settings) - MINUTE)
     result, deleted = Result(), 0
     for rows in delete_before(engine, cutoff):
         deleted += rows

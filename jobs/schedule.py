@@ -45,9 +45,8 @@ class Schedule:
             raise ValueError(f"{crontab!r} names a day that never comes")
 
     def next_after(self, moment: datetime) -> datetime | None:
-        later = moment.astimezone(UTC) + timedelta(microseconds=1)
-        times = (trigger.get_next_fire_time(None, later) for trigger in self._triggers)
-        return min((time.astimezone(UTC) for time in times if time), default=None)
+        times = (_next_time(trigger, moment) for trigger in self._triggers)
+        return min((time for time in times if time), default=None)
 
     def due_at(self, runs: Sequence[JobRun], built_at: datetime | None, now: datetime) -> datetime | None:
         """Given the newest runs first, and when the newest model was built. None: never.
@@ -64,6 +63,15 @@ class Schedule:
             retry = runs[0].started_at.astimezone(UTC) + _RETRY_WAITS[min(tries, len(_RETRY_WAITS)) - 1]
             return max(due, min(retry, self.next_after(runs[0].started_at) or retry))
         return due
+
+
+def _next_time(trigger: CronTrigger, moment: datetime) -> datetime | None:
+    """An hour that repeats when the clocks go back counts once."""
+    while time := trigger.get_next_fire_time(None, moment.astimezone(UTC) + timedelta(microseconds=1)):
+        moment = time.astimezone(UTC)
+        if not moment.astimezone(trigger.timezone).fold:
+            return moment
+    return None
 
 
 def _named_weekdays(field: str) -> str:

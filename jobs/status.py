@@ -112,7 +112,7 @@ def _check_jobs(status: Status, connection: Connection, settings: Settings, now:
     status.next_rebuild = rebuild_due_at(connection, schedule, now)
     for job, run in status.jobs.items():
         # Choosing a model by hand settles a bad rebuild, and switching retention off settles its failure.
-        activated_at = status.model and status.model.activated_at
+        activated_at = status.model.activated_at if status.model else None
         settled = {
             "rebuild": activated_at is None or activated_at.timestamp() > run.started_at.timestamp(),
             "retention": settings.retention_days is None,

@@ -9,7 +9,7 @@ from typing import Any
 import psycopg
 from platformdirs import user_data_path
 from psycopg.conninfo import conninfo_to_dict
-from sqlalchemy import Engine, create_engine
+from sqlalchemy import Engine, create_engine, event
 
 from fabroute.storage import schema
 from fabroute.storage.embedded import EmbeddedServer
@@ -65,6 +65,12 @@ def url_of(engine: Engine) -> str:
     return str(engine.get_execution_options()["fabroute_url"])
 
 
+def limit_lock_waits(engine: Engine, seconds: int) -> None:
+    """From now on, a statement fails where it would wait longer for a locked table."""
+    limit = f"SET LOCAL lock_timeout = '{seconds}s'"
+    event.listen(engine, "begin", lambda connection: connection.connection.cursor().execute(limit))
+
+
 @contextmanager
 def locate(url: str | None, data_dir: Path | None = None) -> Iterator[str]:
     """Yield `url` untried. Without one, keep the embedded server running and migrated, and yield its URL."""
@@ -107,6 +113,8 @@ def describe_failure(error: BaseException) -> str | None:
         return f"The database refused: {said}. `fabroute db roles` prints the rights that each role needs."
     if isinstance(cause, psycopg.errors.UndefinedTable | psycopg.errors.InvalidSchemaName):
         return f"The database's schema is incomplete: {said}. Run `fabroute db upgrade`."
+    if isinstance(cause, psycopg.errors.LockNotAvailable):
+        return "A table is locked by another session. pg_stat_activity and pg_locks show which."
     if isinstance(cause, psycopg.OperationalError) and (cause.sqlstate or "08").startswith(("08", "57P")):
         return f"Cannot reach the database: {said}. Check that it is running, and FABROUTE_DATABASE_URL."
     return f"The database reported an error: {said}."

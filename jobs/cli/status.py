@@ -7,11 +7,13 @@ import typer
 from fabroute.jobs.cli.console import JsonFlag, database, print_json, say
 from fabroute.jobs.moments import show_duration, show_time
 from fabroute.jobs.settings import load_settings
-from fabroute.storage.database import describe_failure
+from fabroute.storage.database import describe_failure, limit_lock_waits
 from fabroute.storage.errors import FabrouteError
 
 if TYPE_CHECKING:
     from fabroute.jobs.status import Feed, Status
+
+_LOCK_SECONDS = 5
 
 
 def status(as_json: JsonFlag = False) -> None:
@@ -21,6 +23,7 @@ def status(as_json: JsonFlag = False) -> None:
     settings = load_settings()
     try:
         with database(settings) as engine:
+            limit_lock_waits(engine, _LOCK_SECONDS)
             found = site_status(engine, settings)
     except Exception as error:
         message = str(error) if isinstance(error, FabrouteError) else describe_failure(error)
