@@ -1,6 +1,11 @@
-"""Replies as response messages. Fields are filled in place: building parts and copying them in is slower."""
+"""Replies as response messages, in wire format.
+
+Building a message for each of a hundred edges would be an eighth of a call. So edge scores are packed
+directly, and joined to the rest by protobuf's rule that concatenated messages merge.
+"""
 
 from functools import cache, lru_cache
+from itertools import chain, repeat
 from struct import Struct
 
 from fabroute.server.calls import Reply
@@ -10,30 +15,46 @@ from fabroute.server.routing.records import SECOND
 from fabroute.v1 import routing_pb2 as pb
 
 _CACHED_EDGES = 1 << 16
-# The wire format's keys of an EdgeScore's queue_seconds, transfer_seconds and packed risks.
-_QUEUE, _TRANSFER, _RISKS = 2 << 3 | 1, 3 << 3 | 1, 4 << 3 | 2
+# A field's key on the wire is its number, and then whether it is a double or has a length.
+_DOUBLE, _SIZED = 1, 2
+_QUEUE = pb.EdgeScore.QUEUE_SECONDS_FIELD_NUMBER << 3 | _DOUBLE
+_TRANSFER = pb.EdgeScore.TRANSFER_SECONDS_FIELD_NUMBER << 3 | _DOUBLE
+_RISKS = pb.EdgeScore.RISKS_FIELD_NUMBER << 3 | _SIZED
 
 
-def score_response(reply: Reply) -> pb.ScoreCandidatesResponse:
-    response = pb.ScoreCandidatesResponse()
-    _fill_basis(response.basis, reply)
-    for score in reply.answer.candidates:
-        _fill_score(response.candidates.add(), score)
-    return response
+def score_bytes(reply: Reply) -> bytes:
+    head = pb.ScoreCandidatesResponse()
+    _fill_basis(head.basis, reply)
+    number = head.CANDIDATES_FIELD_NUMBER
+    return head.SerializeToString() + b"".join([_field(number, _score(s)) for s in reply.answer.candidates])
+
+
+def select_bytes(reply: Reply) -> bytes:
+    answer = reply.answer
+    head = pb.SelectRouteResponse(outcome=pb.Outcome.ValueType(answer.outcome), detail=answer.detail)
+    _fill_basis(head.basis, reply)
+    if answer.fallback_reason is not None:
+        head.fallback_reason = pb.FallbackReason.ValueType(answer.fallback_reason)
+    parts, candidates = [head.SerializeToString()], head.CANDIDATES_FIELD_NUMBER
+    for score in answer.candidates:
+        encoded = _score(score)
+        parts.append(_field(candidates, encoded))
+        if score is answer.selected:
+            parts.append(_field(head.SELECTED_FIELD_NUMBER, encoded))
+    return b"".join(parts)
 
 
 def select_response(reply: Reply) -> pb.SelectRouteResponse:
-    answer = reply.answer
-    response = pb.SelectRouteResponse(outcome=pb.Outcome.ValueType(answer.outcome), detail=answer.detail)
-    _fill_basis(response.basis, reply)
-    if answer.fallback_reason is not None:
-        response.fallback_reason = pb.FallbackReason.ValueType(answer.fallback_reason)
-    for score in answer.candidates:
-        message = response.candidates.add()
-        _fill_score(message, score)
-        if score is answer.selected:
-            response.selected.CopyFrom(message)
-    return response
+    return pb.SelectRouteResponse.FromString(select_bytes(reply))
+
+
+def _field(number: int, message: bytes) -> bytes:
+    """The key, the length in groups of seven bits, and the message."""
+    head, length = [number << 3 | _SIZED], len(message)
+    while length > 0x7F:
+        head.append(length & 0x7F | 0x80)
+        length >>= 7
+    return bytes([*head, length]) + message
 
 
 def _fill_basis(basis: pb.Basis, reply: Reply) -> None:
@@ -46,13 +67,13 @@ def _fill_basis(basis: pb.Basis, reply: Reply) -> None:
     basis.telemetry_cutoff.seconds = telemetry_cutoff(reply.decision_time) // SECOND
 
 
-def _fill_score(message: pb.CandidateScore, score: CandidateScore) -> None:
-    path = score.path
-    message.path.nodes.extend(path)
+def _score(score: CandidateScore) -> bytes:
+    message = pb.CandidateScore()
+    message.path.nodes.extend(score.path)
     message.status = pb.CandidateStatus.ValueType(score.status)
-    message.status_detail = score.status_detail
     if score.status is not Status.SCORED:
-        return
+        message.status_detail = score.status_detail
+        return message.SerializeToString()
     message.queue_seconds = score.queue_seconds
     message.transfer_seconds = score.transfer_seconds
     message.total_seconds = score.total_seconds
@@ -61,27 +82,21 @@ def _fill_score(message: pb.CandidateScore, score: CandidateScore) -> None:
     message.delay_to_others_seconds = score.delay_to_others_seconds
     if score.miss_probability is not None:
         message.miss_probability = score.miss_probability
-    message.MergeFromString(_edge_scores(score))
     if score.explanation is not None:
         _fill_explanation(message.explanation, score.explanation)
+    return message.SerializeToString() + _edge_scores(score)
 
 
 def _edge_scores(score: CandidateScore) -> bytes:
-    """In wire format, which is several times quicker than a message for each of a hundred edges."""
     levels = len(score.risks)
-    pack, risk_bytes = _figures(levels).pack, 8 * levels
-    parts = []
-    for from_node, to_node, queue, transfer, risks in zip(
-        score.path[:-1],
-        score.path[1:],
-        score.edge_queue_seconds,
-        score.edge_transfer_seconds,
-        score.edge_risks,
-        strict=True,
-    ):
-        parts.append(_before_figures(from_node, to_node, levels))
-        parts.append(pack(_QUEUE, queue, _TRANSFER, transfer, _RISKS, risk_bytes, *risks))
-    return b"".join(parts)
+    heads = map(_before_figures, score.path, score.path[1:], repeat(levels))
+    figures = map(
+        _figures(levels).pack,
+        *(repeat(_QUEUE), score.edge_queue_seconds),
+        *(repeat(_TRANSFER), score.edge_transfer_seconds),
+        *(repeat(_RISKS), repeat(8 * levels), *zip(*score.edge_risks, strict=True)),
+    )
+    return b"".join(chain.from_iterable(zip(heads, figures, strict=True)))
 
 
 @cache

@@ -52,7 +52,7 @@ class Servicer:
         rpc: str,
         request_type: type[_Request],
         to_call: Callable[[_Request], Call],
-        respond: Callable[[Call, Reply], Message],
+        respond: Callable[[Call, Reply], bytes],
     ) -> "grpc.RpcMethodHandler[bytes, bytes]":
         metrics = self._metrics
         answered, latency = metrics.calls.labels(rpc, "OK"), metrics.call_seconds.labels(rpc)
@@ -64,7 +64,7 @@ class Servicer:
                 call, left = to_call(message), context.time_remaining()
                 reply = self._advisor.answer(call, left if left < _NO_DEADLINE_SECONDS else None)
                 replied = time.monotonic()
-                response = respond(call, reply).SerializeToString()
+                response = respond(call, reply)
             except Exception as error:
                 code = self._report(rpc, message.command.command_id, error)
                 context.abort(code, str(error) if type(error) in STATUS_CODES else "See the server's log.")
@@ -76,11 +76,11 @@ class Servicer:
 
         return grpc.unary_unary_rpc_method_handler(handle)
 
-    def _scores(self, call: Call, reply: Reply) -> Message:
+    def _scores(self, call: Call, reply: Reply) -> bytes:
         log.debug("scored", extra=fields(command_id=call.request.command_id, model_id=reply.model_id))
-        return responses.score_response(reply)
+        return responses.score_bytes(reply)
 
-    def _selection(self, call: Call, reply: Reply) -> Message:
+    def _selection(self, call: Call, reply: Reply) -> bytes:
         answer, reason = reply.answer, reply.answer.fallback_reason
         self._metrics.outcomes[answer.outcome].inc()
         if reason:
@@ -99,7 +99,7 @@ class Servicer:
                 detail=reason and answer.detail,
             ),
         )
-        return responses.select_response(reply)
+        return responses.select_bytes(reply)
 
     def _report(self, rpc: str, command_id: str, error: Exception) -> grpc.StatusCode:
         code = STATUS_CODES.get(type(error), grpc.StatusCode.INTERNAL)

@@ -1,4 +1,4 @@
-"""Edge scores are written in wire format by hand, so they are held to what protobuf itself builds."""
+"""Edge scores are written in wire format directly, so they are held to what protobuf itself builds."""
 
 from itertools import pairwise
 
@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fabroute.server.calls import Reply
-from fabroute.server.responses import score_response
+from fabroute.server.responses import score_bytes
 from fabroute.server.routing.answer import Answer, CandidateScore, Outcome, Status
 from fabroute.v1 import routing_pb2 as pb
 
@@ -35,6 +35,7 @@ def test_edge_scores_are_what_protobuf_builds(path, risks, seconds):
         edge_transfer_seconds=[edge.transfer_seconds for edge in edges],
         edge_risks=[risks] * len(edges),
     )
-    built = score_response(Reply(Answer(Outcome.FALLBACK, [score]), 0)).candidates[0]
+    encoded = score_bytes(Reply(Answer(Outcome.FALLBACK, [score]), 0))
+    built = pb.ScoreCandidatesResponse.FromString(encoded).candidates[0]
     expected = pb.CandidateScore(path=pb.Path(nodes=path), status=built.status, risks=risks, edges=edges)
     assert built.SerializeToString() == expected.SerializeToString()
