@@ -5,7 +5,10 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from fabroute.server.routing.records import COMPLETED, SECOND, Log, Traversal, known_from
+from fabroute.server.routing.records import COMPLETED, DAY, SECOND, Log, Traversal, known_from
+
+# An earlier time than this before a row's completion is a placeholder for "none", such as 1900 or 1970.
+_LONGEST_EDGE = 7 * DAY
 
 CLEANING_RULES = {
     "started_before_queued": "started before they were queued: wait taken as zero",
@@ -52,18 +55,24 @@ def clean_moves(traversals: Iterable[Traversal], touched: Counter[str] | None = 
     """Apply the dirty-time rules to one command's rows. Only rows earlier in the order inform a later one."""
     arrivals: dict[str, int] = {}
     for row in traversals:
-        queued_at = arrivals.get(row.from_node) if row.queued_at is None else row.queued_at
+        earliest = row.completed_at - _LONGEST_EDGE
+        stated = row.queued_at is not None and row.queued_at >= earliest
+        queued_at = row.queued_at if stated else arrivals.get(row.from_node)
+        if queued_at is not None and queued_at < earliest:
+            queued_at = None
         rule = None
         if row.outcome != COMPLETED:
             rule = "aborted"
         elif not row.from_node.strip() or not row.to_node.strip() or row.from_node == row.to_node:
             rule = "not_an_edge"
-        elif row.started_at is None or row.completed_at < row.started_at:
+        elif row.started_at is None or not earliest <= row.started_at <= row.completed_at:
             rule = "transfer_unknown"
         else:
-            if row.queued_at is None:
-                rule = "queue_unknown" if queued_at is None else "queued_at_inferred"
-            elif row.started_at < row.queued_at:
+            if queued_at is None:
+                rule = "queue_unknown"
+            elif not stated:
+                rule = "queued_at_inferred"
+            elif row.started_at < queued_at:
                 rule = "started_before_queued"
             yield Move(row, row.started_at, None if queued_at is None else min(queued_at, row.started_at))
         if row.outcome == COMPLETED:
@@ -100,4 +109,5 @@ def known_trips(log: Log, start: int, until: int, touched: Counter[str] | None =
 
 
 def _earliest_time(row: Traversal) -> int:
-    return min(time for time in (row.queued_at, row.started_at, row.completed_at) if time is not None)
+    times = (row.queued_at, row.started_at, row.completed_at)
+    return min(time for time in times if time is not None and time >= row.completed_at - _LONGEST_EDGE)

@@ -137,6 +137,16 @@ def test_dirty_times():
     assert len(touched) == 6 and set(touched.values()) == {1}
 
 
+def test_a_placeholder_date_is_a_missing_time():
+    rows = [
+        move("c", 1, "AB", None, 5, 10)._replace(queued_at=0),
+        move("c", 2, "BC", None, 14, 20)._replace(queued_at=0),
+        move("c", 3, "CD", 20, None, 30)._replace(started_at=0),
+    ]
+    (trip,) = known_trips(Log(traversals=rows), 1, T0 + DAY)
+    assert (trip.decided_at, [step.queued_at for step in trip.moves]) == (at(5), [None, at(10)])
+
+
 def test_a_command_with_no_row_is_pieced_together():
     log = Log(traversals=[move("c", 2, "BC", 20, 21, 30), move("c", 1, "AB", 3, 5, 20)])
     (trip,) = known_trips(log, 0, T0 + DAY)
