@@ -17,6 +17,9 @@ from fabroute.server.routing.training import targets
 RIVALS = {"random_forest": "sklearn", "extra_trees": "sklearn", "xgboost": "xgboost", "catboost": "catboost"}
 
 _FOREST_TREES = 100
+# Each tree of a forest draws at most this many rows, or a month of logs would take hours.
+_TREE_ROWS = 12_000
+_FOREST_LEAF_ROWS = 5
 _PATIENCE = 20
 
 
@@ -51,14 +54,13 @@ class _Learner:
     def __init__(self, name: str, features: Matrix, target: Floats, settings: MethodSettings) -> None:
         self._name, self._features, self._target, self._settings = name, features, target, settings
         self._known = ~np.isnan(target)
-        self._leaf_rows = int(np.clip(len(target) // 2000, 5, 50))
         self._trees = _FOREST_TREES
         if RIVALS[name] != "sklearn":
             self._trees = settings.max_trees
             rows = np.flatnonzero(self._known)
             older, newer = np.split(rows, [int(len(rows) * (1 - settings.held_out_share))])
             if len(older) and np.ptp(target[older]) > 0:
-                trial = self._regressor(self._trees, early_stopping_rounds=_PATIENCE)
+                trial = self._regressor(self._trees, len(older), early_stopping_rounds=_PATIENCE)
                 checks = [(features[newer], target[newer])]
                 trial.fit(features[older], target[older], eval_set=checks, verbose=False)
                 self._trees = 1 + (trial.best_iteration if name == "xgboost" else trial.best_iteration_)
@@ -70,10 +72,10 @@ class _Learner:
             return np.full(len(asked), target[0] if len(target) else 0.0)
         # A forest's size changes its noise, not its bias, and the correction measures only bias.
         small = without is not None and RIVALS[self._name] == "sklearn"
-        regressor = self._regressor(self._trees // 5 if small else self._trees)
+        regressor = self._regressor(self._trees // 5 if small else self._trees, len(target))
         return np.asarray(regressor.fit(self._features[rows], target).predict(asked), np.float64)
 
-    def _regressor(self, trees: int, **stopping: int) -> Any:
+    def _regressor(self, trees: int, rows: int, **stopping: int) -> Any:
         seed, rate = self._settings.seed, self._settings.learning_rate
         if self._name == "xgboost":
             from xgboost import XGBRegressor
@@ -81,7 +83,7 @@ class _Learner:
             return XGBRegressor(
                 n_estimators=trees,
                 learning_rate=rate,
-                min_child_weight=5 * self._leaf_rows,
+                min_child_weight=int(np.clip(rows // 400, 5, 200)),
                 reg_lambda=10,
                 colsample_bytree=0.4,
                 max_bin=64,
@@ -102,4 +104,12 @@ class _Learner:
                 **stopping,
             )
         forest = RandomForestRegressor if self._name == "random_forest" else ExtraTreesRegressor
-        return forest(trees, min_samples_leaf=self._leaf_rows, max_features=0.2, random_state=seed, n_jobs=-1)
+        return forest(
+            trees,
+            min_samples_leaf=_FOREST_LEAF_ROWS,
+            max_features=0.2,
+            bootstrap=True,
+            max_samples=min(rows, _TREE_ROWS),
+            random_state=seed,
+            n_jobs=-1,
+        )

@@ -32,6 +32,7 @@ class Bottleneck(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Queues:
+    start: int
     devices: int
     # Waiting as a share of waiting plus moving.
     waiting_share: float
@@ -69,7 +70,8 @@ def queues_of(moves: Sequence[Move], zone: tzinfo) -> Queues | None:
             Bottleneck(device, len(own), float(own.mean()), float(np.quantile(own, 0.95)), share, worst)
         )
     waiting_share = float(waits.sum() / (waits.sum() + sum(move.transfer_seconds for move in timed)))
-    return Queues(len(rows_of), waiting_share, bottlenecks, hours, folded, np.array(cells))
+    start = min(move.started_at for move in timed)
+    return Queues(start, len(rows_of), waiting_share, bottlenecks, hours, folded, np.array(cells))
 
 
 def _hours_of_day(times: Sequence[datetime]) -> tuple[list[str], list[int]]:

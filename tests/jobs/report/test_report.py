@@ -1,5 +1,6 @@
 """`fabroute report`, without a browser."""
 
+from dataclasses import replace
 from datetime import UTC
 
 import pytest
@@ -11,6 +12,7 @@ from fabroute.jobs.simulation.metrics import Metrics
 from fabroute.jobs.simulation.results import Comparison, Design, PolicyResult
 from fabroute.jobs.simulation.trust import Trust
 from fabroute.server.routing.records import MINUTE
+from tests.jobs.evaluation.quick import run_quickly
 from tests.jobs.report.conftest import COMMAND_NAME, DEVICE_NAMES
 from tests.jobs.report.pages import Page
 from tests.plants import small_run, write_run
@@ -69,6 +71,31 @@ def test_a_log_too_short_for_a_model_still_shows_its_queues_in_local_time(cli, e
     page = Page((tmp_path / "r.html").read_text(encoding="utf-8"))
     assert "Jan 08:00" in page.text("queues")
     assert "at least 100 completed traversals" in page.text("predictions")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        pytest.param(lambda row: {"queued_at": row.started_at}, id="nothing waits"),
+        pytest.param(
+            lambda row: {"queued_at": None, "command_id": f"{row.command_id}.{row.seq}"}, id="no known wait"
+        ),
+        pytest.param(
+            lambda row: dict.fromkeys(("queued_at", "started_at"), row.completed_at), id="one time a row"
+        ),
+    ],
+)
+def test_a_log_that_shows_no_waiting_gives_a_whole_page(database_url, engine, tmp_path, change):
+    run = small_run().before(small_run().start + 45 * MINUTE)
+    rows = [row._replace(**change(row)) for row in run.traversals]
+    write_run(engine, replace(run, commands=[], events=[], traversals=rows))
+
+    finished = run_quickly(database_url, "report", "--output", tmp_path / "r.html", "--json")
+
+    assert finished.code == 0, finished.err
+    page = Page((tmp_path / "r.html").read_text(encoding="utf-8"))
+    assert "No data: the log shows no waiting" in page.text("queues")
+    assert finished.json["evaluation"]["methods"]["fabroute"]["transfer"]["mae"] < 30
 
 
 @pytest.mark.parametrize(
