@@ -155,7 +155,7 @@ def _demand(trips: Sequence[Trip], reference: Reference, relays: frozenset[str])
             path = list(trip.plan)
         if path[0] != path[-1] and (relays.issuperset(path[1:-1]) or paths.between(path[0], path[-1])):
             orders.append(
-                Order(trip.decided_at, path[0], path[-1], trip.carrier_type, trip.priority, None, path)
+                Order(trip.decided_at, path[0], path[-1], trip.carrier_type, trip.priority, None, tuple(path))
             )
     if not orders:
         raise FabrouteError(

@@ -27,15 +27,16 @@ from fabroute.server.routing.training import train
 from tests.jobs.simulation import mishaps
 
 MADE_UP = {"small": layouts.small_fab, "hub": layouts.hub_and_spoke, "grid": layouts.conveyor_grid}
-HISTORY_HOURS = 36
+HISTORY_HOURS, OWN_LOG_HOURS = 36, 48
 TIMES = ("mean s", "P95 s", "waiting s")
 
 
 class Bench:
     """Runs scenarios on one plant, prints their figures, and keeps the checks that failed."""
 
-    def __init__(self, team, design, settings):
-        self.team, self.design, self.settings, self.failures = team, design, settings, []
+    def __init__(self, team, design, settings, worker_count):
+        self.team, self.design, self.settings = team, design, settings
+        self.worker_count, self.failures = worker_count, []
 
     @cached_property
     def entrants(self):
@@ -123,14 +124,14 @@ def relays(bench):
 
 
 def deadlines(bench):
-    for every in (5, 1):
-        untold, told = (partial(mishaps.deadlines, every=every, told=told) for told in (False, True))
-        rows = {name: bench.run(untold, name) for name in (STATIC, ORDER_COUNT)}
-        rows |= {"fabroute, not told": bench.run(untold, FABROUTE), FABROUTE: bench.run(told, FABROUTE)}
-        bench.show(f"One order in {every} has a deadline", rows)
-        for other in (ORDER_COUNT, "fabroute, not told"):
-            change = paired_change(rows[FABROUTE]["missed %"], rows[other]["missed %"])
-            bench.check(f"misses fall against {other}: {change}", change.percent < 0)
+    rows = {name: bench.run(mishaps.deadlines, name) for name in (STATIC, ORDER_COUNT, FABROUTE)}
+    bench.show("Every order has a deadline", rows)
+    change = paired_change(rows[FABROUTE]["missed %"], rows[ORDER_COUNT]["missed %"])
+    bench.check(f"fewer are missed than under the order count: {change}", change.percent < 0)
+    rule = bench.run(mishaps.deadline_rule, FABROUTE)
+    print("  the rule for deadlines:", " | ".join(f"{name} {runs.sum()}" for name, runs in rule.items()))
+    change = paired_change(rule["missed with"], rule["missed without"])
+    bench.check(f"the commands that it reroutes miss less often: {change}", change.percent < 0)
 
 
 def rebuilds(bench):
@@ -138,11 +139,11 @@ def rebuilds(bench):
     arena, twin = bench.team.arena, bench.team.arena.twin
     rows = {name: bench.undisturbed[name] for name in (STATIC, ORDER_COUNT, FABROUTE)}
     for number in (1, 2, 3):
-        shift = draw_shift(twin.plant, 900 + number, twin.until, 2 * HISTORY_HOURS, bench.design.load)
+        shift = draw_shift(twin.plant, 900 + number, twin.until, OWN_LOG_HOURS, bench.design.load)
         policy = arena.policy(bench.entrants[FABROUTE])
         log = replace(simulate(twin.plant, shift, policy).log(), decisions=policy.decisions)
         arena = Arena(twin, {FABROUTE: train(log, shift.end, bench.settings.method).model}, arena.settings)
-        with workers(arena, 1) as team:
+        with workers(arena, bench.worker_count) as team:
             last = rows[f"after rebuild {number}"] = bench.run(mishaps.undisturbed, FABROUTE, team)
     bench.show("Rebuilt on its own logs", rows)
     change = paired_change(last["mean s"], rows[FABROUTE]["mean s"])
@@ -180,7 +181,7 @@ def main():
     for plant in given.plant or MADE_UP:
         print(f"\n=== {plant}: {design.replications} runs of {design.hours:g} h at load {design.load:g} ===")
         with workers(arena_of(plant, settings, policies), given.workers) as team:
-            bench = Bench(team, design, settings)
+            bench = Bench(team, design, settings, given.workers)
             for scenario in given.scenario or SCENARIOS:
                 SCENARIOS[scenario](bench)
                 failures += [f"{plant}, {scenario}: {claim}" for claim in bench.failures]

@@ -9,14 +9,16 @@ from itertools import cycle, islice, pairwise
 
 import numpy as np
 
-from fabroute.jobs.simulation.arena import FABROUTE
+from fabroute.jobs.simulation.arena import FABROUTE, Entrant, score
 from fabroute.jobs.simulation.demand import Order
 from fabroute.jobs.simulation.engine import simulate
 from fabroute.jobs.simulation.learned import LearnedRouting
 from fabroute.jobs.simulation.metrics import measure, measured
 from fabroute.jobs.simulation.plant import Stop
+from fabroute.jobs.simulation.rivals import LoggedRouting
 from fabroute.server.routing.records import HOUR, MINUTE, SECOND
 from fabroute.server.routing.request import Request
+from fabroute.server.routing.selection import choose
 
 LAG = 30 * SECOND
 BATCH_SIZE = 12
@@ -27,9 +29,14 @@ STOP_WINDOWS = {"before": (-60, 0), "first 5 min": (0, 5), "stopped": (5, STOP_M
 DEADLINE_FACTOR = 1.25
 
 
+def undisturbed(arena, trial):
+    metrics, fallback_share = score(arena, trial)
+    return _times(metrics) | {"fallback %": 100 * fallback_share}
+
+
 def late_rows(arena, trial):
     """Only fabroute's rows are late."""
-    return _times(simulate(arena.twin.plant, _shift(arena, trial), _lagging(arena, trial)))
+    return _times(measure(simulate(arena.twin.plant, _shift(arena, trial), _lagging(arena, trial))))
 
 
 def batch(arena, trial):
@@ -78,28 +85,63 @@ def stopped_device(arena, trial, telemetry):
 
 def asked_again(arena, trial):
     run = simulate(arena.twin.plant, _shift(arena, trial), arena.policy(trial.entrant), ask_at_relays=True)
-    return _times(run) | {
+    return _times(measure(run)) | {
         "rerouted %": 100 * np.mean([d.route_changes > 0 for d in measured(run)]),
         "twice %": 100 * np.mean([d.route_changes > 1 for d in measured(run)]),
         "sent back": sum(len(set(d.path)) < len(d.path) for d in run.deliveries),
     }
 
 
-def deadlines(arena, trial, every, told):
-    """One order in `every` has a deadline, which the policy is told or not."""
+def deadlines(arena, trial):
+    run = simulate(arena.twin.plant, _with_deadlines(arena, trial), arena.policy(trial.entrant))
+    return {"missed %": 100 * np.mean([_missed(d) for d in measured(run)])} | _times(measure(run))
+
+
+def deadline_rule(arena, trial):
+    """What the rule for deadlines adds, which is less than the noise between two closed-loop runs.
+
+    fabroute runs without the rule. The run is then replayed with every route as it was, except those
+    that the rule would have changed.
+    """
+    plant, shift, changed = arena.twin.plant, _with_deadlines(arena, trial), {}
+
+    class WithoutTheRule(LearnedRouting):
+        def answer(self, request, run):
+            answer = super().answer(request, run)
+            if answer.selected:
+                surer = choose(answer.candidates, request, arena.settings).selected
+                if surer is not answer.selected:
+                    changed[request.command_id] = surer.path
+            return answer
+
+    router = arena.router(Entrant(FABROUTE, {"deadline_margin": 1.0}))
+    without = simulate(plant, shift, WithoutTheRule(arena.twin, router))
+    orders = [
+        order._replace(logged_path=changed.get(command.command_id, command.path))
+        for order, command in zip(shift.orders, without.commands, strict=True)
+    ]
+    replayed = simulate(plant, replace(shift, orders=orders), LoggedRouting())
+    figures = {"commands": len(orders), "changed": len(changed)}
+    for name, run in (("without", without), ("with", replayed)):
+        figures[f"missed {name}"] = sum(_missed(d) for d in run.deliveries if d.command_id in changed)
+        figures[f"all missed {name}"] = sum(map(_missed, run.deliveries))
+    return figures
+
+
+def _with_deadlines(arena, trial):
     reference, shift = arena.twin.reference, _shift(arena, trial)
     usual = reference.usual.edge_transfer + reference.usual.edge_queue
-    due = {}
-    for order in shift.orders[::every]:
+
+    def deadline(order):
         path = arena.twin.static_path(order.origin, order.destination)
         edges = [reference.graph.edge_index.get(edge) for edge in pairwise(path)]
-        if None not in edges:
-            due[order] = order.at + int(DEADLINE_FACTOR * usual[edges].sum() * SECOND)
-    if told:
-        shift = replace(shift, orders=[order._replace(deadline=due.get(order)) for order in shift.orders])
-    run = simulate(arena.twin.plant, shift, arena.policy(trial.entrant))
-    limits = [(d.completed_at, due.get(d.order._replace(deadline=None))) for d in measured(run)]
-    return {"missed %": 100 * np.mean([at > limit for at, limit in limits if limit])} | _times(run)
+        return None if None in edges else order.at + int(DEADLINE_FACTOR * usual[edges].sum() * SECOND)
+
+    return replace(shift, orders=[order._replace(deadline=deadline(order)) for order in shift.orders])
+
+
+def _missed(delivery):
+    return delivery.completed_at > (delivery.order.deadline or np.inf)
 
 
 def avoidable_device(arena):
@@ -135,10 +177,5 @@ def _lagging(arena, trial):
     return arena.policy(trial.entrant)
 
 
-def undisturbed(arena, trial):
-    return _times(simulate(arena.twin.plant, _shift(arena, trial), arena.policy(trial.entrant)))
-
-
-def _times(run):
-    metrics = measure(run)
+def _times(metrics):
     return {"mean s": metrics.mean, "P95 s": metrics.p95, "waiting s": metrics.waiting}

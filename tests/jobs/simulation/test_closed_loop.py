@@ -39,7 +39,7 @@ def test_traffic_leaves_a_stopped_device_and_returns(telemetry):
 
 
 def test_fewer_deadlines_are_missed_than_on_static_routes():
-    job = partial(mishaps.deadlines, every=1, told=True)
+    job = mishaps.deadlines
     assert figures(job, FABROUTE)["missed %"] < 0.8 * figures(job, STATIC)["missed %"]
 
 
