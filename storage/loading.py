@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from itertools import islice
 from typing import Any, cast
 
@@ -69,4 +70,10 @@ def _on_wire(values: Sequence[Any], kind: int) -> Sequence[Any]:
 
 def _text_array(items: Sequence[str]) -> bytes:
     head = struct.pack("!5i", 1, 0, _TEXT, len(items), 1)
-    return head + b"".join([len(data := item.encode()).to_bytes(4) + data for item in items])
+    return head + b"".join(map(_array_item, items))
+
+
+@lru_cache(maxsize=16_384)
+def _array_item(item: str) -> bytes:
+    data = item.encode()
+    return len(data).to_bytes(4) + data

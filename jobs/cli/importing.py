@@ -29,7 +29,7 @@ from fabroute.storage.schema import SchemaMismatch
 
 def import_files(
     paths: Annotated[
-        list[Path], typer.Argument(metavar="PATH...", readable=False, help="Files, or folders of files.")
+        list[Path], typer.Argument(metavar="PATH", readable=False, help="Files, or folders of files.")
     ],
     timezone: Annotated[
         str | None, typer.Option(metavar="ZONE", help="The zone of times that have none, as Asia/Taipei.")

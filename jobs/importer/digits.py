@@ -24,7 +24,8 @@ class Alike:
     @cached_property
     def _digits(self) -> NDArray[np.int32]:
         letters = "".join(self.values).encode("utf-32-le", "surrogatepass")
-        return np.frombuffer(letters, "<i4").reshape(len(self.values), -1) - ord("0")
+        codes: NDArray[np.int32] = np.frombuffer(letters, "<i4")
+        return codes.reshape(len(self.values), -1) - np.int32(ord("0"))
 
     def number(self, at: slice) -> Numbers:
         """The number that each value has in these places, of which there may be none."""

@@ -35,8 +35,6 @@ class Encoding(NamedTuple):
     codec: str
     # Set when the codec reads ASCII only. It is raised once a cell that matters holds anything else.
     doubt: str | None = None
-    # For the summary, so that a reader can see that the names came out right.
-    note: str | None = None
 
 
 def codec_named(name: str) -> str:
@@ -73,8 +71,8 @@ def detect_encoding(stream: IO[bytes], asked: str | None, expected: Collection[s
         one_byte = text is not None and len(text) == len(b" ".join(words))
         # One option serves a whole folder, some of whose files may be UTF-8.
         if words and all_utf8 and asked != "utf-8" and (long_letters > 1 or one_byte or text is None):
-            return Encoding("utf-8", note="The file is UTF-8, so --encoding was not applied to it.")
-        return _read_as(asked, text)
+            return Encoding("utf-8")
+        return Encoding(asked)
     if all_utf8 and (not words or long_letters or any(map(_EUROPEAN.search, as_utf8))):
         return Encoding("utf-8")
     if not all_utf8 and len(as_utf8) * 2 >= len(words):
@@ -106,18 +104,10 @@ def _code_page(words: list[bytes], expected: Collection[str]) -> Encoding:
     if len(named) == 1:
         likely = named
     if len(likely) == 1 and (likely == named or likely != ["cp1251"]):
-        return _read_as(codecs_by_name[likely[0]], readings[likely[0]])
+        return Encoding(codecs_by_name[likely[0]])
     choices = "; ".join(f"{name} reads {readings[name][:24]!r}" for name in likely or readings)
     return Encoding(
         "ascii", f"the file's encoding is in doubt ({choices or 'none fits'}). Pass --encoding NAME"
-    )
-
-
-def _read_as(codec: str, sample: str | None) -> Encoding:
-    if not sample or codec == "utf-8":
-        return Encoding(codec)
-    return Encoding(
-        codec, note=f"Read as {codec}: {sample[:24]!r}. If that is garbled, pass another --encoding."
     )
 
 

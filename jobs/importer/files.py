@@ -88,7 +88,7 @@ def _text_sheet(raw: IO[bytes], packed: bool, asked: str | None, site_map: SiteM
         share_read=lambda: raw.tell() / size,
         undecodable=encoding.doubt or f"it is not valid {codec}. Correct it, or pass the right --encoding",
         encoding_in_doubt=encoding.doubt is not None,
-        encoding_note=encoding.note,
+        codec=codec,
     )
     layout, split = find_layout(list(islice(text_lines(), HEADER_WITHIN)), site_map)
     sheet.form += f", {layout}"

@@ -60,8 +60,6 @@ class Reading:
 
     def _look_at_columns(self) -> None:
         header = self._header
-        if self._sheet.encoding_note:
-            self.notes.say(self._sheet.encoding_note)
         if header.ignored:
             likely = header.likely_mappings()
             advice = f" To load them, add: {as_options(likely)}" if likely else ""

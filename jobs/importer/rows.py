@@ -18,8 +18,9 @@ from fabroute.server.routing.records import COMPLETED
 
 NOT_TEXT = ("seq", "priority", "value", "relay")
 
-_REMEMBERED = 20_000
+_REMEMBERED = 5000
 _PLAIN_ID = re.compile(r"[\w:/-]{1,64}", re.ASCII).fullmatch
+_PLAIN_PATH = re.compile(r"(?:[\w:/-]{1,64}(?<!-)>){1,1000}[\w:/-]{1,64}", re.ASCII).fullmatch
 _SUSPECT_IDS = (
     (re.compile("[\0-\x1f\x7f]"), "that holds a control character"),
     (re.compile(r"\ufffd|\?\?|Ã[\x80-¿]"), "that was garbled before it was exported"),
@@ -53,6 +54,7 @@ class RowReader:
             "path": self._read_path,
             **{column: partial(self._read_code, column) for column in OUR_CODES},
         }
+        self._code_page_unshown = not sheet.codec.startswith("utf")
         # Most cells repeat earlier ones, so each distinct text is read once.
         self._known: dict[str, dict[str, Any]] = {column: {} for column in header.places}
         self._remarks: dict[str, dict[str, str]] = {column: {} for column in header.places}
@@ -128,6 +130,12 @@ class RowReader:
         return list(map(known.get, values))
 
     def _remark(self, column: str, text: str) -> str | None:
+        if self._code_page_unshown and not text.isascii():
+            self._code_page_unshown = False
+            self._notes.say(
+                f"Read as {self._sheet.codec}, which gives names such as {quoted(text)}. "
+                "If that is garbled, pass another --encoding."
+            )
         if column in OUR_CODES:
             unknown = (
                 text not in OUR_CODES[column] and text not in self._options.site_map.codes[column].values()
@@ -143,9 +151,7 @@ class RowReader:
         return self._options.site_map.translate(column, read_text(value)) or None
 
     def _read_path(self, value: str) -> list[str]:
-        nodes = split_path(value)
-        if not all(map(_PLAIN_ID, nodes)):
-            nodes = list(map(read_text, nodes))
+        nodes = value.split(">") if _PLAIN_PATH(value) else list(map(read_text, split_path(value)))
         if not nodes or not self._name_blanks.isdisjoint(nodes):
             raise BadValue("has a blank where a node should be")
         return nodes

@@ -19,7 +19,7 @@ class Sheet:
     # Known once a text file has been read: its last line has no line end.
     ends_mid_line: bool = False
     encoding_in_doubt: bool = False
-    encoding_note: str | None = None
+    codec: str = "utf-8"
     # Filled while reading a workbook: the positions of columns with cells stored as numbers.
     numeric_columns: set[int] = field(default_factory=set)
     # The workbook shows some numbers with leading zeros that it does not store.

@@ -26,7 +26,8 @@ _MAX_DATES = 10_000
 
 def is_in_range(times: Numbers) -> NDArray[np.bool_]:
     """Whether a plant's log can hold each time: up to 2200, and not the epoch's zero in some zone."""
-    return (times > 0) & (times < 84_000 * DAY) & ((times > DAY) | (times % QUARTER != 0))
+    is_zero: NDArray[np.bool_] = (times < DAY) & (times % QUARTER == 0)
+    return (times > 0) & (times < 84_000 * DAY) & ~is_zero
 
 
 class Forms(NamedTuple):

@@ -25,7 +25,7 @@ def test_unicode_needs_no_option(site, codec):
 def test_a_named_code_page(site, codec):
     summary = site.load(export(NAMES[codec], codec), *ZONE, "--encoding", codec.upper())
     assert site.traversals() == traversals(device=NAMES[codec])
-    assert summary["warnings"][0].startswith("Read as ")
+    assert f"names such as {NAMES[codec]!r}" in summary["warnings"][0]
 
 
 @pytest.mark.parametrize("codec", NAMES)

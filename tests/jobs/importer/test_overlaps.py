@@ -1,8 +1,6 @@
 """Nothing lost, nothing doubled."""
 
 import signal
-import subprocess
-import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
@@ -13,7 +11,7 @@ from hypothesis import strategies as st
 from fabroute.jobs.importer.load import import_file
 from fabroute.jobs.importer.options import ImportOptions
 from tests.jobs.importer.exports import COMMANDS, EVENTS, HEADER, ROWS, TIMES, ZONE, cells, separated
-from tests.server.serving import eventually, sql
+from tests.sites import eventually, process, sql
 
 AT = "2026-05-19T08:00:00Z"
 WAITING = (
@@ -99,7 +97,7 @@ def test_two_imports_at_once_double_nothing(site):
         with site.engine.begin() as holder:
             holder.exec_driver_sql("LOCK fabroute.telemetry_event IN SHARE MODE")
             loads = [pool.submit(import_file, site.engine, path, ImportOptions()) for _ in range(2)]
-            eventually(lambda: waiters(site) == 2, 60)
+            eventually(lambda: waiters(site) == 2)
         assert sorted(load.result()[0].added for load in loads) == [0, 3]
 
 
@@ -117,7 +115,7 @@ def test_a_row_that_the_feed_adds_meanwhile(site):
         with site.engine.begin() as feed:
             hold_the_last_key(feed)
             load = pool.submit(import_file, site.engine, path, ImportOptions())
-            eventually(lambda: waiters(site), 60)
+            eventually(lambda: waiters(site))
         assert load.result()[0].added == 11
 
 
@@ -126,11 +124,8 @@ def test_kill_9_leaves_nothing_and_the_next_run_succeeds(site):
     arguments = ["import", path, *ZONE, "--skip-bad-rows"]
     with site.engine.connect() as feed:
         hold_the_last_key(feed)
-        with subprocess.Popen([sys.executable, "-m", "fabroute.jobs.cli.main", *arguments]) as importing:
-            try:
-                eventually(lambda: waiters(site), 120)
-            finally:
-                importing.kill()
+        with process(*arguments) as importing:
+            eventually(lambda: waiters(site))
     assert importing.returncode == -signal.SIGKILL
     assert site.traversals() == [] and list(site.folder.iterdir()) == [path]
     assert site.cli(*arguments, "--json").json["loaded"][0]["added"] == 12
