@@ -37,7 +37,7 @@ _SILENCE_OF_AN_OUTAGE = 2.0
 _RESERVED_SHARE = 0.3
 _MOST_RESERVED_SECONDS = 0.5
 _SILENT = "The database is not answering: it may be stopped, frozen or locked."
-_TOO_SLOW = "The tables could not be read within the call's deadline."
+_TOO_SLOW = "The database could not be read within the call's deadline."
 
 log = logging.getLogger(__name__)
 

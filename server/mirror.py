@@ -7,7 +7,7 @@ from fabroute.server.active_model import ActiveModel, LoadedModel
 from fabroute.server.live_error import LiveError
 from fabroute.server.own_decisions import OwnDecisions
 from fabroute.server.routing.buckets import telemetry_cutoff
-from fabroute.server.routing.records import MINUTE, Bucket, Command, Decision, Traversal
+from fabroute.server.routing.records import DAY, MINUTE, Bucket, Command, Decision, Traversal
 from fabroute.server.routing.state import PlantState
 from fabroute.storage import live
 from fabroute.storage.link import Link
@@ -18,6 +18,8 @@ _BEHIND = 10 * MINUTE
 _AHEAD = MINUTE
 # Once this many buckets were re-read in one minute of decision time, late events wait for the next minute.
 _REREAD_BUCKETS = 10_000
+# A model whose log ended this long ago is likelier to be asked about that time than about the present.
+_OLD_LOG = 7 * DAY
 
 
 class Stretch:
@@ -49,7 +51,7 @@ class Mirror:
         self._live_error = live_error
         self._position: live.Position | None = None
         self._stretch: Stretch | None = None
-        self._last_moment = time.time_ns() // 1000
+        self._last_moment: int | None = None
 
     def reset(self) -> None:
         """After any failure: what was half applied cannot be trusted."""
@@ -58,8 +60,9 @@ class Mirror:
     def keep_up(self) -> None:
         """Take in what changed, between calls. After a start, an outage or a new model, reload too."""
         self._read_changes(None)
-        if self._stretch is None and (stretch := self._load(self._last_moment)):
-            self._read_telemetry(stretch, telemetry_cutoff(self._last_moment))
+        if self._stretch is None and (loaded := self._models.loaded):
+            now, until = time.time_ns() // 1000, loaded.model.until
+            self.at(self._last_moment or (until if now - until > _OLD_LOG else now))
 
     def at(self, moment: int) -> Stretch | None:
         """Every row committed so far that a decision at this moment can need. None with no model."""

@@ -30,6 +30,8 @@ from tests.server.processes import FABROUTE, environment
 
 # As long as the paper's log.
 _HOURS = 39
+# For a rebuild that is not itself measured. Fewer folds save time, and leave the model as large.
+_UNTIMED = {"folds": 2}
 _RAIL_MM_A_SECOND = {"0": 3000, "1": 1000}
 
 
@@ -42,12 +44,14 @@ def note(step: str) -> None:
     print(f"{time.strftime('%H:%M:%S')} {step}", file=sys.stderr, flush=True)
 
 
-def run_command(url: str, *arguments: object) -> Cost:
+def run_command(url: str, *arguments: object, **settings: object) -> Cost:
     """A `fabroute` command's wall-clock time, start-up included, and its peak memory."""
     with tempfile.TemporaryFile("w+") as output:
         started, peak = time.perf_counter(), 0
         command = [*FABROUTE, *map(str, arguments)]
-        with subprocess.Popen(command, env=environment(url), stdout=output, stderr=output) as process:
+        with subprocess.Popen(
+            command, env=environment(url, **settings), stdout=output, stderr=output
+        ) as process:
             # Not getrusage: a child's peak there starts at its parent's.
             while process.poll() is None:
                 with suppress(OSError, TypeError):
@@ -75,8 +79,9 @@ def shifted(table: str, micros: str, tag: str) -> str:
 
 
 class Site:
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, **settings: object) -> None:
         self.url = url
+        self._settings = settings
         with psycopg.connect(url) as connection:
             span = "fabroute.micros(min(decided_at)), fabroute.micros(max(decided_at))"
             first, last = connection.execute(f"SELECT {span} FROM fabroute.transport_command").fetchone()
@@ -91,7 +96,7 @@ class Site:
     @cached_property
     def rebuild(self) -> Cost:
         note(f"Rebuilding on {self.rows['edge_traversal']:,} traversals")
-        return run_command(self.url, "rebuild", "--force")
+        return run_command(self.url, "rebuild", "--force", **self._settings)
 
     def with_model(self) -> "Site":
         with connected(self.url) as engine, engine.connect() as connection:
@@ -148,11 +153,11 @@ class Sites:
     @cached_property
     def one_building(self) -> Site:
         """What the large plant is ten of."""
-        return self.usual if self.data is None else self._simulated(layouts.multi_floor_fab(), _HOURS)
+        return self._simulated(layouts.multi_floor_fab(), _HOURS, **_UNTIMED) if self.data else self.usual
 
     @cached_property
     def large_plant(self) -> Site:
-        return self._simulated(layouts.multi_floor_fab(buildings=10), _HOURS / 10)
+        return self._simulated(layouts.multi_floor_fab(buildings=10), _HOURS / 10, **_UNTIMED)
 
     @cached_property
     def rail(self) -> Site:
@@ -163,7 +168,7 @@ class Sites:
                 + float(row["length_mm"]) / _RAIL_MM_A_SECOND[row.get("curve", "0")]
                 for row in csv.DictReader(file)
             }
-        return self._simulated(made_up.over_edges(seconds), hours=3)
+        return self._simulated(made_up.over_edges(seconds), 3, **_UNTIMED)
 
     def imported(self, copies: int) -> tuple[Site, Cost]:
         source, url = self.usual, self._empty()
@@ -173,12 +178,12 @@ class Sites:
             cost = run_command(url, "import", folder)
         return Site(url), cost
 
-    def _simulated(self, plant: Plant, hours: float) -> Site:
+    def _simulated(self, plant: Plant, hours: float, **settings: object) -> Site:
         note(f"Simulating {hours:g} hours of a plant with {len(plant.nodes):,} nodes")
         url = self._empty()
         with connected(url) as engine:
             write_run(engine, made_up.history(plant, hours))
-        return Site(url)
+        return Site(url, **settings)
 
     def _empty(self) -> str:
         url = self.cleanup.enter_context(self.databases.copy_of(None))
