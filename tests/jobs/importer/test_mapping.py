@@ -1,5 +1,6 @@
 import re
 import shlex
+from pathlib import Path
 
 import pytest
 
@@ -72,3 +73,12 @@ def test_two_columns_of_one_name(site):
 )
 def test_a_wrong_mapping(site, entry, cause):
     assert cause in site.refusal(EXPORT, "--map", entry)
+
+
+def test_the_mapping_on_the_import_page_serves_two_tables(site):
+    page = (Path(__file__).parents[3] / "docs" / "import.md").read_text()
+    kept = site.save(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1], "site.toml")
+    site.load("LOG_TIME,node_id,kind,value\n260519080000,01,CarrierWaitIn,1\n", *ZONE, "--map", kept)
+    site.load("JOB_ID,LOG_TIME,origin,destination,path\n07,260519080000,01,02,01>02\n", *ZONE, "--map", kept)
+    assert site.column("kind", "telemetry_event") == ["waiting"]
+    assert site.column("decided_at", "transport_command") == site.column("observed_at", "telemetry_event")
