@@ -104,7 +104,7 @@ def _show(evaluation: "Evaluation") -> None:
     )
     _show_table("Finding the congested edges", tables.ranking_table(evaluation))
     if evaluation.ablations:
-        _show_table("Ablation", tables.ablation_table(evaluation))
+        _show_table("Ablation (the first five columns are of queue time)", tables.ablation_table(evaluation))
     _show_table("Delivery promises (a P90 should be kept 90% of the time)", tables.coverage_table(evaluation))
     _show_table("Chance of missing a deadline", tables.band_table(evaluation.promises.miss_calibration))
 

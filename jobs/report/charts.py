@@ -149,6 +149,7 @@ def _chart(traces: list[dict[str, Any]], x: dict[str, Any], y: dict[str, Any], h
     layout = {
         "height": height,
         "margin": {"l": 10, "r": 10, "t": 10, "b": 14},
+        "paper_bgcolor": "rgba(0,0,0,0)",
         "font": {"family": FONTS, "size": 12, "color": _SOFT},
         "hoverlabel": {"bgcolor": _INK, "font": {"color": "#fff"}},
         "legend": {"x": 0.02, "y": 0.98},

@@ -19,7 +19,7 @@ from fabroute.jobs.report import charts
 from fabroute.jobs.report.evidence import Evidence, gather
 from fabroute.jobs.report.findings import findings_of
 from fabroute.jobs.settings import Settings
-from fabroute.jobs.simulation.arena import FABROUTE, STATIC
+from fabroute.jobs.simulation.arena import FABROUTE, ORDER_COUNT, STATIC
 from fabroute.jobs.simulation.results import Comparison
 from fabroute.server.routing.preparation import Progress
 from fabroute.storage.errors import FabrouteError
@@ -102,6 +102,7 @@ def render(evidence: Evidence, title: str) -> str:
         "FALLBACKS": _FALLBACKS,
         "FONTS": Markup(charts.FONTS),
         "FABROUTE": FABROUTE,
+        "ORDER_COUNT": ORDER_COUNT,
         "STATIC": STATIC,
         "DEADLINE_FACTORS": DEADLINE_FACTORS,
     }
