@@ -45,7 +45,7 @@ class Listener:
                 "and --tls-key, or --allow-plaintext if the network is trusted."
             )
         # gRPC does not say why it cannot bind, and is content with one of a name's addresses.
-        failures = [error for place in places if (error := _bind_failure(place[0], place[4]))]
+        failures = [failure for place in places if (failure := _bind_failure(place[0], place[4]))]
         if len(failures) == len(places) or any(_is_taken(error) for error in failures):
             raise cannot_listen(settings.listen, max(failures, key=_is_taken))
 

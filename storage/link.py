@@ -98,7 +98,7 @@ class Link:
     def _result(self, pgconn: pq.abc.PGconn, patient: bool = False) -> bytes:
         seconds = _PATIENT_SECONDS if patient else _BRIEF_SECONDS
         give_up_at = time.monotonic() + seconds
-        results = []
+        results: list[pq.abc.PGresult] = []
         while True:
             unsent = pgconn.flush()
             if unsent or pgconn.is_busy():

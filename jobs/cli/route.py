@@ -61,7 +61,7 @@ def route(
     """Ask for a dry-run decision and show the candidates. It logs nothing, and needs no server running."""
     try:
         command = pb.Command(
-            origin=origin, destination=destination, priority=priority, carrier_type=carrier_type
+            origin=origin, destination=destination, priority=priority, carrier_type=carrier_type or ""
         )
     except ValueError as error:
         raise FabrouteError("Names must be valid UTF-8.") from error

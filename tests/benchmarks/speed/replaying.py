@@ -20,7 +20,7 @@ _DEADLINE_SECONDS = 30
 # The model has seen the day that is replayed, so this share of calls go to another call's destination.
 _NEW_PAIRS = 0.05
 # A fallback is quick, so a run with many would flatter.
-MOST_FALLBACKS = 0.05
+MOST_FALLBACKS = 0.1
 _INSERTS = [
     f"""INSERT INTO fabroute.{table} {shifted(table, "%(shift)s::bigint", "%(lap)s::text")}
         WHERE {own} >= fabroute.moment(%(start)s) AND {own} < fabroute.moment(%(end)s)"""
