@@ -94,10 +94,9 @@ def late(bench):
 def batch(bench):
     rows = {name: bench.run(mishaps.batch, name) for name in (STATIC, ORDER_COUNT, FABROUTE)}
     bench.show(f"{mishaps.BATCH_SIZE} orders for one destination within a second", rows)
-    bench.check("the batch spreads out", rows[FABROUTE]["via the device %"].mean() <= 75)
-    bench.check(
-        "it arrives sooner than by static", rows[FABROUTE]["mean s"].mean() < rows[STATIC]["mean s"].mean()
-    )
+    ours, static = ({name: runs.mean() for name, runs in rows[each].items()} for each in (FABROUTE, STATIC))
+    bench.check("it spreads over more routes than by static", ours["routes"] >= static["routes"] + 1)
+    bench.check("it arrives sooner than by static", ours["mean s"] < static["mean s"])
 
 
 def stop(bench):

@@ -57,6 +57,7 @@ def batch(arena, trial):
     run = simulate(arena.twin.plant, shift, _lagging(arena, trial))
     own = [delivery for delivery in run.deliveries if delivery.order in added]
     return {
+        "routes": len({tuple(d.path) for d in own}),
         "via the device %": 100 * np.mean([device in _devices(arena, d.path) for d in own]),
         "mean s": np.mean([(d.completed_at - d.order.at) / SECOND for d in own]),
     }
