@@ -28,8 +28,7 @@ def latency(sites: Sites, results: Results) -> None:
             floor += timed_echo(_TURN)
             day.call(min(_TURN, left))
         metrics = day.served.metrics()
-    bare, most = milliseconds(floor), max(day.candidates)
-    fullest = [seconds for seconds, count in zip(day.seconds, day.candidates, strict=True) if count == most]
+    bare, most, fullest = milliseconds(floor), max(day.candidates), day.fullest()
     results.add("Python gRPC echo, p50", f"{bare:.2f} ms")
     for measure, taken, limit in (
         (f"SelectRoute p50 ({day.shape()})", milliseconds(day.seconds), 10),
@@ -106,9 +105,10 @@ def _compare(sites: Sites, results: Results, change: str, usual: Site, other: Si
         for _ in range(_COMPARED_CALLS // _TURN):
             small.call(_TURN)
             large.call(_TURN)
-    before, after = milliseconds(small.seconds), milliseconds(large.seconds)
+    # Like with like: a plant whose log offers fewer routes would seem quicker.
+    before, after = milliseconds(small.fullest()), milliseconds(large.fullest())
     results.add(
-        f"p50 with {change} ({large.shape()})",
+        f"p50 with {change} ({len(large.fullest()):,} calls with {max(large.candidates)} candidates)",
         f"{after:.2f} ms against {before:.2f} ms: {after / before:.2f}×",
         f"at most {most}×",
         after <= most * before,

@@ -96,6 +96,11 @@ class Replaying:
             if self.fallbacks > MOST_FALLBACKS * max(200, len(self.seconds)):
                 raise SystemExit(f"Too many answers are fallbacks to time them: {answer.detail}")
 
+    def fullest(self) -> list[float]:
+        """The times of the calls with the most candidates."""
+        most = max(self.candidates)
+        return [taken for taken, count in zip(self.seconds, self.candidates, strict=True) if count == most]
+
     def shape(self) -> str:
         calls = len(self.seconds)
         candidates, edges = sum(self.candidates) / calls, self.edges / calls
