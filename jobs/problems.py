@@ -19,7 +19,7 @@ _FAULTS = {
     "stray": "Dated in the future, or far after all other rows: {}. Check the source's clock and zone.",
     "early_finish": "Completed before they started: {}. They do not train.",
     "no_start": "No start time: {}. They do not train.",
-    "very_long": "Took over a day: {}. They train as they are, so correct any that are wrong.",
+    "very_long": "Took over a day: {}. Up to a week they train as they are, so correct wrong ones.",
     "early_start": "Started before they were queued: {}. Their wait is taken as zero.",
     "path_ends": "A path that does not run from origin to destination: {}.",
     "ended_early": "Ended before they were decided: {}. They never count as load.",

@@ -27,7 +27,7 @@ class Settings(ServerSettings):
     )
     refresh_seconds: float = Field(60, ge=1, le=3600, description="Seconds between bucket refreshes.")
     max_loaded_traversals: int = Field(
-        1_500_000,
+        1_000_000,
         ge=1000,
         le=10**12,
         description="A rebuild loads at most this many of the newest traversals, and three times as many "
