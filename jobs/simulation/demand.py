@@ -100,8 +100,9 @@ class MadeUpDemand:
                 rate = 1 + self.daily_swing * math.sin(math.tau * (at % DAY) / DAY)
                 if random.random() * (1 + self.daily_swing) > rate:
                     continue
+                origin, destination = pairs[flow]
                 carrier_type = "FULL" if random.random() < 0.7 else "EMPTY"
                 priority = 90 if random.random() < 0.1 else 50
                 for delay in [0, *random.integers(self.run_length, size=size - 1).tolist()]:
-                    orders.append(Order(at + delay, *pairs[flow], carrier_type, priority))
+                    orders.append(Order(at + delay, origin, destination, carrier_type, priority))
         return sorted((order for order in orders if order.at < end), key=lambda order: order.at)

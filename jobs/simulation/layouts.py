@@ -80,7 +80,7 @@ def multi_floor_fab(buildings: int = 1, seed: int = 0) -> Plant:
         tools_of.append([tool for floor in floors for tool in tools[floor]])
         flows |= {pair: 1.5 * share for pair, share in layout.flows(tools_of[-1], tools_of[-1], 400).items()}
     for number, (here, there) in enumerate(pairwise(tools_of), start=1):
-        for floor in (1, 2, 3):
+        for floor in "123":
             join(f"B{number}BRIDGE{floor}", [f"B{number}F{floor}STK15", f"B{number + 1}F{floor}STK00"], 120)
         flows |= {pair: 0.1 * share for pair, share in layout.flows(here, there, 30).items()}
     for stocker, (sources, targets) in ports.items():

@@ -43,8 +43,8 @@ class Layout:
         """About `count` random pairs, a few of them busy. Their shares add up to one."""
         flows: dict[Edge, float] = {}
         for share in self.random.dirichlet(np.full(count, 0.8)).tolist():
-            origin = origins[self.random.integers(len(origins))]
-            destination = destinations[self.random.integers(len(destinations))]
+            origin = origins[int(self.random.integers(len(origins)))]
+            destination = destinations[int(self.random.integers(len(destinations)))]
             if origin != destination:
                 flows[origin, destination] = flows.get((origin, destination), 0) + share
         return flows
