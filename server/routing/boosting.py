@@ -14,6 +14,8 @@ from fabroute.server.routing.settings import MethodSettings
 Objective = Literal["regression", "binary"]
 
 _PATIENCE = 20
+# More rows support more trees. Each learns from a draw of this many, so that time grows no faster than rows.
+_ROWS_A_TREE = 60_000
 _PREDICT_ROWS = 50_000
 
 
@@ -30,6 +32,8 @@ class Boosting:
             "min_data_in_leaf": int(np.clip(len(features) // 400, 5, 200)),
             "lambda_l2": 10.0,
             "feature_fraction": 0.4,
+            "bagging_fraction": min(1.0, _ROWS_A_TREE / len(features)),
+            "bagging_freq": 10,
             "max_bin": 63,
             "cat_smooth": 50.0,
             "cat_l2": 50.0,

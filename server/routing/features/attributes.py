@@ -1,7 +1,6 @@
 """The command's attributes, and which edge is being judged."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -34,12 +33,7 @@ class Attributes:
     def __init__(self, reference: Reference) -> None:
         graph = reference.graph
         self._carrier_codes = category_codes(reference.carrier_types)
-        self._graph: tuple[Any, ...] = (
-            graph.edge_from,
-            graph.edge_to,
-            graph.edge_device,
-            descriptor_codes(graph),
-        )
+        self._graph = graph.edge_from, graph.edge_to, graph.edge_device, descriptor_codes(graph)
 
     def fill(
         self,
@@ -58,9 +52,8 @@ class Attributes:
                 moment % DAY // MINUTE,
             ]
         )
-        _fill(
-            out, at, *paths, command, *self._graph, usual.edge_queue, usual.edge_transfer, usual.device_queue
-        )
+        times = usual.edge_queue, usual.edge_transfer, usual.device_queue
+        _fill(out, at, *paths, command, *self._graph, *times)
 
 
 @compiled
