@@ -53,7 +53,7 @@ class Attributes:
             ]
         )
         times = usual.edge_queue, usual.edge_transfer, usual.device_queue
-        _fill(out, at, *paths, command, *self._graph, *times)
+        _fill(out, at, paths.edges, paths.bounds, command, *self._graph, *times)
 
 
 @compiled
