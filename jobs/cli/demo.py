@@ -1,5 +1,9 @@
 """`fabroute demo`."""
 
+import os
+import shlex
+import shutil
+import sys
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -52,10 +56,7 @@ def demo(
         with progress() as step:
             step("Writing the report")
             write_report(told.engine, output, SETTINGS, comparison, title="Demo: a made-up plant")
-        _heading("Next")
-        say(f"Open {output} for the full report. Then:")
-        for command, purpose in _NEXT.items():
-            out.print(Text.assemble((f"  {command:28}", "cyan"), purpose))
+        _show_next(output)
     if as_json:
         answers = {
             name: MessageToDict(
@@ -87,6 +88,8 @@ def _show_scenes(told: "Story", calm: "Scene", congested: "Scene") -> None:
         _draw(floor_plan(scene.answer.selected.path.nodes, scene.queues))
         say("")
         show_answer(scene.answer, out, _CANDIDATES_SHOWN)
+        if scene is calm:
+            say("P90: nine in ten arrive within it. Risk: the chance of a severe queue.", "dim")
     advised, usual = (
         told.played_out(congested.at, scene.answer.selected.path.nodes) for scene in (congested, calm)
     )
@@ -102,6 +105,17 @@ def _show_comparison(comparison: "Comparison") -> None:
     design = comparison.design
     _heading(f"4. Route every carrier: {design.replications} simulated shifts of {design.hours:g} hours")
     _draw(waiting_bars(comparison))
+    say("\nThe order count is the strongest rival: it shuns devices with open commands.", "dim")
+
+
+def _show_next(output: Path) -> None:
+    _heading("Next")
+    say(f"Open {output} for the full report. Then:")
+    steps, activate = dict(_NEXT), Path(sys.prefix, "bin", "activate")
+    if not shutil.which("fabroute") and activate.exists():
+        steps = {f". {shlex.quote(os.path.relpath(activate))}": "put fabroute on your PATH"} | steps
+    for command, purpose in steps.items():
+        out.print(Text.assemble((f"  {command:26}  ", "cyan"), purpose), soft_wrap=True)
 
 
 def _heading(text: str) -> None:
