@@ -36,6 +36,8 @@ _SILENCE_OF_AN_OUTAGE = 2.0
 # A caller's last share of its time is kept for the reply's way back.
 _RESERVED_SHARE = 0.3
 _MOST_RESERVED_SECONDS = 0.5
+# A call that ran out of time behind a read this long was held up by the database, not by other calls.
+_LONG_READ_SECONDS = 0.03
 _SILENT = "The database is not answering: it may be stopped, frozen or locked."
 _TOO_SLOW = "The database could not be read within the call's deadline."
 
@@ -63,6 +65,7 @@ class Advisor:
         self._turns: queue.SimpleQueue[_Turn | None] = queue.SimpleQueue()
         self._failure: Exception | None = None
         self._reading_since: float | None = None
+        self._long_read_ended = -math.inf
         self._started = threading.Event()
         self._thread = threading.Thread(target=self._run, name="advisor", daemon=True)
         self._thread.start()
@@ -105,7 +108,8 @@ class Advisor:
             patience, tolerated_silence = math.inf, _SILENCE_WITH_NO_DEADLINE
         else:
             patience = seconds_left - min(_RESERVED_SHARE * seconds_left, _MOST_RESERVED_SECONDS)
-            tolerated_silence = _SILENCE_OF_AN_OUTAGE
+            # A database that has already been silent for as long as this caller can wait is not waited for.
+            tolerated_silence = min(max(patience, _SILENCE_WITH_NO_DEADLINE), _SILENCE_OF_AN_OUTAGE)
         give_up_at = time.monotonic() + patience
         error: Exception = DatabaseUnavailable(_SILENT)
         queued = False
@@ -130,8 +134,9 @@ class Advisor:
     def _why_late(self, turn: _Turn, waited: float) -> Exception:
         if self.models.loaded is None and self.models.loading:
             return NoModel(STILL_LOADING)
-        since = self._reading_since
-        if turn.begun or (since is not None and time.monotonic() - since >= waited / 4):
+        since, now = self._reading_since, time.monotonic()
+        reading_long = since is not None and now - since >= _LONG_READ_SECONDS
+        if turn.begun or reading_long or now - self._long_read_ended <= waited:
             return DatabaseUnavailable(_TOO_SLOW)
         return Overloaded("The calls ahead of this one would not be done within its deadline.")
 
@@ -198,12 +203,14 @@ class Advisor:
             self._mirror.reset()
             raise
         finally:
+            if (ended := time.monotonic()) - started >= _LONG_READ_SECONDS:
+                self._long_read_ended = ended
             self._reading_since = None
         if self._failure:
             log.info("the database can be read again")
             self._failure = None
         if stretch:
-            self._metrics.read_seconds.observe(time.monotonic() - started)
+            self._metrics.read_seconds.observe(ended - started)
         return stretch
 
     def _route(self, call: Call, stretch: Stretch) -> Reply:

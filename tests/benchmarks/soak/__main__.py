@@ -1,6 +1,7 @@
 """Two replicas, a live feed, scheduled jobs and random faults. Prints a table for docs/performance.md."""
 
 import argparse
+import gc
 import sys
 import threading
 from collections import Counter
@@ -41,6 +42,8 @@ def main() -> int:
     hours = _HISTORY_HOURS + given.minutes / 60 + 0.5
     run = made_up.history(layouts.multi_floor_fab(), hours, start=start - _HISTORY_HOURS * HOUR)
     probe = pb.Command(origin=run.commands[0].origin, destination=run.commands[0].destination)
+    # A full collection over the plant's rows would stall the clients, and be taken for a late answer.
+    gc.freeze()
     with own_postgres() as postgres, connected(postgres.admin_url) as engine:
         write_run(engine, run.before(start))
         run_command(postgres.url, "rebuild")
