@@ -44,7 +44,7 @@ def rival_times(name: str, trial: Trial, settings: MethodSettings) -> tuple[Floa
             graph, prepared.examples.edges, target.queue - out_of_fold, settings.stock_key_kappa
         )
     transfer = _Learner(name, features, target.transfer, settings).predict(asked)
-    timing = Timing(prepared.encoder, target.queue_slope, corrections, target.floor_weight)
+    timing = Timing(prepared.encoder, target.queue_terms, corrections)
     return timing.seconds(test.features, test.edges, queue, transfer)
 
 

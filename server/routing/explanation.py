@@ -9,7 +9,7 @@ from fabroute.server.routing.answer import Driver, Explanation
 from fabroute.server.routing.compiled import Floats, Matrix
 from fabroute.server.routing.model import Model
 from fabroute.server.routing.paths import Paths
-from fabroute.server.routing.predictor import QUEUE_BASE, QUEUE_FLOOR
+from fabroute.server.routing.queue_terms import ALARM, FORECAST, STOPPAGE
 
 _DRIVERS = 3
 
@@ -29,16 +29,18 @@ def explain(model: Model, paths: Paths, features: Matrix, queue: Floats) -> list
 
 
 def _contributions(model: Model, features: Matrix, queue: Floats) -> Floats:
-    """LightGBM's contributions, with the two terms that are added outside the trees."""
+    """LightGBM's contributions, with the terms that are added outside the trees."""
     predictor, index = model.predictor, model.encoder.column_index
     booster = predictor.fitted.boosters[0]
     own = np.asarray(booster.predict(features[:, predictor.columns], pred_contrib=True, num_threads=1))
     contributions = np.zeros(features.shape)
     contributions[:, predictor.columns] = own[:, :-1]
-    contributions[:, index[QUEUE_BASE]] += predictor.fitted.queue_slope * features[:, index[QUEUE_BASE]]
-    floored = (queue > 0) & (queue == predictor.timing.queue_floor(features))
+    terms = predictor.fitted.queue_terms
+    contributions[:, index[FORECAST]] += terms.base(features, index)
+    floored = (queue > 0) & (queue == terms.floor(features, index))
+    cause = np.where(queue == terms.alarm(features, index), index[ALARM], index[STOPPAGE])
     contributions[floored] = 0.0
-    contributions[floored, index[QUEUE_FLOOR]] = queue[floored]
+    contributions[floored, cause[floored]] = queue[floored]
     return contributions
 
 

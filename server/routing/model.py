@@ -14,6 +14,7 @@ from fabroute.server.routing.features.neighbourhood import Projection
 from fabroute.server.routing.graph import Graph
 from fabroute.server.routing.predictor import Fitted, Predictor
 from fabroute.server.routing.promises import Promises
+from fabroute.server.routing.queue_terms import QueueTerms
 from fabroute.server.routing.records import SECOND, Node
 from fabroute.server.routing.reference import Reference
 from fabroute.server.routing.settings import MethodSettings
@@ -23,7 +24,7 @@ FORMAT_VERSION = 1
 
 # The only types that a stored model can name. Their field names are part of the format.
 _PARTS: dict[str, Any] = {
-    part.__name__: part for part in (Reference, Graph, Node, Usual, Projection, Fitted, Promises)
+    part.__name__: part for part in (Reference, Graph, Node, Usual, Projection, Fitted, QueueTerms, Promises)
 }
 _DTYPES = ("float64", "int64", "bool")
 

@@ -12,11 +12,10 @@ from fabroute.server.routing.compiled import Floats, Ints, Matrix
 from fabroute.server.routing.corrections import edge_corrections
 from fabroute.server.routing.features.encoder import Encoder
 from fabroute.server.routing.forest import Forest
+from fabroute.server.routing.queue_terms import QueueTerms
 
-# Trees cannot predict past the values they saw, so they learn what is left after these two columns.
-QUEUE_BASE, TRANSFER_BASE = "forecast_wait", "usual_transfer"
-# A log may show no stoppage to learn from, so this column is a floor on the queue estimate.
-QUEUE_FLOOR = "stoppage_wait"
+# The transfer regressor learns what is left after this column.
+TRANSFER_BASE = "usual_transfer"
 
 
 class Predictions(NamedTuple):
@@ -32,10 +31,7 @@ class Fitted:
 
     # Queue, transfer, then one for each risk level.
     boosters: Sequence[lightgbm.Booster]
-    # The weight of QUEUE_BASE in the queue estimate.
-    queue_slope: float
-    # The share of QUEUE_FLOOR that is believed.
-    floor_weight: float
+    queue_terms: QueueTerms
     # A slope and an intercept for each risk level.
     calibration: Floats
     corrections: dict[str, float]
@@ -44,14 +40,9 @@ class Fitted:
 class Timing:
     """Turns the two regressors' raw scores into seconds, whichever library fitted them."""
 
-    def __init__(
-        self, encoder: Encoder, queue_slope: float, corrections: dict[str, float], floor_weight: float
-    ) -> None:
-        index = encoder.column_index
-        self._queue_slope, self._floor_weight = queue_slope, floor_weight
+    def __init__(self, encoder: Encoder, terms: QueueTerms, corrections: dict[str, float]) -> None:
+        self._index, self._terms = encoder.column_index, terms
         self._corrections = edge_corrections(encoder.reference.graph, corrections)
-        self._queue_base, self._transfer_base = index[QUEUE_BASE], index[TRANSFER_BASE]
-        self._queue_floor = index[QUEUE_FLOOR]
 
     def seconds(
         self,
@@ -63,14 +54,11 @@ class Timing:
         corrected: bool = True,
     ) -> tuple[Floats, Floats]:
         """Queue time, then transfer time."""
-        queue = queue_score + self._queue_slope * features[:, self._queue_base].astype(np.float64)
+        queue = queue_score + self._terms.base(features, self._index)
         if corrected:
             queue += self._corrections[edges]
-        transfer = transfer_score + features[:, self._transfer_base]
-        return np.maximum(queue, self.queue_floor(features)), np.maximum(transfer, 0.0)
-
-    def queue_floor(self, features: Matrix) -> Floats:
-        return self._floor_weight * features[:, self._queue_floor].astype(np.float64)
+        transfer = transfer_score + features[:, self._index[TRANSFER_BASE]]
+        return np.maximum(queue, self._terms.floor(features, self._index)), np.maximum(transfer, 0.0)
 
 
 class Predictor:
@@ -79,9 +67,17 @@ class Predictor:
         self.fitted = fitted
         self.columns = [encoder.column_index[name] for name in names]
         self.forest = Forest(fitted.boosters, self.columns)
-        self.timing = Timing(encoder, fitted.queue_slope, fitted.corrections, fitted.floor_weight)
+        self.timing = Timing(encoder, fitted.queue_terms, fitted.corrections)
+        self._index, self._reference = encoder.column_index, encoder.reference
 
     def predict(self, features: Matrix, edges: Ints, *, corrected: bool = True) -> Predictions:
         scores = self.forest.predict(features)
         queue, transfer = self.timing.seconds(features, edges, scores[0], scores[1], corrected=corrected)
-        return Predictions(queue, transfer, calibrated_risks(scores[2:], self.fitted.calibration))
+        risks = calibrated_risks(scores[2:], self.fitted.calibration)
+        unfamiliar = self.fitted.queue_terms.unfamiliar(features, self._index)
+        if unfamiliar.any():
+            # The chance that an exponential wait with that mean reaches each level.
+            rows, reference = unfamiliar > 0, self._reference
+            levels = reference.transfer_scales[edges[rows], None] * reference.risk_thresholds
+            risks[rows] = np.maximum(risks[rows], np.exp(-levels / unfamiliar[rows, None]))
+        return Predictions(queue, transfer, risks)

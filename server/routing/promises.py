@@ -16,6 +16,8 @@ _LEAST_SECONDS = 1e-3
 _OVERFIT_ROWS = 1.5
 # The width of the quantile loss's rounded corner, in typical errors.
 _ROUNDING = 0.03
+# Past the longest wait that was fitted, this share of the rest is the doubt in either direction.
+_UNFAMILIAR_DOUBT = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,7 @@ class Promises:
     late_weights: Floats
     # The quantiles of arrival at _LEVELS, on a scale from 0 at that P10 to 1 at that P90.
     arrivals: Floats
+    longest_queue: float
 
     @classmethod
     def fit(cls, examples: Examples, queue: Floats, transfer: Floats, delays: Floats) -> Self:
@@ -42,7 +45,7 @@ class Promises:
         lateness = examples.elapsed[kept] - slack - predicted
         early, late = _fit_margin(doubts, -lateness), _fit_margin(doubts, lateness)
         arrivals = np.quantile(_on_scale(lateness, doubts @ early, doubts @ late), _LEVELS)
-        return cls(_fit_margin(doubts, actual - predicted), slack, early, late, arrivals)
+        return cls(_fit_margin(doubts, actual - predicted), slack, early, late, arrivals, float(queue.max()))
 
     def promise(
         self,
@@ -54,13 +57,15 @@ class Promises:
     ) -> tuple[Floats, Floats | None]:
         """Each path's P90, and its chance of arriving more than `seconds_left` after the decision."""
         total = np.add.reduceat(queue + transfer, bounds[:-1])
-        doubts = _doubts(queue, transfer, delays, bounds)
-        p90 = total + doubts @ self.p90_weights + _LEAST_SECONDS
+        # The weights of a calm plant's small waits say nothing of a long one.
+        familiar = np.minimum(queue, self.longest_queue)
+        doubts = _doubts(familiar, transfer, delays, bounds)
+        extra = _UNFAMILIAR_DOUBT * np.add.reduceat(queue - familiar, bounds[:-1])
+        p90 = total + doubts @ self.p90_weights + extra + _LEAST_SECONDS
         if seconds_left is None:
             return p90, None
-        spare = _on_scale(
-            seconds_left - self.slack - total, doubts @ self.early_weights, doubts @ self.late_weights
-        )
+        early, late = doubts @ self.early_weights + extra, doubts @ self.late_weights + extra
+        spare = _on_scale(seconds_left - self.slack - total, early, late)
         in_time = np.interp(spare, self.arrivals, _LEVELS, 0.0, 1.0)
         return p90, 1 - in_time * (seconds_left > 0)
 

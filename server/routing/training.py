@@ -14,23 +14,16 @@ from fabroute.server.routing.compiled import Flags, Floats, Ints
 from fabroute.server.routing.corrections import fit_corrections
 from fabroute.server.routing.examples import Examples
 from fabroute.server.routing.model import Model
-from fabroute.server.routing.predictor import (
-    QUEUE_BASE,
-    QUEUE_FLOOR,
-    TRANSFER_BASE,
-    Fitted,
-    Predictions,
-    Predictor,
-)
+from fabroute.server.routing.predictor import TRANSFER_BASE, Fitted, Predictions, Predictor
 from fabroute.server.routing.preparation import Prepared, Progress, TooLittleData, prepare
 from fabroute.server.routing.promises import Promises, recent_delays
+from fabroute.server.routing.queue_terms import QueueTerms
 from fabroute.server.routing.records import Log
 from fabroute.server.routing.settings import MethodSettings
 
 __all__ = ["HeldOut", "Targets", "TooLittleData", "Training", "fit", "prepare", "targets", "train"]
 
 _MOST_THREADS = 4
-_FLOOR_PRIOR_ROWS = 30
 
 
 class HeldOut(NamedTuple):
@@ -48,10 +41,9 @@ class Training:
 
 
 class Targets(NamedTuple):
-    """What the two regressors learn: the time left over after each one's base column."""
+    """What the two regressors learn: the time left over after each one's base."""
 
-    queue_slope: float
-    floor_weight: float
+    queue_terms: QueueTerms
     queue: Floats
     transfer: Floats
 
@@ -97,7 +89,7 @@ def fit(prepared: Prepared, settings: MethodSettings, progress: Progress = lambd
         residuals = target.queue - queue.out_of_fold
         corrections = fit_corrections(reference.graph, examples.edges, residuals, settings.stock_key_kappa)
     boosters = [queue.booster, transfer.booster, *risk_boosters]
-    fitted = Fitted(boosters, target.queue_slope, target.floor_weight, np.array(lines), corrections)
+    fitted = Fitted(boosters, target.queue_terms, np.array(lines), corrections)
     predictor = Predictor(fitted, encoder)
     unseen = predictor.timing.seconds(
         examples.features, examples.edges, queue.out_of_fold, transfer.out_of_fold
@@ -115,23 +107,10 @@ def fit(prepared: Prepared, settings: MethodSettings, progress: Progress = lambd
 
 def targets(prepared: Prepared, settings: MethodSettings) -> Targets:
     examples, index = prepared.examples, prepared.encoder.column_index
-    forecast = examples.features[:, index[QUEUE_BASE]].astype(np.float64)
-    known = ~np.isnan(examples.queue)
-    slope = 0.0
-    if settings.load_block and forecast[known].any() and forecast[known].var() > 0:
-        centred = forecast[known] - forecast[known].mean()
-        slope = float(np.clip(np.sum(centred * examples.queue[known]) / np.sum(centred**2), 0.0, 1.0))
-    transfer = examples.transfer - examples.features[:, index[TRANSFER_BASE]]
-    floors = examples.features[known, index[QUEUE_FLOOR]].astype(np.float64)
-    floor_weight = _floor_weight(floors, examples.queue[known]) if settings.load_block else 0.0
-    return Targets(slope, floor_weight, examples.queue - slope * forecast, transfer)
-
-
-def _floor_weight(floors: Floats, queue: Floats) -> float:
-    """How much of the wait that signs of a stoppage foretold came true. Few such signs: nearly all."""
-    signs = floors > 0
-    came_true = min(1.0, queue[signs].sum() / floors.sum()) if signs.any() else 1.0
-    return float((signs.sum() * came_true + _FLOOR_PRIOR_ROWS) / (signs.sum() + _FLOOR_PRIOR_ROWS))
+    features = examples.features
+    terms = QueueTerms.fit(features, index, examples.queue) if settings.load_block else QueueTerms()
+    transfer = examples.transfer - features[:, index[TRANSFER_BASE]]
+    return Targets(terms, examples.queue - terms.base(features, index), transfer)
 
 
 def _fit_regressor(

@@ -9,7 +9,7 @@ import numpy as np
 from fabroute.server.routing.compiled import Floats, Ints, compiled
 from fabroute.server.routing.features.census import KEPT_FINISHES
 from fabroute.server.routing.ledger import SINCE, STEP_EDGE, STEPS_AFTER
-from fabroute.server.routing.records import SECOND
+from fabroute.server.routing.records import MINUTE, SECOND
 
 # A visit is one open command's turn at a device. FREE_AFTER is when the next in line could start.
 ARRIVES, WORK, FREE_AFTER = range(3)
@@ -22,6 +22,8 @@ _LEAST_LEFT = 0.25
 # The longer a stoppage has lasted, the longer it will: the multiple of the overdue time, and its cap.
 _STOPPAGE_GROWTH = 3.0
 _LONGEST_STOPPAGE = 1800.0
+# Once a device has served a carrier that came this much later, the earlier one is taken not to be coming.
+_PASSED_OVER = 20 * MINUTE
 
 
 @compiled
@@ -50,6 +52,22 @@ def queues_now(
             stopped_for = min(_LONGEST_STOPPAGE, _STOPPAGE_GROWTH * overdue)
             queues[device, STOPPED_FOR] = max(queues[device, STOPPED_FOR], stopped_for)
     return queues
+
+
+@compiled
+def commands_due(steps: Ints, current: Ints, edge_device: Ints, served_through: Ints) -> tuple[Ints, Ints]:
+    """How many commands are at or bound for each device, and those of `current` that are likely to move."""
+    due, moving = np.zeros(len(served_through), np.int64), np.empty(len(current), np.int64)
+    count = 0
+    for step in current:
+        for later in range(step, step + steps[step, STEPS_AFTER] + 1):
+            if steps[later, STEP_EDGE] >= 0:
+                due[edge_device[steps[later, STEP_EDGE]]] += 1
+        edge = steps[step, STEP_EDGE]
+        if edge < 0 or steps[step, SINCE] + _PASSED_OVER >= served_through[edge_device[edge]]:
+            moving[count] = step
+            count += 1
+    return due, moving[:count]
 
 
 @compiled

@@ -82,12 +82,13 @@ def fill(
     queues = forecast.queues_now(
         steps, current, moment, lag, edge_device, usual.device_patience, latest, served_through
     )
+    due, moving = forecast.commands_due(steps, current, edge_device, served_through)
     visits = forecast.play_forward(
-        steps, current, moment, lag, edge_device, transfer, servers, delay, latest, queues
+        steps, moving, moment, lag, edge_device, transfer, servers, delay, latest, queues
     )
     _fill_arrival(out, at, *paths, edge_device, transfer, servers, delay, queues, *visits)
     _fill_device(
-        out, at + 9, paths.edges, edge_device, servers, usual.device_busy, queues, visits[1],
+        out, at + 9, paths.edges, edge_device, servers, usual.device_busy, queues, due,
         sums, latest, windows.devices, moment, len(current),
     )  # fmt: skip
 
@@ -153,7 +154,7 @@ def _fill_device(
     servers: Ints,
     busy: Floats,
     queues: Floats,
-    visit_bounds: Ints,
+    due: Ints,
     sums: Ints,
     latest: Ints,
     last_minute: Floats,
@@ -162,7 +163,7 @@ def _fill_device(
 ) -> None:
     for row in range(len(edges)):
         device = edge_device[edges[row]]
-        commands = visit_bounds[device + 1] - visit_bounds[device]
+        commands = due[device]
         out[row, at] = queues[device, PRESENT]
         out[row, at + 1] = commands - queues[device, PRESENT]
         out[row, at + 2] = commands / servers[device]

@@ -200,9 +200,12 @@ class Oracle:
     def _present(self, device):
         return [since for since, edges in self.open if self.device[edges[0]] == device]
 
+    def _last_served_came(self, device):
+        came = [(row.queued_at - self.now) / SECOND for row in self._at_device(device, 60)]
+        return max(came, default=-math.inf)
+
     def _overtaken(self, device):
-        served = [(row.queued_at - self.now) / SECOND for row in self._at_device(device, 60)]
-        return [since for since in self._present(device) if since < max(served, default=-math.inf)]
+        return [since for since in self._present(device) if since < self._last_served_came(device)]
 
     def _stopped_for(self, device):
         waiting = set(self._present(device)) - set(self._overtaken(device))
@@ -212,7 +215,7 @@ class Oracle:
     def _forecast(self):
         """For each device: each visit's arrival, its work, and when the device is next free after it."""
         visits, busy_until = defaultdict(list), defaultdict(list)
-        due = list(self.open)
+        due = [job for job in self.open if job[0] + 1200 >= self._last_served_came(self.device[job[1][0]])]
         while due:
             due.sort()
             arrives, (edge, *later) = due.pop(0)
@@ -250,6 +253,7 @@ class Oracle:
         def work(start, end):
             return sum(work for arrives, work, _ in visits if start < arrives <= end) / servers
 
+        due = sum(self.device[other] == device for _, edges in self.open for other in edges)
         wait = fmean(wait_at(share * lead) for share in (0.75, 1, 1.25))
         found = {
             "lead_time": lead,
@@ -262,8 +266,8 @@ class Oracle:
             "work_just_before": work(lead - 120, lead),
             "work_soon_after": work(lead, lead + 120),
             "commands_at_device": len(present),
-            "commands_bound": len(visits) - len(present),
-            "commands_per_server": len(visits) / servers,
+            "commands_bound": due - len(present),
+            "commands_per_server": due / servers,
             "commands_overtaken": len(self._overtaken(device)),
             "oldest_wait": -min(present, default=0),
             "idle_time": min(3600, -self._finish_times(device)[0]),

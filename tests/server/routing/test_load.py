@@ -106,3 +106,11 @@ def test_a_device_that_has_work_and_finishes_none_is_taken_to_have_stopped(secon
 def test_an_abandoned_command_is_no_stoppage_once_another_has_passed_it():
     rows = {"commands": [command("c", 0, "AB")], "traversals": [move("other", 1, "AB", 100, 100, 110)]}
     assert column("stoppage_wait", 1000, [["AB"]], **rows) == [0]
+
+
+@pytest.mark.parametrize(("passed_at", "work"), [(1200, 10), (1201, 0)])
+def test_a_command_long_passed_over_still_counts_but_is_not_expected_to_arrive(passed_at, work):
+    passing = move("other", 1, "AB", passed_at, passed_at, passed_at + 10)
+    rows = {"commands": [command("c", 0, "ABCD")], "traversals": [passing]}
+    assert column("work_soon_after", 1300, [["CD"]], **rows) == [work]
+    assert loaded(1300, **rows) == "AB BC CD"

@@ -1,0 +1,74 @@
+"""The parts of the queue estimate that lie outside the trees, which cannot predict past what they saw."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fabroute.server.routing.compiled import Floats, Matrix
+
+FORECAST, STOPPAGE, ALARM = "forecast_wait", "stoppage_wait", "device_crane_down_1m"
+
+_STOPPAGE_PRIOR_ROWS = 30
+# A device reported down is taken to stay so this long, until the trees have this many reports to learn from.
+_ALARM_SECONDS, _ALARM_ROWS = 600.0, 100
+
+ColumnIndex = Mapping[str, int]
+
+
+@dataclass(frozen=True)
+class QueueTerms:
+    """The defaults add nothing."""
+
+    # The share of a forecast wait that comes true, up to the longest in training. All of the rest does.
+    slope: float = 0.0
+    longest_forecast: float = 1e30
+    # The share of a stoppage's expected wait that comes true.
+    stoppage_weight: float = 0.0
+    alarm_seconds: float = 0.0
+
+    @classmethod
+    def fit(cls, features: Matrix, index: ColumnIndex, queue: Floats) -> Self:
+        known = ~np.isnan(queue)
+        forecast, stoppage, alarm = (
+            features[known, index[name]].astype(np.float64) for name in (FORECAST, STOPPAGE, ALARM)
+        )
+        return cls(
+            _slope(forecast, queue[known]),
+            float(forecast.max(initial=0.0)),
+            _stoppage_weight(stoppage, queue[known]),
+            _ALARM_SECONDS * max(0.0, 1 - np.count_nonzero(alarm > 0) / _ALARM_ROWS),
+        )
+
+    def base(self, features: Matrix, index: ColumnIndex) -> Floats:
+        """What the trees' score is added to."""
+        forecast = features[:, index[FORECAST]].astype(np.float64)
+        return self.slope * forecast + (1 - self.slope) * np.maximum(forecast - self.longest_forecast, 0.0)
+
+    def floor(self, features: Matrix, index: ColumnIndex) -> Floats:
+        stopped = self.stoppage_weight * features[:, index[STOPPAGE]].astype(np.float64)
+        return np.maximum(stopped, self.alarm(features, index))
+
+    def alarm(self, features: Matrix, index: ColumnIndex) -> Floats:
+        left = self.alarm_seconds - features[:, index["lead_time"]].astype(np.float64)
+        return np.maximum(left, 0.0) * (features[:, index[ALARM]] > 0)
+
+    def unfamiliar(self, features: Matrix, index: ColumnIndex) -> Floats:
+        """Seconds of waiting of a kind that training never showed, so that no risk booster knows of them."""
+        beyond = features[:, index[FORECAST]].astype(np.float64) - self.longest_forecast
+        return np.maximum(beyond, self.alarm(features, index))
+
+
+def _slope(forecast: Floats, queue: Floats) -> float:
+    if not forecast.any() or forecast.var() == 0:
+        return 0.0
+    centred = forecast - forecast.mean()
+    return float(np.clip(np.sum(centred * queue) / np.sum(centred**2), 0.0, 1.0))
+
+
+def _stoppage_weight(stoppage: Floats, queue: Floats) -> float:
+    """With few signs of a stoppage to judge by, nearly one."""
+    signs = stoppage > 0
+    came_true = min(1.0, queue[signs].sum() / stoppage.sum()) if signs.any() else 1.0
+    return float((signs.sum() * came_true + _STOPPAGE_PRIOR_ROWS) / (signs.sum() + _STOPPAGE_PRIOR_ROWS))
