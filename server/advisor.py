@@ -154,14 +154,19 @@ class Advisor:
         self._started.set()
         while True:
             try:
-                turn = self._turns.get(timeout=_HEARTBEAT_SECONDS)
+                turns = [self._turns.get(timeout=_HEARTBEAT_SECONDS)]
             except queue.Empty:
                 self._keep_up()
                 continue
-            if turn is None:
-                return self._link.close()
-            if not turn.reply.cancelled():
-                self._take(turn)
+            turns += [self._turns.get() for _ in range(self._turns.qsize())]
+            # The last call's decision is taken in by the next round's read.
+            live = (turn.call for turn in turns[:-1] if turn and turn.call.mode is Mode.LIVE)
+            self._mirror.begin_round({call.request.command_id for call in live})
+            for turn in turns:
+                if turn is None:
+                    return self._link.close()
+                if not turn.reply.cancelled():
+                    self._take(turn)
 
     def _keep_up(self) -> None:
         try:

@@ -2,6 +2,8 @@
 
 import time
 from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from fabroute.server.active_model import ActiveModel, LoadedModel
 from fabroute.server.live_error import LiveError
@@ -41,6 +43,20 @@ class Stretch:
         return (self.first - self.loaded.model.telemetry_lookback) // MINUTE * MINUTE
 
 
+# A command's row, its traversals and its logged decisions.
+_Rows = tuple[Command | None, Sequence[Traversal], Sequence[Decision]]
+
+
+@dataclass
+class _Round:
+    """Calls that had all arrived before one read began, which therefore serves them all."""
+
+    # Those of its commands that may be decided, and their rows once read.
+    command_ids: set[str]
+    rows: dict[str, _Rows] = field(default_factory=dict)
+    read: bool = False
+
+
 class Mirror:
     """For one thread. It holds every row of each command with any activity in the stretch or its lookback."""
 
@@ -52,26 +68,33 @@ class Mirror:
         self._position: live.Position | None = None
         self._stretch: Stretch | None = None
         self._last_moment: int | None = None
+        self._round = _Round(set())
+        self._decided: set[str] = set()
 
     def reset(self) -> None:
         """After any failure: what was half applied cannot be trusted."""
         self._position = self._stretch = None
 
+    def begin_round(self, command_ids: set[str]) -> None:
+        self._round = _Round(command_ids)
+
     def keep_up(self) -> None:
         """Take in what changed, between calls. After a start, an outage or a new model, reload too."""
+        self.begin_round(set())
         self._read_changes(None)
         if self._stretch is None and (loaded := self._models.loaded):
             now, until = time.time_ns() // 1000, loaded.model.until
             self.at(self._last_moment or (until if now - until > _OLD_LOG else now))
 
     def at(self, moment: int) -> Stretch | None:
-        """Every row committed so far that a decision at this moment can need. None with no model."""
+        """What a decision at this moment can need, of the rows committed before its round. None: no model."""
         stretch, self._last_moment = self._stretch, moment
         if stretch and not stretch.first <= moment <= stretch.last + stretch.loaded.model.command_lookback:
             stretch = self._stretch = None
         # A long read always follows a brief one, which shows at once whether the database answers.
         small_step = stretch and 0 < moment - stretch.last <= live.BRIEF_SPAN - _AHEAD
-        self._read_changes(moment + _AHEAD if small_step else None)
+        if small_step or not self._caught_up_without_reading():
+            self._read_changes(moment + _AHEAD if small_step else None)
         if self._stretch and moment > self._stretch.last:
             self._read_changes(moment + _AHEAD)
         stretch = self._stretch or self._load(moment)
@@ -81,8 +104,19 @@ class Mirror:
             self._read_telemetry(stretch, telemetry_cutoff(moment))
         return stretch
 
+    def _caught_up_without_reading(self) -> bool:
+        """Add this server's newest decisions, and say whether that was all that the next call needs."""
+        self._decided |= self._own.take_made()
+        if not (self._stretch and self._round.read and self._decided <= self._round.rows.keys()):
+            return False
+        while self._decided:
+            command_id = self._decided.pop()
+            self._put(self._stretch, command_id, self._round.rows[command_id])
+        return True
+
     def _read_changes(self, extend_to: int | None) -> None:
-        stretch, decided = self._stretch, self._own.take_news()
+        stretch, decided = self._stretch, self._decided | self._own.take_news() | self._round.command_ids
+        self._decided, self._round.rows, self._round.read = set(), {}, True
         if self._position is None:
             live.require_schema(self._link)
         if stretch is None:
@@ -119,19 +153,25 @@ class Mirror:
         for row in changes.decisions:
             logged[row[0]].append(Decision._make(row))
         for command_id in changes.command_ids:
-            command, moves = commands.get(command_id), traversals.get(command_id, ())
-            decisions = self._own.added_to(logged.get(command_id, ()), command_id)
-            self._live_error.see(command_id, moves)
-            if not (
-                (command and command.decided_at <= stretch.last)
-                or any(move.completed_at <= stretch.last for move in moves)
-                or any(decision.decision_time <= stretch.last for decision in decisions)
-            ):
-                # All in the future. It is read again when decision time gets there.
-                command, moves, decisions = None, (), ()
-            stretch.state.put_command(command_id, command, moves, decisions)
+            rows = commands.get(command_id), traversals.get(command_id, ()), logged.get(command_id, ())
+            if command_id in self._round.command_ids:
+                self._round.rows[command_id] = rows
+            self._live_error.see(command_id, rows[1])
+            self._put(stretch, command_id, rows)
         held = range(stretch.oldest_minute, stretch.minutes_end)
         stretch.changed_minutes.update(minute for minute in changes.telemetry_minutes if minute in held)
+
+    def _put(self, stretch: Stretch, command_id: str, rows: _Rows) -> None:
+        command, moves, logged = rows
+        decisions = self._own.added_to(logged, command_id)
+        if not (
+            (command and command.decided_at <= stretch.last)
+            or any(move.completed_at <= stretch.last for move in moves)
+            or any(decision.decision_time <= stretch.last for decision in decisions)
+        ):
+            # All in the future. It is read again when decision time gets there.
+            command, moves, decisions = None, (), ()
+        stretch.state.put_command(command_id, command, moves, decisions)
 
     def _read_telemetry(self, stretch: Stretch, cutoff: int) -> None:
         if cutoff != stretch.cutoff:

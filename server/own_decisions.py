@@ -24,16 +24,21 @@ class OwnDecisions:
     def take_news(self) -> set[str]:
         """The commands decided since last time. Call it just before a read, which will show those settled."""
         settled = [self._settled.popleft() for _ in range(len(self._settled))]
-        news = set()
-        while self._made:
-            decision = self._made.popleft()
-            self._held.setdefault(decision.command_id, {})[decision.called_at] = decision
-            news.add(decision.command_id)
+        news = self.take_made()
         for decision in settled:
             held = self._held[decision.command_id]
             del held[decision.called_at]
             if not held:
                 del self._held[decision.command_id]
+        return news
+
+    def take_made(self) -> set[str]:
+        """The same where no read follows, so that those settled stay held."""
+        news = set()
+        while self._made:
+            decision = self._made.popleft()
+            self._held.setdefault(decision.command_id, {})[decision.called_at] = decision
+            news.add(decision.command_id)
         return news
 
     def command_ids(self) -> Collection[str]:

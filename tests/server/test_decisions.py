@@ -4,14 +4,21 @@ from concurrent.futures import ThreadPoolExecutor
 
 from sqlalchemy import text
 
-from fabroute.server.routing.records import DAY, MINUTE, SECOND
+from fabroute.server.routing.model import Model
+from fabroute.server.routing.records import DAY, MINUTE, SECOND, Decision
+from fabroute.server.routing.request import Request
+from fabroute.server.routing.router import Router
+from fabroute.server.routing.settings import PolicySettings
 from fabroute.server.running import local_server
 from fabroute.server.settings import ServerSettings
 from fabroute.v1 import routing_pb2 as pb
+from tests.plants import small_run
+from tests.server.routing.scenes import state_of
 from tests.server.serving import (
     BY_LIFT_A,
     MOMENT,
     eventually,
+    model_bytes,
     peek,
     score_request,
     select_request,
@@ -103,6 +110,31 @@ def test_a_concurrent_batch_spreads_out(server):
     with ThreadPoolExecutor(8) as threads:
         answers = list(threads.map(server.stub.SelectRoute, [select_request(f"c{n}") for n in range(24)]))
     assert len({tuple(answer.selected.path.nodes) for answer in answers}) > 1
+
+
+def test_concurrent_calls_get_the_answers_of_a_replay_in_their_order(plant, server):
+    log = small_run().log()
+    under_way = [command.command_id for command in log.commands if command.decided_at < MOMENT][-3:]
+    ids = [*under_way, *(f"c{number}" for number in range(20))]
+    # Commands are asked about again, and times step back and forth across minutes.
+    requests = [select_request(ids[n % len(ids)], MOMENT + n * 37 % 150 * SECOND) for n in range(80)]
+    with ThreadPoolExecutor(8) as threads:
+        list(threads.map(lambda request: server.stub.SelectRoute(request, timeout=30), requests))
+    columns = "fabroute.micros(called_at), command_id, fabroute.micros(decision_time), path, total_seconds"
+    rows = sorted(logged(server, plant, columns))
+    assert len(rows) == len(requests)
+
+    model = Model.from_bytes(model_bytes())
+    router, state = Router(model, PolicySettings()), state_of(log, model.reference)
+    for called_at, command_id, moment, path, seconds in rows:
+        expected = router.select(Request(command_id, path[0], path[-1], moment), state).selected
+        assert (tuple(path), seconds) == (expected.path, expected.total_seconds)
+        log.decisions.append(Decision(command_id, moment, called_at, path[0], path))
+        command, moves, decisions = (
+            [row for row in table if row.command_id == command_id]
+            for table in (log.commands, log.traversals, log.decisions)
+        )
+        state.put_command(command_id, next(iter(command), None), moves, decisions)
 
 
 def test_replicas_see_each_others_decisions(plant, server):
