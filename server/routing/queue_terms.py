@@ -11,8 +11,10 @@ from fabroute.server.routing.compiled import Floats, Matrix
 FORECAST, STOPPAGE, ALARM = "forecast_wait", "stoppage_wait", "device_crane_down_1m"
 
 _STOPPAGE_PRIOR_ROWS = 30
-# A device reported down is taken to stay so this long, until the trees have this many reports to learn from.
-_ALARM_SECONDS, _ALARM_ROWS = 600.0, 100
+# The wait behind a first report of a device down, and the reports from which the trees can learn it alone.
+_FIRST_ALARM_SECONDS, _ALARM_ROWS = 600.0, 100
+# A report at a node may be about another of its devices. One that has just finished a move is not down.
+_LEAST_IDLE_SECONDS = 60
 
 ColumnIndex = Mapping[str, int]
 
@@ -38,7 +40,7 @@ class QueueTerms:
             _slope(forecast, queue[known]),
             float(forecast.max(initial=0.0)),
             _stoppage_weight(stoppage, queue[known]),
-            _ALARM_SECONDS * max(0.0, 1 - np.count_nonzero(alarm > 0) / _ALARM_ROWS),
+            _alarm_seconds(queue[known][alarm > 0]),
         )
 
     def base(self, features: Matrix, index: ColumnIndex) -> Floats:
@@ -52,7 +54,8 @@ class QueueTerms:
 
     def alarm(self, features: Matrix, index: ColumnIndex) -> Floats:
         left = self.alarm_seconds - features[:, index["lead_time"]].astype(np.float64)
-        return np.maximum(left, 0.0) * (features[:, index[ALARM]] > 0)
+        down = (features[:, index[ALARM]] > 0) & (features[:, index["idle_time"]] >= _LEAST_IDLE_SECONDS)
+        return np.maximum(left, 0.0) * down
 
     def unfamiliar(self, features: Matrix, index: ColumnIndex) -> Floats:
         """Seconds of waiting of a kind that training never showed, so that no risk booster knows of them."""
@@ -72,3 +75,8 @@ def _stoppage_weight(stoppage: Floats, queue: Floats) -> float:
     signs = stoppage > 0
     came_true = min(1.0, queue[signs].sum() / stoppage.sum()) if signs.any() else 1.0
     return float((signs.sum() * came_true + _STOPPAGE_PRIOR_ROWS) / (signs.sum() + _STOPPAGE_PRIOR_ROWS))
+
+
+def _alarm_seconds(waits: Floats) -> float:
+    typical = (waits.sum() + _FIRST_ALARM_SECONDS) / (len(waits) + 1)
+    return float(typical * max(0.0, 1 - len(waits) / _ALARM_ROWS))
