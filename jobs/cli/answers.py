@@ -1,7 +1,9 @@
 """A SelectRoute answer, laid out for a person."""
 
 from collections.abc import Sequence
+from typing import Any
 
+from google.protobuf.json_format import MessageToDict
 from rich import box
 from rich.console import Console
 from rich.padding import Padding
@@ -13,6 +15,12 @@ from fabroute.v1 import routing_pb2 as pb
 
 # Of a longer route, only the ends are listed in the table.
 _LISTED_NODES = 12
+
+
+def answer_as_json(response: pb.SelectRouteResponse) -> dict[str, Any]:
+    return MessageToDict(
+        response, always_print_fields_with_no_presence=True, preserving_proto_field_name=True
+    )
 
 
 def show_answer(response: pb.SelectRouteResponse, console: Console, most: int | None = None) -> None:

@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
-from google.protobuf.json_format import MessageToDict
 from rich.text import Text
 
-from fabroute.jobs.cli.answers import show_answer
+from fabroute.jobs.cli.answers import answer_as_json, show_answer
 from fabroute.jobs.cli.console import JsonFlag, out, print_json, progress, say
 
 if TYPE_CHECKING:
@@ -59,10 +58,7 @@ def demo(
         _show_next(output)
     if as_json:
         answers = {
-            name: MessageToDict(
-                scene.answer, always_print_fields_with_no_presence=True, preserving_proto_field_name=True
-            )
-            for name, scene in (("calm", calm), ("congested", congested))
+            name: answer_as_json(scene.answer) for name, scene in (("calm", calm), ("congested", congested))
         }
         print_json(answers | {"comparison": comparison.as_json(), "output": output})
 

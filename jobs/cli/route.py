@@ -7,10 +7,9 @@ from typing import Annotated
 
 import grpc
 import typer
-from google.protobuf.json_format import MessageToDict
 from sqlalchemy import Engine
 
-from fabroute.jobs.cli.answers import show_answer
+from fabroute.jobs.cli.answers import answer_as_json, show_answer
 from fabroute.jobs.cli.console import JsonFlag, database, out, print_json, warn
 from fabroute.jobs.history import newest_data
 from fabroute.jobs.moments import parse_time
@@ -81,11 +80,7 @@ def route(
                     f"The server at {server} gave no answer ({error.code().name}): {error.details()}"
                 ) from error
     if as_json:
-        print_json(
-            MessageToDict(
-                response, always_print_fields_with_no_presence=True, preserving_proto_field_name=True
-            )
-        )
+        print_json(answer_as_json(response))
     else:
         show_answer(response, out)
 
