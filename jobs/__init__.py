@@ -1,1 +1,4 @@
 """What a clock or a person starts."""
+
+# It makes released names resolve.
+import fabroute.storage  # noqa: F401

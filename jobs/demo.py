@@ -9,24 +9,24 @@ from typing import NamedTuple
 
 from sqlalchemy import Engine
 
-from fabroute.jobs.rebuild import Rebuilt, rebuild
+from fabroute.jobs.rebuild.building import Rebuilt, rebuild
 from fabroute.jobs.settings import Settings
-from fabroute.jobs.simulation.arena import FABROUTE, ORDER_COUNT, Arena, workers
-from fabroute.jobs.simulation.comparison import compare
-from fabroute.jobs.simulation.demand import Order
-from fabroute.jobs.simulation.engine import draw_shift, simulate
-from fabroute.jobs.simulation.export import write_run
-from fabroute.jobs.simulation.layouts import small_fab
-from fabroute.jobs.simulation.made_up import START
-from fabroute.jobs.simulation.paths import HabitualDispatcher
-from fabroute.jobs.simulation.results import Comparison, Design
-from fabroute.jobs.simulation.rivals import LoggedRouting
-from fabroute.jobs.simulation.twin import fit_twin
+from fabroute.jobs.simulation.engine.demand import Order
+from fabroute.jobs.simulation.engine.event_loop import draw_shift, simulate
+from fabroute.jobs.simulation.fitting.twin import fit_twin
+from fabroute.jobs.simulation.made_up.builder import START
+from fabroute.jobs.simulation.made_up.export import write_run
+from fabroute.jobs.simulation.made_up.plants import small_fab
+from fabroute.jobs.simulation.policies.rivals import LoggedRouting
+from fabroute.jobs.simulation.policies.shortest import HabitualDispatcher
+from fabroute.jobs.simulation.study.comparison import compare
+from fabroute.jobs.simulation.study.lineup import FABROUTE, ORDER_COUNT, Lineup, workers
+from fabroute.jobs.simulation.study.outcomes import Comparison, Design
 from fabroute.server.routing.model import Model
-from fabroute.server.routing.preparation import Progress
 from fabroute.server.routing.records import HOUR, MINUTE, SECOND
+from fabroute.server.routing.training.preparation import Progress
 from fabroute.server.running import LocalServer, local_server
-from fabroute.storage.database import open_database
+from fabroute.storage.connection.database import open_database
 from fabroute.v1 import routing_pb2 as pb
 
 ORIGIN, DESTINATION = "ETCH-1", "LITHO-1"
@@ -94,7 +94,7 @@ class Story:
 
     def compare(self, model: Model) -> Comparison:
         twin = fit_twin(self.run.log(), self._until, SETTINGS.method)
-        with workers(Arena(twin, {FABROUTE: model}, SETTINGS.policy), 1) as team:
+        with workers(Lineup(twin, {FABROUTE: model}, SETTINGS.policy), 1) as team:
             return compare(team, _DESIGN)
 
     def _lift_queues(self) -> dict[int, list[int]]:

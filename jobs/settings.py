@@ -52,7 +52,7 @@ class Settings(ServerSettings):
     @field_validator("rebuild_schedule")
     @classmethod
     def _schedule_is_readable(cls, schedule: str) -> str:
-        from fabroute.jobs.schedule import Schedule
+        from fabroute.jobs.scheduling.schedule import Schedule
 
         Schedule(schedule, "UTC")
         return schedule

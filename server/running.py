@@ -12,14 +12,14 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 from sqlalchemy import Engine
 
-from fabroute.server.advisor import Advisor
-from fabroute.server.client import open_channel
-from fabroute.server.listening import Listener
-from fabroute.server.logs import fields
-from fabroute.server.metrics import Metrics
-from fabroute.server.monitoring import serving_metrics
-from fabroute.server.requests import MAX_MESSAGE_BYTES
-from fabroute.server.servicer import SERVICE, Servicer
+from fabroute.server.live.advisor import Advisor
+from fabroute.server.observability.logs import fields
+from fabroute.server.observability.metrics import Metrics
+from fabroute.server.observability.monitoring import serving_metrics
+from fabroute.server.rpc.client import open_channel
+from fabroute.server.rpc.listening import Listener
+from fabroute.server.rpc.requests import MAX_MESSAGE_BYTES
+from fabroute.server.rpc.servicer import SERVICE, Servicer
 from fabroute.server.settings import ServerSettings
 from fabroute.v1.routing_pb2_grpc import RoutingServiceStub
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from sqlalchemy import Connection, Engine, text
 
-from fabroute.storage.locks import Lock, hold
+from fabroute.storage.connection.locks import Lock, hold
 
 KINDS = ("waiting", "moving", "zone_busy", "active_carriers", "crane_down")
 _MINUTES_A_TRANSACTION = 240

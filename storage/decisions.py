@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from fabroute.storage.link import Link
+from fabroute.storage.connection.bounded import BoundedConnection
 
 
 class DecisionRow(NamedTuple):
@@ -51,6 +51,6 @@ _APPEND = """
 """
 
 
-def append_decisions(link: Link, rows: Sequence[DecisionRow]) -> None:
+def append_decisions(link: BoundedConnection, rows: Sequence[DecisionRow]) -> None:
     """All or none. Safe to repeat when it is not known whether an attempt committed."""
     link.value(_APPEND, (json.dumps([row._asdict() for row in rows], ensure_ascii=False),))

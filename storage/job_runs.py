@@ -12,7 +12,7 @@ from enum import StrEnum
 from sqlalchemy import Connection, Engine, delete, func, insert, select, text, update
 from sqlalchemy.exc import SQLAlchemyError
 
-from fabroute.storage.locks import Lock, is_held, try_hold
+from fabroute.storage.connection.locks import Lock, is_held, try_hold
 from fabroute.storage.tables import job_run
 
 JOBS = {"refresh": Lock.REFRESH_JOB, "rebuild": Lock.REBUILD_JOB, "retention": Lock.RETENTION_JOB}
@@ -21,7 +21,7 @@ _LEASE_SECONDS = 60
 _RENEWALS_A_LEASE = 6
 
 
-class Outcome(StrEnum):
+class RunOutcome(StrEnum):
     RUNNING = "running"
     SUCCEEDED = "succeeded"
     # The model was built, and not activated.
@@ -79,16 +79,16 @@ def begin_run(engine: Engine, job: str) -> int:
     own = job_run.c.job == job
     newest_first = select(job_run.c.started_at).where(own).order_by(job_run.c.started_at.desc())
     oldest_kept = newest_first.offset(_KEPT_RUNS - 2).limit(1).scalar_subquery()
-    abandoned = update(job_run).where(own, job_run.c.outcome == Outcome.RUNNING.value)
+    abandoned = update(job_run).where(own, job_run.c.outcome == RunOutcome.RUNNING.value)
     row = insert(job_run).values(job=job, runner=f"{socket.gethostname()}:{os.getpid()}")
     with engine.begin() as connection:
-        connection.execute(abandoned.values(outcome=Outcome.INTERRUPTED.value, finished_at=func.now()))
+        connection.execute(abandoned.values(outcome=RunOutcome.INTERRUPTED.value, finished_at=func.now()))
         connection.execute(delete(job_run).where(own, job_run.c.started_at < oldest_kept))
         run_id: int = connection.execute(row.returning(job_run.c.run_id)).scalar_one()
     return run_id
 
 
-def finish_run(engine: Engine, run_id: int, outcome: Outcome, detail: str) -> None:
+def finish_run(engine: Engine, run_id: int, outcome: RunOutcome, detail: str) -> None:
     run = update(job_run).where(job_run.c.run_id == run_id)
     with engine.begin() as connection:
         connection.execute(run.values(outcome=outcome.value, detail=detail, finished_at=func.now()))
@@ -99,8 +99,8 @@ def recent_runs(connection: Connection, job: str, limit: int) -> list[JobRun]:
     columns = (job_run.c[field.name] for field in fields(JobRun))
     query = select(*columns).where(job_run.c.job == job).order_by(job_run.c.started_at.desc()).limit(limit)
     runs = [JobRun(*row) for row in connection.execute(query)]
-    if runs and runs[0].outcome == Outcome.RUNNING and not is_held(connection, JOBS[job]):
-        runs[0] = replace(runs[0], outcome=Outcome.INTERRUPTED.value)
+    if runs and runs[0].outcome == RunOutcome.RUNNING and not is_held(connection, JOBS[job]):
+        runs[0] = replace(runs[0], outcome=RunOutcome.INTERRUPTED.value)
     return runs
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, Engine, delete, func, insert, select, update
 
+from fabroute.storage.connection.locks import Lock, hold
 from fabroute.storage.errors import FabrouteError
-from fabroute.storage.locks import Lock, hold
 from fabroute.storage.tables import model
 
 

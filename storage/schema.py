@@ -5,8 +5,8 @@ from typing import Any
 
 from sqlalchemy import Connection, Engine, text
 
+from fabroute.storage.connection.locks import Lock, hold
 from fabroute.storage.errors import FabrouteError
-from fabroute.storage.locks import Lock, hold
 
 # The newest migration. Stated here because loading Alembic would slow every command.
 REVISION = "0001"

@@ -20,8 +20,8 @@ from sqlalchemy import Engine
 
 from fabroute.jobs.cli.main import run
 from fabroute.storage import schema
-from fabroute.storage.database import make_engine
-from fabroute.storage.embedded import EmbeddedServer
+from fabroute.storage.connection.database import make_engine
+from fabroute.storage.embedded.server import EmbeddedServer
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)

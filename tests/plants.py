@@ -2,11 +2,11 @@
 
 from functools import cache
 
-from fabroute.jobs.simulation import layouts
-from fabroute.jobs.simulation.export import write_run
-from fabroute.jobs.simulation.made_up import history
-from fabroute.jobs.simulation.plant import Plant
-from fabroute.jobs.simulation.run import Run
+from fabroute.jobs.simulation.engine.plant import Plant
+from fabroute.jobs.simulation.engine.run import Run
+from fabroute.jobs.simulation.made_up import plants
+from fabroute.jobs.simulation.made_up.builder import history
+from fabroute.jobs.simulation.made_up.export import write_run
 
 __all__ = ["grid_run", "small_plant", "small_run", "write_run"]
 
@@ -14,7 +14,7 @@ __all__ = ["grid_run", "small_plant", "small_run", "write_run"]
 @cache
 def small_plant() -> Plant:
     """18 nodes and 13 devices, all with telemetry. ETCH-1 to LITHO-1 has a choice of three lifts."""
-    return layouts.small_fab()
+    return plants.small_fab()
 
 
 @cache
@@ -26,4 +26,4 @@ def small_run(hours: float = 12, seed: int = 0) -> Run:
 @cache
 def grid_run(hours: float = 4, seed: int = 0) -> Run:
     """Conveyors between X0-0 and X3-3, with no device names and no telemetry. About 360 commands an hour."""
-    return history(layouts.conveyor_grid(4), hours, seed)
+    return history(plants.conveyor_grid(4), hours, seed)

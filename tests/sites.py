@@ -10,7 +10,7 @@ from sqlalchemy import text
 
 from fabroute.jobs.settings import Settings
 from fabroute.server.routing.records import HOUR
-from fabroute.storage.loading import copy_rows
+from fabroute.storage.ingest.loading import copy_rows
 from fabroute.storage.models import active_model, list_models
 from tests.plants import small_run
 

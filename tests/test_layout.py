@@ -5,16 +5,35 @@ from pathlib import Path
 
 import pytest
 
+from fabroute.storage.alias_table import MODULES
+
+SOURCES = ("migrations", "storage", "server", "jobs")
 ROOT = Path(__file__).parent.parent
 TRANSPORT_AND_CLOCK = ("grpc", "sqlalchemy", "psycopg", "time", "datetime")
+
+
+def below(parent, *layers):
+    """Each folder, with those listed after it, which it must not import."""
+    package = "fabroute." + parent.replace("/", ".")
+    return {
+        f"{parent}/{layer}/": tuple(f"{package}.{later}" for later in layers[place + 1 :])
+        for place, layer in enumerate(layers[:-1])
+    }
+
+
 FORBIDDEN = {
     "migrations": ("fabroute.jobs", "fabroute.server"),
     "storage": ("fabroute.jobs", "fabroute.server", "grpc"),
     "server": ("fabroute.jobs",),
     "server/routing": ("fabroute", *TRANSPORT_AND_CLOCK),
     "jobs": (),
+    **below("server/routing", "network", "state", "features", "prediction", "training"),
+    **below("server", "routing", "live", "rpc"),
+    **below("storage", "connection", "reads"),
+    **below("jobs/simulation", "engine", "fitting", "study"),
 }
 NOWHERE = ("pickle", "joblib", "tests")
+MOST_MODULES_A_FOLDER = 14
 
 
 def imports(path):
@@ -32,7 +51,7 @@ def within(module, packages):
 
 @pytest.mark.parametrize("folder", FORBIDDEN)
 def test_imports_run_one_way(folder):
-    own = ["fabroute." + folder.replace("/", ".")]
+    own = ["fabroute." + folder.strip("/").replace("/", ".")]
     found = [(path.name, module) for path in (ROOT / folder).rglob("*.py") for module in imports(path)]
     assert found
     assert not [
@@ -40,3 +59,17 @@ def test_imports_run_one_way(folder):
         for name, module in found
         if within(module, FORBIDDEN[folder] + NOWHERE) and not within(module, own)
     ]
+
+
+def test_only_the_alias_table_reaches_retired_code_or_an_old_name():
+    gone = [f"fabroute.{old}" for old in MODULES if not (ROOT / old.replace(".", "/")).is_dir()]
+    sources = [path for top in SOURCES for path in (ROOT / top).rglob("*.py") if "retired" not in path.parts]
+    found = [(path.name, module) for path in sources for module in imports(path)]
+    assert not [(name, module) for name, module in found if within(module, [*gone, "fabroute.jobs.retired"])]
+
+
+def test_every_folder_is_small_and_says_what_it_is_for():
+    folders = {path.parent for top in SOURCES for path in (ROOT / top).rglob("*.py")}
+    for folder in folders:
+        assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text(encoding="utf-8"))), folder
+        assert len(list(folder.glob("[!_]*.py"))) <= MOST_MODULES_A_FOLDER, f"{folder} wants dividing"

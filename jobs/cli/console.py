@@ -77,6 +77,6 @@ def progress() -> Iterator[Callable[[str], None]]:
 
 def database(settings: "Settings", *, create: bool = False) -> "AbstractContextManager[Engine]":
     """The database that the settings name, with its schema checked. See `open_database`."""
-    from fabroute.storage.database import open_database
+    from fabroute.storage.connection.database import open_database
 
     return open_database(settings.url, settings.data_dir, create=create)

@@ -13,21 +13,24 @@ from fabroute.storage.errors import FabrouteError
 
 # Name: (module in this package and its function or Typer group, one line of help).
 COMMANDS = {
-    "demo": ("demo:demo", "See the whole story on made-up traffic, in a throwaway database."),
-    "import": ("importing:import_files", "Load a site's exported logs."),
-    "rebuild": ("rebuild:rebuild", "Build a model from the logs, and activate it if it passes the check."),
-    "serve": ("serve:serve", "Serve the RPCs and run the scheduled jobs."),
-    "route": ("route:route", "Ask for a dry-run decision and show the candidates."),
-    "evaluate": ("evaluate:evaluate", "Measure how good the predictions are on the newest logs."),
-    "simulate": ("simulate:simulate", "Compare routing policies in a twin fitted from the logs."),
-    "report": ("report:report", "Write the evidence as one self-contained HTML page."),
-    "status": ("status:status", "Show the schema, model, feeds, jobs and data problems."),
-    "models": ("models:app", "List, activate, roll back and prune models."),
-    "refresh": ("refresh:refresh", "Bring the one-minute buckets up to date, once."),
-    "jobs": ("jobs:jobs", "Run the scheduled jobs without serving."),
-    "db": ("db:app", "Create or migrate the schema, and print the roles' rights."),
-    "settings": ("settings:settings", "Show every setting and its present value."),
-    "proto": ("proto:proto", "Print the gRPC contract."),
+    "demo": ("evidence.demo:demo", "See the whole story on made-up traffic, in a throwaway database."),
+    "import": ("data.importing:import_files", "Load a site's exported logs."),
+    "rebuild": (
+        "service.rebuild:rebuild",
+        "Build a model from the logs, and activate it if it passes the check.",
+    ),
+    "serve": ("service.serve:serve", "Serve the RPCs and run the scheduled jobs."),
+    "route": ("service.route:route", "Ask for a dry-run decision and show the candidates."),
+    "evaluate": ("evidence.evaluate:evaluate", "Measure how good the predictions are on the newest logs."),
+    "simulate": ("evidence.simulate:simulate", "Compare routing policies in a twin fitted from the logs."),
+    "report": ("evidence.report:report", "Write the evidence as one self-contained HTML page."),
+    "status": ("service.status:status", "Show the schema, model, feeds, jobs and data problems."),
+    "models": ("service.models:app", "List, activate, roll back and prune models."),
+    "refresh": ("data.refresh:refresh", "Bring the one-minute buckets up to date, once."),
+    "jobs": ("service.jobs:jobs", "Run the scheduled jobs without serving."),
+    "db": ("data.db:app", "Create or migrate the schema, and print the roles' rights."),
+    "settings": ("service.settings:settings", "Show every setting and its present value."),
+    "proto": ("service.proto:proto", "Print the gRPC contract."),
 }
 
 
@@ -77,7 +80,7 @@ def plain_message(error: Exception) -> str | None:
     from pydantic import ValidationError
 
     from fabroute.jobs.settings import describe_invalid
-    from fabroute.storage.database import describe_failure
+    from fabroute.storage.connection.database import describe_failure
 
     if isinstance(error, FabrouteError):
         return str(error)

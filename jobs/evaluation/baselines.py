@@ -5,15 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fabroute.jobs.evaluation.metrics import time_errors
+from fabroute.jobs.evaluation.accuracy import time_errors
+from fabroute.jobs.evaluation.backtest import Backtest
 from fabroute.jobs.evaluation.results import Scores
-from fabroute.jobs.evaluation.trial import Trial
 from fabroute.server.routing.compiled import Floats
 
 Statistic = Callable[[Floats], np.floating]
 
 
-def baseline_scores(trial: Trial) -> dict[str, Scores]:
+def baseline_scores(trial: Backtest) -> dict[str, Scores]:
     """Each target gets its own statistic, as the median total is not the sum of two medians."""
     rows_of: defaultdict[tuple[str, str], list[int]] = defaultdict(list)
     for row, move in enumerate(trial.history):

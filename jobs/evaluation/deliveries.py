@@ -6,15 +6,15 @@ from typing import Self
 
 import numpy as np
 
-from fabroute.jobs.evaluation.metrics import calibration, mean, risk_quality, time_errors
+from fabroute.jobs.evaluation.accuracy import calibration, mean, risk_quality, time_errors
+from fabroute.jobs.evaluation.backtest import Backtest
 from fabroute.jobs.evaluation.results import Coverage, PromiseCheck
-from fabroute.jobs.evaluation.trial import Trial
 from fabroute.server.routing.compiled import Flags, Floats
 from fabroute.server.routing.model import Model
-from fabroute.server.routing.predictor import Predictions
-from fabroute.server.routing.promises import measured_deliveries, recent_delays
+from fabroute.server.routing.network.trips import Trip
+from fabroute.server.routing.prediction.delivery_promises import measured_deliveries, recent_delays
+from fabroute.server.routing.prediction.predictor import Predictions
 from fabroute.server.routing.records import HOUR
-from fabroute.server.routing.trips import Trip
 
 # Logs hold no deadlines, so each delivery is given these multiples of its path's static time.
 DEADLINE_FACTORS = (1.0, 1.25, 1.5, 2.0)
@@ -33,7 +33,7 @@ class Deliveries:
     miss_probability: Floats
 
     @classmethod
-    def of(cls, trial: Trial, model: Model, predictions: Predictions) -> Self:
+    def of(cls, trial: Backtest, model: Model, predictions: Predictions) -> Self:
         test = trial.test
         queue, transfer, risks = predictions
         whole, actual = measured_deliveries(test, queue)
@@ -67,7 +67,7 @@ class Deliveries:
         )
 
 
-def _slices(trial: Trial, trips: list[Trip], waiting: Floats, moving: Floats) -> dict[str, Flags]:
+def _slices(trial: Backtest, trips: list[Trip], waiting: Floats, moving: Floats) -> dict[str, Flags]:
     """None is drawn from how long a delivery took, as that would pick out the broken promises."""
     edges = np.array([len(trip.moves) for trip in trips], np.float64)
     long = _upper_half(edges if len(set(edges)) > 1 else moving)

@@ -4,17 +4,17 @@ import statistics
 from collections import defaultdict
 from collections.abc import Sequence
 
+from fabroute.jobs.evaluation.accuracy import calibration
+from fabroute.jobs.evaluation.backtest import Backtest
 from fabroute.jobs.evaluation.baselines import baseline_scores
 from fabroute.jobs.evaluation.deliveries import Deliveries
-from fabroute.jobs.evaluation.metrics import calibration
+from fabroute.jobs.evaluation.regressors import RIVALS, missing_rivals, rival_times
 from fabroute.jobs.evaluation.results import LABELS, Evaluation, Scores, Split, across_seeds
-from fabroute.jobs.evaluation.rivals import RIVALS, missing_rivals, rival_times
-from fabroute.jobs.evaluation.trial import Trial
 from fabroute.jobs.moments import to_datetime
 from fabroute.server.routing.model import Model
-from fabroute.server.routing.preparation import Progress
 from fabroute.server.routing.settings import MethodSettings, with_preset
-from fabroute.server.routing.training import fit
+from fabroute.server.routing.training.model_fit import fit
+from fabroute.server.routing.training.preparation import Progress
 
 _ABLATIONS = {
     "without_structural": {"structural_block": False},
@@ -27,7 +27,7 @@ _UNCORRECTED = "without_stock_key_correction"
 
 
 def run_experiment(
-    trial: Trial,
+    trial: Backtest,
     *,
     seeds: Sequence[int] = (),
     ablate: bool = False,
@@ -65,7 +65,7 @@ def run_experiment(
 class _Run:
     """The fits of one seed. Variants whose settings come to the same share a fit."""
 
-    def __init__(self, trial: Trial, seed: int, progress: Progress) -> None:
+    def __init__(self, trial: Backtest, seed: int, progress: Progress) -> None:
         self._trial, self._progress = trial, progress
         self._settings = trial.settings.model_copy(update={"seed": seed})
         self._models: dict[str, Model] = {}
@@ -100,7 +100,7 @@ class _Run:
         self._progress(f"Fitting: {LABELS[name]}, seed {self._settings.seed}")
 
 
-def _split(trial: Trial) -> Split:
+def _split(trial: Backtest) -> Split:
     return Split(
         start=to_datetime(min(move.row.completed_at for move in trial.history)),
         at=to_datetime(trial.prepared.until),

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
-from fabroute.jobs.evaluation.metrics import Band, Figures
+from fabroute.jobs.evaluation.accuracy import Band, Figures
 
 LABELS = {
     "fabroute": "fabroute",

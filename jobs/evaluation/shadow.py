@@ -7,17 +7,17 @@ from typing import NamedTuple, Self
 import numpy as np
 from sqlalchemy import Engine
 
-from fabroute.jobs.evaluation.metrics import Figures, mean, time_errors
+from fabroute.jobs.evaluation.accuracy import Figures, mean, time_errors
 from fabroute.server.routing.compiled import Floats
 from fabroute.server.routing.records import DAY, SECOND
-from fabroute.storage.history import snapshot
-from fabroute.storage.shadow import Advice, CallCount, advice_given, call_counts
+from fabroute.storage.reads.advice import Advice, CallCount, advice_given, call_counts
+from fabroute.storage.reads.plant_log import snapshot
 
 # A longer one starts at a placeholder, such as 1900-01-01.
 _LONGEST_DELIVERY = 30 * DAY
 
 
-class Outcome(NamedTuple):
+class AdviceResult(NamedTuple):
     """One piece of advice, beside the route that the carrier took."""
 
     followed: bool
@@ -53,7 +53,7 @@ class AdviceFigures:
     within_p90: float | None
 
     @classmethod
-    def of(cls, counts: Sequence[CallCount], outcomes: Sequence[Outcome]) -> Self:
+    def of(cls, counts: Sequence[CallCount], outcomes: Sequence[AdviceResult]) -> Self:
         differed = [outcome for outcome in outcomes if not outcome.followed]
         savings = np.array([outcome.saving for outcome in differed if outcome.saving is not None])
         taken = sum(outcome.predicted + outcome.saving for outcome in outcomes if outcome.saving is not None)
@@ -78,14 +78,14 @@ class AdviceFigures:
 
 class AdviceRecord(NamedTuple):
     figures: AdviceFigures
-    outcomes: list[Outcome]
+    outcomes: list[AdviceResult]
 
 
 class DecisionRecord(NamedTuple):
     # Each is None where the log holds no such call.
     shadow: AdviceRecord | None
     live: AdviceRecord | None
-    answers: list[tuple[Advice, Outcome | None]]
+    answers: list[tuple[Advice, AdviceResult | None]]
 
 
 def read_decision_log(engine: Engine) -> DecisionRecord:
@@ -105,13 +105,13 @@ def read_decision_log(engine: Engine) -> DecisionRecord:
     return DecisionRecord(record(shadow=True), record(shadow=False), answers)
 
 
-def arrivals(outcomes: Sequence[Outcome]) -> Floats:
+def arrivals(outcomes: Sequence[AdviceResult]) -> Floats:
     """Three rows, over the deliveries that followed the advice: predicted, P90 and actual seconds."""
     times = [(o.predicted, o.p90, o.actual) for o in outcomes if o.followed and o.actual is not None]
     return np.array(times, np.float64).reshape(-1, 3).T
 
 
-def _outcome_of(advice: Advice) -> Outcome | None:
+def _outcome_of(advice: Advice) -> AdviceResult | None:
     """None for a fallback, and where the log does not show which way the carrier went."""
     if not advice.path or advice.total_seconds is None:
         return None
@@ -122,7 +122,7 @@ def _outcome_of(advice: Advice) -> Outcome | None:
     totals = (total for path, total in advice.candidates or () if list(path) == route)
     taken = advice.total_seconds if followed else next(totals, None)
     saving = None if taken is None else taken - advice.total_seconds
-    return Outcome(followed, saving, advice.total_seconds, advice.total_p90_seconds or 0.0, actual)
+    return AdviceResult(followed, saving, advice.total_seconds, advice.total_p90_seconds or 0.0, actual)
 
 
 def _route_taken(advice: Advice) -> tuple[list[str] | None, float | None]:

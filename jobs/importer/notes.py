@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from fabroute.storage.staging import Oddity
+from fabroute.storage.ingest.staging import Oddity
 
 _MAX_NOTES = 30
 _ODDITIES = {

@@ -5,8 +5,8 @@ from datetime import tzinfo
 from enum import StrEnum
 from pathlib import Path
 
-from fabroute.jobs.importer.dates import DateOrder
-from fabroute.jobs.importer.mapping import SiteMap
+from fabroute.jobs.importer.shapes.mapping import SiteMap
+from fabroute.jobs.importer.times.dates import DateOrder
 
 NULL_WORDS = frozenset(
     ("NULL", "null", "Null", "(null)", "(NULL)", "<null>", "[NULL]", "\\N", "#N/A", "<NA>", "NaT")

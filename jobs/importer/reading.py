@@ -3,15 +3,15 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from fabroute.jobs.importer.body import BadRow, batches
-from fabroute.jobs.importer.header import Header
+from fabroute.jobs.importer.formats.body import BadRow, batches
+from fabroute.jobs.importer.formats.sheet import Sheet, quoted
 from fabroute.jobs.importer.notes import Notes, plural
 from fabroute.jobs.importer.options import ImportOptions
 from fabroute.jobs.importer.rejects import Rejects
-from fabroute.jobs.importer.rows import NOT_TEXT, RowReader
-from fabroute.jobs.importer.sheet import Sheet, quoted
-from fabroute.jobs.importer.suggestions import as_options
-from fabroute.jobs.importer.survey import Forms, Survey
+from fabroute.jobs.importer.shapes.header import Header
+from fabroute.jobs.importer.shapes.suggestions import as_options
+from fabroute.jobs.importer.values.rows import NOT_TEXT, RowReader
+from fabroute.jobs.importer.values.survey import Forms, Survey
 from fabroute.storage.errors import FabrouteError
 
 _SHOWN_ROWS = 3

@@ -7,7 +7,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from fabroute.jobs.importer.body import BadRow
+from fabroute.jobs.importer.formats.body import BadRow
 from fabroute.storage.errors import FabrouteError
 
 SUFFIX = ".rejects.csv"

@@ -7,16 +7,16 @@ from pathlib import Path
 
 from sqlalchemy import Connection
 
-from fabroute.jobs.importer.body import BadRow, batches
-from fabroute.jobs.importer.header import Header
+from fabroute.jobs.importer.formats.body import BadRow, batches
+from fabroute.jobs.importer.formats.sheet import Sheet, quoted
 from fabroute.jobs.importer.notes import plural
 from fabroute.jobs.importer.options import ImportOptions
 from fabroute.jobs.importer.reading import Reading
-from fabroute.jobs.importer.sheet import Sheet, quoted
+from fabroute.jobs.importer.shapes.header import Header
 from fabroute.jobs.importer.summary import Summary, time_text
-from fabroute.jobs.importer.survey import Forms, Survey
-from fabroute.storage import conflicts, merging, staging
+from fabroute.jobs.importer.values.survey import Forms, Survey
 from fabroute.storage.errors import FabrouteError
+from fabroute.storage.ingest import conflicts, merging, staging
 
 # What is being done, and the share of the sheet's work that is behind.
 Progress = Callable[[str, float], None]

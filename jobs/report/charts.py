@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from fabroute.jobs.evaluation.results import LABELS, Evaluation, Scores
-from fabroute.jobs.evaluation.wording import time_unit
 from fabroute.jobs.report.queues import Queues
-from fabroute.jobs.simulation.results import Comparison
+from fabroute.jobs.simulation.study.outcomes import Comparison
+from fabroute.jobs.wording import time_unit
 from fabroute.server.routing.compiled import Floats
 
 Chart = dict[str, Any]

@@ -8,19 +8,19 @@ from typing import NamedTuple
 
 from sqlalchemy import Engine
 
+from fabroute.jobs.evaluation.backtest import Backtest, whole_log
 from fabroute.jobs.evaluation.deliveries import Deliveries
 from fabroute.jobs.evaluation.experiment import run_experiment
 from fabroute.jobs.evaluation.results import Evaluation
 from fabroute.jobs.evaluation.shadow import AdviceRecord, DecisionRecord, read_decision_log
-from fabroute.jobs.evaluation.trial import Trial, whole_log
 from fabroute.jobs.moments import to_datetime
-from fabroute.jobs.problems import data_problems
 from fabroute.jobs.report.queues import Queues, queues_of
 from fabroute.jobs.settings import Settings
-from fabroute.jobs.simulation.comparison import compare_on_log
-from fabroute.jobs.simulation.results import Comparison, Design
-from fabroute.server.routing.preparation import Progress
+from fabroute.jobs.simulation.study.comparison import compare_on_log
+from fabroute.jobs.simulation.study.outcomes import Comparison, Design
+from fabroute.jobs.status.problems import data_problems
 from fabroute.server.routing.records import DAY
+from fabroute.server.routing.training.preparation import Progress
 from fabroute.storage.errors import FabrouteError
 
 _RISKIEST = 10
@@ -86,7 +86,7 @@ def gather(
         moves = [move for trip in trips for move in trip.moves if move.started_at >= recent]
         evidence.queues = queues_of(moves, zone)
     try:
-        trial = Trial.of(log, trips, settings.method, progress)
+        trial = Backtest.of(log, trips, settings.method, progress)
     except FabrouteError as error:
         evidence.why_no_evaluation = str(error)
         if simulate:

@@ -2,10 +2,10 @@
 
 from typing import Literal, NamedTuple
 
-from fabroute.jobs.evaluation.wording import counted, duration, percent
 from fabroute.jobs.report.evidence import Evidence
-from fabroute.jobs.simulation.arena import FABROUTE, STATIC
-from fabroute.jobs.simulation.results import Comparison
+from fabroute.jobs.simulation.study.lineup import FABROUTE, STATIC
+from fabroute.jobs.simulation.study.outcomes import Comparison
+from fabroute.jobs.wording import counted, duration, percent
 
 _PROBLEMS_SHOWN = 2
 _PROMISE_RANGE = (0.86, 0.94)

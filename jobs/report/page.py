@@ -11,7 +11,8 @@ from markupsafe import Markup, escape
 from plotly.offline import get_plotlyjs
 from sqlalchemy import Engine
 
-from fabroute.jobs.evaluation import tables, wording
+from fabroute.jobs import wording
+from fabroute.jobs.evaluation import text_tables
 from fabroute.jobs.evaluation.deliveries import DEADLINE_FACTORS
 from fabroute.jobs.evaluation.shadow import arrivals
 from fabroute.jobs.moments import to_datetime
@@ -19,9 +20,9 @@ from fabroute.jobs.report import charts
 from fabroute.jobs.report.evidence import Evidence, gather
 from fabroute.jobs.report.findings import findings_of
 from fabroute.jobs.settings import Settings
-from fabroute.jobs.simulation.arena import FABROUTE, ORDER_COUNT, STATIC
-from fabroute.jobs.simulation.results import Comparison
-from fabroute.server.routing.preparation import Progress
+from fabroute.jobs.simulation.study.lineup import FABROUTE, ORDER_COUNT, STATIC
+from fabroute.jobs.simulation.study.outcomes import Comparison
+from fabroute.server.routing.training.preparation import Progress
 from fabroute.storage.errors import FabrouteError
 
 _TITLE = "Transport report"
@@ -97,7 +98,7 @@ def render(evidence: Evidence, title: str) -> str:
     }
     environment.globals |= {
         "charts": charts,
-        "tables": tables,
+        "tables": text_tables,
         "arrivals": arrivals,
         "FALLBACKS": _FALLBACKS,
         "FONTS": Markup(charts.FONTS),

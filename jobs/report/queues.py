@@ -10,9 +10,9 @@ import numpy as np
 
 from fabroute.jobs.moments import to_datetime, to_micros
 from fabroute.server.routing.compiled import Floats
+from fabroute.server.routing.network.trips import Move
+from fabroute.server.routing.network.usual_times import group_means
 from fabroute.server.routing.records import HOUR, MINUTE
-from fabroute.server.routing.trips import Move
-from fabroute.server.routing.usual import group_means
 
 MOST_DEVICES = 15
 # A longer stretch is folded onto the hours of the day.

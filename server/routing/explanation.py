@@ -8,8 +8,8 @@ import numpy as np
 from fabroute.server.routing.answer import Driver, Explanation
 from fabroute.server.routing.compiled import Floats, Matrix
 from fabroute.server.routing.model import Model
-from fabroute.server.routing.paths import Paths
-from fabroute.server.routing.queue_terms import ALARM, FORECAST, STOPPAGE
+from fabroute.server.routing.network.paths import Paths
+from fabroute.server.routing.prediction.queue_terms import ALARM, FORECAST, STOPPAGE
 
 _DRIVERS = 3
 

@@ -3,30 +3,20 @@
 import gzip
 import json
 import zlib
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass
 from typing import Any, Self
 
 import lightgbm
-import numpy as np
 
 from fabroute.server.routing.features.encoder import Encoder
-from fabroute.server.routing.features.neighbourhood import Projection
-from fabroute.server.routing.graph import Graph
-from fabroute.server.routing.predictor import Fitted, Predictor
-from fabroute.server.routing.promises import Promises
-from fabroute.server.routing.queue_terms import QueueTerms
-from fabroute.server.routing.records import SECOND, Node
-from fabroute.server.routing.reference import Reference
+from fabroute.server.routing.model_format import from_json, to_json
+from fabroute.server.routing.network.reference import Reference
+from fabroute.server.routing.prediction.delivery_promises import DeliveryPromises
+from fabroute.server.routing.prediction.predictor import Predictor
+from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.settings import MethodSettings
-from fabroute.server.routing.usual import Usual
 
 FORMAT_VERSION = 1
-
-# The only types that a stored model can name. Their field names are part of the format.
-_PARTS: dict[str, Any] = {
-    part.__name__: part for part in (Reference, Graph, Node, Usual, Projection, Fitted, QueueTerms, Promises)
-}
-_DTYPES = ("float64", "int64", "bool")
 
 
 class UnreadableModel(ValueError):
@@ -41,7 +31,7 @@ class Model:
     training_rows: int
     encoder: Encoder
     predictor: Predictor
-    promises: Promises
+    promises: DeliveryPromises
 
     @property
     def reference(self) -> Reference:
@@ -85,7 +75,7 @@ class Model:
             "fitted": self.predictor.fitted,
             "promises": self.promises,
         }
-        return gzip.compress(json.dumps(_plain(document), separators=(",", ":")).encode(), 6, mtime=0)
+        return gzip.compress(json.dumps(to_json(document), separators=(",", ":")).encode(), 6, mtime=0)
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
@@ -96,7 +86,7 @@ class Model:
                     f"The model is in format {plain['map']['format_version']}, and this fabroute reads "
                     f"format {FORMAT_VERSION}. Upgrade fabroute, or run `fabroute rebuild`."
                 )
-            document = _restored(plain)
+            document = from_json(plain)
             settings = MethodSettings(**document["settings"])
             encoder = Encoder(document["reference"], document["projection"], settings)
             predictor = Predictor(document["fitted"], encoder)
@@ -114,35 +104,3 @@ class Model:
             OSError, EOFError, zlib.error, ValueError, LookupError, TypeError, lightgbm.basic.LightGBMError
         ) as error:  # fmt: skip
             raise UnreadableModel(f"The model is corrupt ({error!r}). Run `fabroute rebuild`.") from error
-
-
-def _plain(value: Any) -> Any:
-    """Every JSON object is tagged with what it holds, so that a site's own names cannot pass for a tag."""
-    if isinstance(value, np.ndarray):
-        return {"array": value.ravel().tolist(), "dtype": value.dtype.name, "shape": value.shape}
-    if isinstance(value, lightgbm.Booster):
-        # The parameters that follow the trees are not needed, and name the thread count.
-        return {"booster": value.model_to_string().split("\nfeature_importances:")[0]}
-    if type(value).__name__ in _PARTS:
-        names = [field.name for field in fields(value)] if is_dataclass(value) else value._fields
-        return {
-            "part": type(value).__name__,
-            "fields": {name: _plain(getattr(value, name)) for name in names},
-        }
-    if isinstance(value, dict):
-        return {"map": {key: _plain(item) for key, item in value.items()}}
-    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
-
-
-def _restored(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_restored(item) for item in value]
-    if not isinstance(value, dict):
-        return value
-    if "array" in value and value["dtype"] in _DTYPES:
-        return np.array(value["array"], value["dtype"]).reshape(value["shape"])
-    if "booster" in value:
-        return lightgbm.Booster(model_str=value["booster"])
-    if "part" in value:
-        return _PARTS[value["part"]](**{name: _restored(item) for name, item in value["fields"].items()})
-    return {key: _restored(item) for key, item in value["map"].items()}

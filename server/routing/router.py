@@ -5,17 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from fabroute.server.routing.answer import Answer, CandidateScore, FallbackReason, Outcome, Status
-from fabroute.server.routing.candidates import Generator
+from fabroute.server.routing.candidates.generator import Generator
+from fabroute.server.routing.candidates.screening import CandidateSet, Refusal, Screen
 from fabroute.server.routing.explanation import explain
 from fabroute.server.routing.model import Model
-from fabroute.server.routing.paths import Paths
-from fabroute.server.routing.promises import recent_delays
+from fabroute.server.routing.network.paths import Paths
+from fabroute.server.routing.prediction.delivery_promises import recent_delays
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.request import Request
-from fabroute.server.routing.screening import CandidateSet, Refusal, Screen
 from fabroute.server.routing.selection import choose
 from fabroute.server.routing.settings import PolicySettings
-from fabroute.server.routing.state import PlantState
+from fabroute.server.routing.state.plant_state import PlantState
 
 
 class Router:

@@ -13,20 +13,20 @@ from functools import cached_property, partial
 import numpy as np
 
 from fabroute.jobs.cli.console import database
-from fabroute.jobs.evaluation.trial import split_time, whole_log
+from fabroute.jobs.evaluation.backtest import split_time, whole_log
 from fabroute.jobs.settings import load_settings
-from fabroute.jobs.simulation import layouts
-from fabroute.jobs.simulation.arena import FABROUTE, ORDER_COUNT, POLICIES, STATIC, Arena, workers
-from fabroute.jobs.simulation.comparison import trained_arena, tuned_entrants
-from fabroute.jobs.simulation.engine import draw_shift, simulate
-from fabroute.jobs.simulation.made_up import history
-from fabroute.jobs.simulation.metrics import paired_change
-from fabroute.jobs.simulation.results import Design
-from fabroute.jobs.simulation.twin import fit_twin, made_up_twin
-from fabroute.server.routing.training import train
+from fabroute.jobs.simulation.engine.event_loop import draw_shift, simulate
+from fabroute.jobs.simulation.fitting.twin import fit_twin, made_up_twin
+from fabroute.jobs.simulation.made_up import plants
+from fabroute.jobs.simulation.made_up.builder import history
+from fabroute.jobs.simulation.study.comparison import trained_arena, tuned_entrants
+from fabroute.jobs.simulation.study.lineup import FABROUTE, ORDER_COUNT, POLICIES, STATIC, Lineup, workers
+from fabroute.jobs.simulation.study.outcomes import Design
+from fabroute.jobs.simulation.study.performance import paired_change
+from fabroute.server.routing.training.model_fit import train
 from tests.jobs.simulation import mishaps
 
-MADE_UP = {"small": layouts.small_fab, "hub": layouts.hub_and_spoke, "grid": layouts.conveyor_grid}
+MADE_UP = {"small": plants.small_fab, "hub": plants.hub_and_spoke, "grid": plants.conveyor_grid}
 HISTORY_HOURS, OWN_LOG_HOURS = 36, 48
 TIMES = ("mean s", "P95 s", "waiting s")
 
@@ -141,7 +141,7 @@ def rebuilds(bench):
         shift = draw_shift(twin.plant, 900 + number, twin.until, OWN_LOG_HOURS, bench.design.load)
         policy = arena.policy(bench.entrants[FABROUTE])
         log = replace(simulate(twin.plant, shift, policy).log(), decisions=policy.decisions)
-        arena = Arena(twin, {FABROUTE: train(log, shift.end, bench.settings.method).model}, arena.settings)
+        arena = Lineup(twin, {FABROUTE: train(log, shift.end, bench.settings.method).model}, arena.settings)
         with workers(arena, bench.worker_count) as team:
             last = rows[f"after rebuild {number}"] = bench.run(mishaps.undisturbed, FABROUTE, team)
     bench.show("Rebuilt on its own logs", rows)

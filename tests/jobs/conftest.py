@@ -1,6 +1,6 @@
 import pytest
 
-from fabroute.jobs.rebuild import rebuild
+from fabroute.jobs.rebuild.building import rebuild
 from tests.conftest import connected
 from tests.plants import write_run
 from tests.sites import QUICK_ENVIRONMENT, first_hours, quick

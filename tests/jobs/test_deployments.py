@@ -12,12 +12,12 @@ import psycopg
 import pytest
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
-from fabroute.jobs.refresh import refresh
-from fabroute.jobs.retention import apply_retention
-from fabroute.jobs.simulation.run import Run
-from fabroute.server.routing.buckets import roll_up
+from fabroute.jobs.scheduling.refresh import refresh
+from fabroute.jobs.scheduling.retention import apply_retention
+from fabroute.jobs.simulation.engine.run import Run
+from fabroute.server.routing.state.buckets import roll_up
 from fabroute.server.running import local_server
-from fabroute.storage.embedded_programs import program_folder
+from fabroute.storage.embedded.programs import program_folder
 from fabroute.storage.job_runs import claim
 from fabroute.v1 import routing_pb2 as pb
 from tests.conftest import connected

@@ -16,9 +16,9 @@ from urllib.parse import quote
 import psycopg
 from prometheus_client.parser import text_string_to_metric_families
 
-from fabroute.server.client import open_channel
+from fabroute.server.rpc.client import open_channel
 from fabroute.storage import schema
-from fabroute.storage.embedded_cluster import PORT, USER, Cluster
+from fabroute.storage.embedded.cluster import PORT, USER, Cluster
 from fabroute.v1.routing_pb2_grpc import RoutingServiceStub
 from tests.conftest import connected
 

@@ -9,12 +9,12 @@ import grpc
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from sqlalchemy import Engine, text
 
-from fabroute.jobs.simulation.run import Run
+from fabroute.jobs.simulation.engine.run import Run
 from fabroute.server.routing.model import FORMAT_VERSION
 from fabroute.server.routing.records import HOUR
 from fabroute.server.routing.settings import MethodSettings
-from fabroute.server.routing.training import train
-from fabroute.storage.loading import copy_rows
+from fabroute.server.routing.training.model_fit import train
+from fabroute.storage.ingest.loading import copy_rows
 from fabroute.storage.models import save_model
 from fabroute.v1 import routing_pb2 as pb
 from tests.plants import small_run

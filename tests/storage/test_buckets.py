@@ -6,12 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sqlalchemy import event, text
 
-from fabroute.server.routing import buckets as method
 from fabroute.server.routing.records import DAY, MINUTE, SECOND, Bucket, Event
+from fabroute.server.routing.state import buckets as method
 from fabroute.storage import buckets
 from fabroute.storage.buckets import refresh_buckets
-from fabroute.storage.history import stream
-from fabroute.storage.loading import copy_rows
+from fabroute.storage.ingest.loading import copy_rows
+from fabroute.storage.reads.plant_log import stream
 from tests.sites import count, insert, sql
 
 START = 1_767_571_200 * SECOND

@@ -6,8 +6,8 @@ from sqlalchemy import text
 
 from fabroute.server.routing.records import Command
 from fabroute.storage.change_notes import prune_notes
-from fabroute.storage.link import Link
-from fabroute.storage.live import read_changes
+from fabroute.storage.connection.bounded import BoundedConnection
+from fabroute.storage.reads.changes import read_changes
 from tests.sites import count, insert, sql
 
 NOTES = "SELECT command_ids FROM fabroute.change_note ORDER BY noted_at"
@@ -23,7 +23,7 @@ def age_notes(engine, interval="2 days"):
 
 @pytest.fixture
 def link(engine):
-    with closing(Link(engine)) as link:
+    with closing(BoundedConnection(engine)) as link:
         yield link
 
 

@@ -1,7 +1,7 @@
 import time
 
 from fabroute.storage import job_runs
-from fabroute.storage.job_runs import Outcome, begin_run, claim, finish_run, recent_runs
+from fabroute.storage.job_runs import RunOutcome, begin_run, claim, finish_run, recent_runs
 from tests.sites import count, eventually, outcomes, sql
 
 CLAIMANTS = "FROM pg_stat_activity WHERE datname = current_database() AND state = 'idle in transaction'"
@@ -46,7 +46,7 @@ def test_a_run_with_no_claimant_shows_as_interrupted(engine):
         begin_run(engine, "rebuild")
         assert shown() == "running"
     assert shown() == "interrupted"
-    finish_run(engine, begin_run(engine, "rebuild"), Outcome.SUCCEEDED, "")
+    finish_run(engine, begin_run(engine, "rebuild"), RunOutcome.SUCCEEDED, "")
     assert outcomes(engine, "rebuild") == ["interrupted", "succeeded"]
 
 

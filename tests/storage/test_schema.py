@@ -6,7 +6,7 @@ from alembic.script import ScriptDirectory
 
 from fabroute.migrations import __path__ as migrations_path
 from fabroute.storage import schema
-from fabroute.storage.database import connection_arguments, open_database
+from fabroute.storage.connection.database import connection_arguments, open_database
 from fabroute.storage.errors import FabrouteError
 from fabroute.storage.tables import metadata
 from tests.conftest import connected

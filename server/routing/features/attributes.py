@@ -7,10 +7,10 @@ import numpy as np
 from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled
 from fabroute.server.routing.features.columns import MAX_CATEGORIES, Column, category_codes
 from fabroute.server.routing.features.descriptors import DESCRIPTORS, descriptor_codes
-from fabroute.server.routing.paths import Paths
+from fabroute.server.routing.network.paths import Paths
+from fabroute.server.routing.network.reference import Reference
+from fabroute.server.routing.network.usual_times import UsualTimes
 from fabroute.server.routing.records import DAY, MINUTE
-from fabroute.server.routing.reference import Reference
-from fabroute.server.routing.usual import Usual
 
 
 class Attributes:
@@ -40,7 +40,7 @@ class Attributes:
         out: Matrix,
         at: int,
         paths: Paths,
-        usual: Usual,
+        usual: UsualTimes,
         moment: int,
         carrier_type: str | None,
         priority: int | None,

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
+from fabroute.server.routing.network.reference import WINDOWS
 from fabroute.server.routing.records import MINUTE
-from fabroute.server.routing.reference import WINDOWS
 
 Block = Literal["attributes", "structural", "context", "graph", "load"]
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled
 from fabroute.server.routing.features.columns import QUANTITY_WORDS, WINDOW_MINUTES, Column
-from fabroute.server.routing.graph import Graph
-from fabroute.server.routing.paths import Paths
-from fabroute.server.routing.telemetry import QUANTITIES, Windows
+from fabroute.server.routing.network.graph import Graph
+from fabroute.server.routing.network.paths import Paths
+from fabroute.server.routing.state.telemetry import QUANTITIES, Windows
 
 _PATH_QUANTITIES = 4
 _WAITING, _MOVING = QUANTITIES.index("waiting"), QUANTITIES.index("moving")

@@ -8,7 +8,7 @@ import numpy as np
 
 from fabroute.server.routing.compiled import Floats
 from fabroute.server.routing.features.columns import category_codes
-from fabroute.server.routing.graph import Graph, by_frequency
+from fabroute.server.routing.network.graph import Graph, by_frequency
 
 DESCRIPTORS = {
     "type": "equipment type",

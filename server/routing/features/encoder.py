@@ -6,16 +6,16 @@ from typing import Protocol
 import numpy as np
 
 from fabroute.server.routing.compiled import Matrix
-from fabroute.server.routing.features import context, history, load
+from fabroute.server.routing.features import context, load, recent_moves
 from fabroute.server.routing.features.attributes import Attributes
 from fabroute.server.routing.features.neighbourhood import Neighbourhoods, Projection
 from fabroute.server.routing.features.structural import Structural
-from fabroute.server.routing.ledger import owner_of
-from fabroute.server.routing.paths import Paths
-from fabroute.server.routing.reference import Reference
+from fabroute.server.routing.network.paths import Paths
+from fabroute.server.routing.network.reference import Reference
+from fabroute.server.routing.network.usual_times import UsualTimes
 from fabroute.server.routing.settings import MethodSettings
-from fabroute.server.routing.state import PlantState
-from fabroute.server.routing.usual import Usual
+from fabroute.server.routing.state.in_flight.ledger import owner_of
+from fabroute.server.routing.state.plant_state import PlantState
 
 
 class Asker(Protocol):
@@ -42,7 +42,7 @@ class Encoder:
             self._attributes.columns,
             self._structural.columns,
             context.COLUMNS,
-            history.COLUMNS,
+            recent_moves.COLUMNS,
             self._neighbourhoods.columns,
             load.COLUMNS,
         )
@@ -51,7 +51,7 @@ class Encoder:
         self.column_index = {column.name: index for index, column in enumerate(self.columns)}
 
     def encode(
-        self, asker: Asker, moment: int, paths: Paths, state: PlantState, usual: Usual | None = None
+        self, asker: Asker, moment: int, paths: Paths, state: PlantState, usual: UsualTimes | None = None
     ) -> Matrix:
         """A row for each edge of each path. Training passes statistics that leave the command out."""
         reference, graph = self.reference, self.reference.graph
@@ -62,7 +62,7 @@ class Encoder:
         self._attributes.fill(out, attributes_at, paths, usual, moment, asker.carrier_type, asker.priority)
         self._structural.fill(out, structural_at, paths)
         context.fill(out, context_at, paths, graph, windows)
-        history.fill(out, history_at, paths.edges, len(graph.edges), state.ledger.finishes.rows, moment)
+        recent_moves.fill(out, history_at, paths.edges, len(graph.edges), state.ledger.finishes.rows, moment)
         self._neighbourhoods.fill(out, graph_at, paths.edges, windows, self.projection, usual.edge_count)
         load.fill(
             out, load_at, paths, reference, usual, state.ledger, windows, moment, owner_of(asker.command_id)

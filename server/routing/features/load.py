@@ -3,10 +3,14 @@
 import numpy as np
 
 from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled
-from fabroute.server.routing.features import census, forecast
-from fabroute.server.routing.features.census import FINISHED, QUEUE_SUM, TIMED, TRANSFER_SUM, USUAL_SUM
 from fabroute.server.routing.features.columns import QUANTITY_WORDS, WINDOW_MINUTES, Column
-from fabroute.server.routing.features.forecast import (
+from fabroute.server.routing.network.paths import Paths
+from fabroute.server.routing.network.reference import WINDOWS, Reference
+from fabroute.server.routing.network.usual_times import UsualTimes
+from fabroute.server.routing.records import SECOND
+from fabroute.server.routing.state.in_flight import census, forecast
+from fabroute.server.routing.state.in_flight.census import FINISHED, QUEUE_SUM, TIMED, TRANSFER_SUM, USUAL_SUM
+from fabroute.server.routing.state.in_flight.forecast import (
     ARRIVES,
     FREE_AFTER,
     OLDEST,
@@ -15,12 +19,8 @@ from fabroute.server.routing.features.forecast import (
     STOPPED_FOR,
     WORK,
 )
-from fabroute.server.routing.ledger import Ledger
-from fabroute.server.routing.paths import Paths
-from fabroute.server.routing.records import SECOND
-from fabroute.server.routing.reference import WINDOWS, Reference
-from fabroute.server.routing.telemetry import QUANTITIES, Windows
-from fabroute.server.routing.usual import Usual
+from fabroute.server.routing.state.in_flight.ledger import Ledger
+from fabroute.server.routing.state.telemetry import QUANTITIES, Windows
 
 _NEAR_SECONDS = 120.0
 _ON_ARRIVAL = {
@@ -68,7 +68,7 @@ def fill(
     at: int,
     paths: Paths,
     reference: Reference,
-    usual: Usual,
+    usual: UsualTimes,
     ledger: Ledger,
     windows: Windows,
     moment: int,

@@ -7,11 +7,11 @@ import numpy as np
 
 from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled
 from fabroute.server.routing.features.columns import Column
-from fabroute.server.routing.graph import Graph
-from fabroute.server.routing.paths import Paths
-from fabroute.server.routing.reference import WINDOWS
+from fabroute.server.routing.network.graph import Graph
+from fabroute.server.routing.network.paths import Paths
+from fabroute.server.routing.network.reference import WINDOWS
 from fabroute.server.routing.settings import MethodSettings
-from fabroute.server.routing.telemetry import QUANTITIES, Windows
+from fabroute.server.routing.state.telemetry import QUANTITIES, Windows
 
 _STATE = len(WINDOWS) * len(QUANTITIES)
 _LONG_WINDOW_EVENTS = _STATE - len(QUANTITIES)

@@ -12,8 +12,8 @@ from fabroute.server.routing.features.descriptors import (
     descriptor_values,
     ranked_values,
 )
-from fabroute.server.routing.paths import Paths
-from fabroute.server.routing.reference import Reference
+from fabroute.server.routing.network.paths import Paths
+from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.settings import MethodSettings
 
 _COUNTED_TYPES = 12

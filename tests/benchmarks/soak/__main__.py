@@ -11,11 +11,11 @@ from functools import partial
 
 from sqlalchemy import Engine
 
-from fabroute.jobs.simulation import layouts, made_up
-from fabroute.jobs.simulation.export import write_run
+from fabroute.jobs.simulation.made_up import builder, plants
+from fabroute.jobs.simulation.made_up.export import write_run
 from fabroute.server.routing.records import HOUR
 from fabroute.storage.buckets import refresh_buckets
-from fabroute.storage.history import FEEDS
+from fabroute.storage.reads.plant_log import FEEDS
 from fabroute.v1 import routing_pb2 as pb
 from tests.benchmarks.soak.faults import Faults
 from tests.benchmarks.soak.traffic import DEADLINE_SECONDS, Feed, Tally, call_until, now
@@ -40,7 +40,7 @@ def main() -> int:
     note("Simulating a plant up to now and beyond, and building its first model")
     start, stopping = now(), threading.Event()
     hours = _HISTORY_HOURS + given.minutes / 60 + 0.5
-    run = made_up.history(layouts.multi_floor_fab(), hours, start=start - _HISTORY_HOURS * HOUR)
+    run = builder.history(plants.multi_floor_fab(), hours, start=start - _HISTORY_HOURS * HOUR)
     probe = pb.Command(origin=run.commands[0].origin, destination=run.commands[0].destination)
     # A full collection over the plant's rows would stall the clients, and be taken for a late answer.
     gc.freeze()

@@ -12,9 +12,9 @@ import grpc
 from sqlalchemy import Engine
 from sqlalchemy.exc import DBAPIError
 
-from fabroute.jobs.simulation.run import Run
-from fabroute.storage.history import FEEDS
-from fabroute.storage.loading import copy_rows
+from fabroute.jobs.simulation.engine.run import Run
+from fabroute.storage.ingest.loading import copy_rows
+from fabroute.storage.reads.plant_log import FEEDS
 from fabroute.v1 import routing_pb2 as pb
 from tests.server.processes import ServeProcess
 

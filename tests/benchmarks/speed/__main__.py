@@ -6,7 +6,7 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
-from fabroute.storage.embedded import EmbeddedServer
+from fabroute.storage.embedded.server import EmbeddedServer
 from tests.benchmarks.speed import batch, latency, strain
 from tests.benchmarks.speed.results import Results, hardware
 from tests.benchmarks.speed.sites import Sites, note

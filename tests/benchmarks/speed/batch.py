@@ -3,7 +3,7 @@
 import time
 from contextlib import ExitStack
 
-from fabroute.jobs.refresh import refresh as refresh_once
+from fabroute.jobs.scheduling.refresh import refresh as refresh_once
 from tests.benchmarks.speed.replaying import feeding
 from tests.benchmarks.speed.results import Results, milliseconds
 from tests.benchmarks.speed.sites import Sites

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import grpc
 
-from fabroute.server.client import open_channel
+from fabroute.server.rpc.client import open_channel
 from fabroute.v1 import routing_pb2 as pb
 
 _CODEC = pb.Command.SerializeToString, pb.Command.FromString

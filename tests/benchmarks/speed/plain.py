@@ -10,13 +10,13 @@ import networkx
 import numpy as np
 from sqlalchemy import Engine
 
-from fabroute.jobs.history import load_log
-from fabroute.server.requests import select_call
-from fabroute.server.routing.forest import Forest
+from fabroute.jobs.rebuild.log_loading import load_log
 from fabroute.server.routing.model import Model
-from fabroute.server.routing.replay import Replay
+from fabroute.server.routing.prediction.forest import Forest
 from fabroute.server.routing.router import Router
 from fabroute.server.routing.settings import PolicySettings
+from fabroute.server.routing.state.replay import Replay
+from fabroute.server.rpc.requests import select_call
 from fabroute.storage.models import active_model, model_content
 from fabroute.v1 import routing_pb2 as pb
 

@@ -10,7 +10,7 @@ from itertools import count
 import psycopg
 
 from fabroute.server.routing.records import DAY
-from fabroute.storage.history import FEEDS
+from fabroute.storage.reads.plant_log import FEEDS
 from fabroute.v1 import routing_pb2 as pb
 from tests.benchmarks.speed.sites import Site, shifted
 from tests.conftest import Databases

@@ -15,16 +15,16 @@ from typing import NamedTuple
 
 import psycopg
 
-from fabroute.jobs.simulation import layouts, made_up
-from fabroute.jobs.simulation.export import write_run
-from fabroute.jobs.simulation.plant import Plant
+from fabroute.jobs.simulation.engine.plant import Plant
+from fabroute.jobs.simulation.made_up import builder, plants
+from fabroute.jobs.simulation.made_up.export import write_run
 from fabroute.server.routing.model import FORMAT_VERSION
 from fabroute.server.routing.records import MINUTE
 from fabroute.storage import schema
 from fabroute.storage.buckets import refresh_buckets
-from fabroute.storage.history import FEEDS
-from fabroute.storage.loading import COLUMNS
+from fabroute.storage.ingest.loading import COLUMNS
 from fabroute.storage.models import active_model, model_content, save_model
+from fabroute.storage.reads.plant_log import FEEDS
 from tests.conftest import Databases, connected
 from tests.server.processes import FABROUTE, environment
 
@@ -130,7 +130,7 @@ class Sites:
     @cached_property
     def usual(self) -> Site:
         if self.data is None:
-            return self._simulated(layouts.multi_floor_fab(), _HOURS)
+            return self._simulated(plants.multi_floor_fab(), _HOURS)
         note(f"Importing {self.data}")
         url = self._empty()
         run_command(url, "import", self.data)
@@ -153,11 +153,11 @@ class Sites:
     @cached_property
     def one_building(self) -> Site:
         """What the large plant is ten of."""
-        return self._simulated(layouts.multi_floor_fab(), _HOURS, **_UNTIMED) if self.data else self.usual
+        return self._simulated(plants.multi_floor_fab(), _HOURS, **_UNTIMED) if self.data else self.usual
 
     @cached_property
     def large_plant(self) -> Site:
-        return self._simulated(layouts.multi_floor_fab(buildings=10), _HOURS / 10, **_UNTIMED)
+        return self._simulated(plants.multi_floor_fab(buildings=10), _HOURS / 10, **_UNTIMED)
 
     @cached_property
     def rail(self) -> Site:
@@ -168,7 +168,7 @@ class Sites:
                 + float(row["length_mm"]) / _RAIL_MM_A_SECOND[row.get("curve", "0")]
                 for row in csv.DictReader(file)
             }
-        return self._simulated(made_up.over_edges(seconds), 3, **_UNTIMED)
+        return self._simulated(builder.over_edges(seconds), 3, **_UNTIMED)
 
     def imported(self, copies: int) -> tuple[Site, Cost]:
         source, url = self.usual, self._empty()
@@ -182,7 +182,7 @@ class Sites:
         note(f"Simulating {hours:g} hours of a plant with {len(plant.nodes):,} nodes")
         url = self._empty()
         with connected(url) as engine:
-            write_run(engine, made_up.history(plant, hours))
+            write_run(engine, builder.history(plant, hours))
         return Site(url, **settings)
 
     def _empty(self) -> str:

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import grpc
 import psycopg
 
-from fabroute.server.client import open_channel
+from fabroute.server.rpc.client import open_channel
 from fabroute.v1 import routing_pb2 as pb
 from fabroute.v1.routing_pb2_grpc import RoutingServiceStub
 from tests.benchmarks.speed.replaying import MOST_FALLBACKS, Replaying, replaying

@@ -9,7 +9,7 @@ from importlib.util import find_spec
 import pytest
 
 from fabroute.jobs.moments import to_micros
-from fabroute.jobs.simulation.run import Run
+from fabroute.jobs.simulation.engine.run import Run
 from fabroute.server.routing.records import HOUR, MINUTE, SECOND
 from tests.jobs.evaluation.quick import run_quickly
 from tests.plants import small_run, write_run

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fabroute.jobs.evaluation.metrics import Band, calibration, precision_at, risk_quality, time_errors
+from fabroute.jobs.evaluation.accuracy import Band, calibration, precision_at, risk_quality, time_errors
 
 
 def test_time_errors_equal_values_worked_by_hand():

@@ -8,8 +8,8 @@ import pytest
 from fabroute.jobs.evaluation.shadow import read_decision_log
 from fabroute.server.routing.records import SECOND, Command, Traversal
 from fabroute.server.running import local_server
+from fabroute.storage.connection.bounded import BoundedConnection
 from fabroute.storage.decisions import DecisionRow, append_decisions
-from fabroute.storage.link import Link
 from tests.server.serving import DESTINATION, MOMENT, ORIGIN, fill, insert, select_request
 
 ADVISED, USUAL, ODD = ("A", "B", "Z"), ("A", "C", "Z"), ("A", "D", "Z")
@@ -44,7 +44,7 @@ def planned(command_id, path, **changes):
 
 
 def read(engine, calls, traversals=(), commands=()):
-    with closing(Link(engine)) as link:
+    with closing(BoundedConnection(engine)) as link:
         append_decisions(link, calls)
     insert(engine, "edge_traversal", traversals)
     insert(engine, "transport_command", commands)

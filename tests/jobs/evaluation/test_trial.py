@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import pytest
 
+from fabroute.jobs.evaluation.backtest import Backtest
 from fabroute.jobs.evaluation.deliveries import Deliveries
-from fabroute.jobs.evaluation.trial import Trial
 from fabroute.server.routing.model import Model
+from fabroute.server.routing.network.trips import known_trips
 from fabroute.server.routing.records import HOUR, MINUTE
-from fabroute.server.routing.replay import Replay
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.router import Router
-from fabroute.server.routing.row_store import NEVER
 from fabroute.server.routing.settings import MethodSettings, PolicySettings
-from fabroute.server.routing.training import fit
-from fabroute.server.routing.trips import known_trips
+from fabroute.server.routing.state.replay import Replay
+from fabroute.server.routing.state.row_store import NEVER
+from fabroute.server.routing.training.model_fit import fit
 from tests.jobs.evaluation.quick import QUICK
 from tests.plants import small_run
 
@@ -22,7 +22,7 @@ SETTINGS = MethodSettings(**QUICK)
 
 
 def fitted(log):
-    trial = Trial.of(log, known_trips(log, 0, NEVER), SETTINGS, lambda _: None)
+    trial = Backtest.of(log, known_trips(log, 0, NEVER), SETTINGS, lambda _: None)
     return trial, fit(trial.prepared, SETTINGS).model
 
 

@@ -5,7 +5,7 @@ import gzip
 import re
 from importlib.resources import files
 
-from fabroute.jobs.importer.load import import_file
+from fabroute.jobs.importer.import_run import import_file
 from fabroute.jobs.importer.options import ImportOptions
 from fabroute.storage.schema import current_revision
 from tests.conftest import connected

@@ -5,7 +5,7 @@ import subprocess
 from datetime import UTC, datetime
 from pathlib import Path
 
-from fabroute.storage.embedded_programs import program_folder
+from fabroute.storage.embedded.programs import program_folder
 from tests.jobs.importer.exports import TAIPEI
 
 PAGE = (Path(__file__).parents[3] / "docs" / "dba.md").read_text()

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fabroute.jobs.importer.load import import_file
+from fabroute.jobs.importer.import_run import import_file
 from fabroute.jobs.importer.options import ImportOptions
 from tests.jobs.importer.exports import COMMANDS, EVENTS, HEADER, ROWS, TIMES, ZONE, cells, separated
 from tests.sites import eventually, process, sql

@@ -6,8 +6,8 @@ import pytest
 
 from fabroute.jobs.moments import to_micros
 from fabroute.jobs.report.queues import queues_of
+from fabroute.server.routing.network.trips import Move
 from fabroute.server.routing.records import HOUR, SECOND, Traversal
-from fabroute.server.routing.trips import Move
 
 MIDNIGHT = to_micros(datetime(2026, 1, 5, tzinfo=UTC))
 

@@ -7,10 +7,10 @@ import pytest
 
 from fabroute.jobs.report.evidence import Evidence
 from fabroute.jobs.report.page import render
-from fabroute.jobs.simulation.arena import FABROUTE, STATIC, Entrant, Score
-from fabroute.jobs.simulation.metrics import Metrics
-from fabroute.jobs.simulation.results import Comparison, Design, PolicyResult
-from fabroute.jobs.simulation.trust import Trust
+from fabroute.jobs.simulation.study.lineup import FABROUTE, STATIC, Entrant, Score
+from fabroute.jobs.simulation.study.outcomes import Comparison, Design, PolicyResult
+from fabroute.jobs.simulation.study.performance import Performance
+from fabroute.jobs.simulation.study.trust import Trust
 from fabroute.server.routing.records import MINUTE
 from tests.jobs.evaluation.quick import run_quickly
 from tests.jobs.report.conftest import COMMAND_NAME, DEVICE_NAMES
@@ -115,7 +115,7 @@ def test_a_bad_option_is_refused_before_any_work(cli, tmp_path, output, zone, wo
 
 def compared(means, twin_wait=50):
     def result(policy, values):
-        return PolicyResult(Entrant(policy), [Score(Metrics(*[value] * 7), 0.0) for value in values])
+        return PolicyResult(Entrant(policy), [Score(Performance(*[value] * 7), 0.0) for value in values])
 
     results = {STATIC: result(STATIC, (100, 200, 300)), FABROUTE: result(FABROUTE, means)}
     return Comparison(Design(replications=3), 1.0, Trust(50, twin_wait, 200, 200), results)

@@ -9,13 +9,13 @@ from itertools import cycle, islice, pairwise
 
 import numpy as np
 
-from fabroute.jobs.simulation.arena import FABROUTE, Entrant, score
-from fabroute.jobs.simulation.demand import Order
-from fabroute.jobs.simulation.engine import simulate
-from fabroute.jobs.simulation.learned import LearnedRouting
-from fabroute.jobs.simulation.metrics import measure, measured
-from fabroute.jobs.simulation.plant import Stop
-from fabroute.jobs.simulation.rivals import LoggedRouting
+from fabroute.jobs.simulation.engine.demand import Order
+from fabroute.jobs.simulation.engine.event_loop import simulate
+from fabroute.jobs.simulation.engine.plant import Stop
+from fabroute.jobs.simulation.policies.learned import LearnedRouting
+from fabroute.jobs.simulation.policies.rivals import LoggedRouting
+from fabroute.jobs.simulation.study.lineup import FABROUTE, Entrant, score
+from fabroute.jobs.simulation.study.performance import measure, measured
 from fabroute.server.routing.records import HOUR, MINUTE, SECOND
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.selection import choose

@@ -1,8 +1,8 @@
 import re
 import tempfile
 
-from fabroute.jobs.cli.demo_pictures import floor_plan, in_ascii
-from fabroute.jobs.simulation.results import Design
+from fabroute.jobs.cli.evidence.demo_pictures import floor_plan, in_ascii
+from fabroute.jobs.simulation.study.outcomes import Design
 
 BY_LIFT_C = ("ETCH-1", "STK-1A", "STK-1C", "STK-2C", "STK-2A", "LITHO-1")
 
@@ -12,7 +12,7 @@ def test_the_demo_avoids_the_jam_and_leaves_only_its_report(cli, monkeypatch, tm
     monkeypatch.chdir(here)
     monkeypatch.setattr(tempfile, "tempdir", str(scratch))
     monkeypatch.setattr("fabroute.jobs.demo._DESIGN", Design(replications=2, hours=2, policies=["fabroute"]))
-    monkeypatch.setattr("fabroute.jobs.simulation.trust._RUNS", 1)
+    monkeypatch.setattr("fabroute.jobs.simulation.study.trust._RUNS", 1)
     # A real site's settings must not reach it.
     monkeypatch.setenv("FABROUTE_DATABASE_URL", "not a URL")
     monkeypatch.setenv("FABROUTE_CANDIDATE_COUNT", "1")

@@ -2,17 +2,17 @@
 
 from functools import cache
 
-from fabroute.jobs.simulation.arena import FABROUTE, Arena
-from fabroute.jobs.simulation.demand import MadeUpDemand, Order
-from fabroute.jobs.simulation.durations import Duration
-from fabroute.jobs.simulation.engine import Shift, simulate
-from fabroute.jobs.simulation.made_up import START
-from fabroute.jobs.simulation.plant import Plant, Resource, Service
-from fabroute.jobs.simulation.rivals import LoggedRouting
-from fabroute.jobs.simulation.twin import made_up_twin
+from fabroute.jobs.simulation.engine.demand import MadeUpDemand, Order
+from fabroute.jobs.simulation.engine.durations import Duration
+from fabroute.jobs.simulation.engine.event_loop import Shift, simulate
+from fabroute.jobs.simulation.engine.plant import Plant, Resource, Service
+from fabroute.jobs.simulation.fitting.twin import made_up_twin
+from fabroute.jobs.simulation.made_up.builder import START
+from fabroute.jobs.simulation.policies.rivals import LoggedRouting
+from fabroute.jobs.simulation.study.lineup import FABROUTE, Lineup
 from fabroute.server.routing.records import HOUR, SECOND, Node
 from fabroute.server.routing.settings import MethodSettings, PolicySettings
-from fabroute.server.routing.training import train
+from fabroute.server.routing.training.model_fit import train
 from tests.plants import small_plant, small_run
 
 QUICK = MethodSettings(max_trees=40, learning_rate=0.15, folds=2)
@@ -54,4 +54,4 @@ class Always:
 def small_arena():
     run = small_run(24)
     model = train(run.log(), run.end, QUICK).model
-    return Arena(made_up_twin(small_plant(), run), {FABROUTE: model}, PolicySettings())
+    return Lineup(made_up_twin(small_plant(), run), {FABROUTE: model}, PolicySettings())

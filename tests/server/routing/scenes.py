@@ -5,12 +5,12 @@ from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 
+from fabroute.server.routing.network.reference import build_reference
+from fabroute.server.routing.network.trips import known_trips, traversals_by_command
 from fabroute.server.routing.records import DAY, HOUR, MINUTE, SECOND, Command, Log, Traversal
-from fabroute.server.routing.reference import build_reference
 from fabroute.server.routing.settings import MethodSettings
-from fabroute.server.routing.state import PlantState
-from fabroute.server.routing.training import fit, prepare
-from fabroute.server.routing.trips import known_trips, traversals_by_command
+from fabroute.server.routing.state.plant_state import PlantState
+from fabroute.server.routing.training.model_fit import fit, prepare
 from tests.plants import small_run
 
 QUICK = MethodSettings(max_trees=40, folds=2)

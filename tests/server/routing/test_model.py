@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fabroute.server.routing.examples import build_examples
+from fabroute.server.routing.features.examples import build_examples
 from fabroute.server.routing.model import Model, UnreadableModel
-from fabroute.server.routing.preparation import TooLittleData, prepare
 from fabroute.server.routing.records import HOUR, Log
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.router import Router
 from fabroute.server.routing.settings import PolicySettings
-from fabroute.server.routing.training import train
+from fabroute.server.routing.training.model_fit import train
+from fabroute.server.routing.training.preparation import TooLittleData, prepare
 from tests.server.routing.scenes import QUICK, at, late_run, state_of, trips_along, until
 
 TINY = QUICK.model_copy(update={"max_trees": 5})

@@ -1,0 +1,1 @@
+"""Commands that set up the database and fill it."""

@@ -1,0 +1,70 @@
+"""`fabroute report`."""
+
+from datetime import UTC, tzinfo
+from pathlib import Path
+from typing import Annotated
+from zoneinfo import ZoneInfo
+
+import typer
+
+from fabroute.jobs.cli.console import JsonFlag, database, print_json, progress, say
+from fabroute.jobs.cli.evidence.evaluate import AblateFlag
+from fabroute.jobs.settings import load_settings
+from fabroute.storage.errors import FabrouteError
+
+
+def report(
+    output: Annotated[Path, typer.Option(metavar="FILE", help="Where to write the page.")] = Path(
+        "fabroute-report.html"
+    ),
+    ablate: AblateFlag = False,
+    simulate: Annotated[
+        bool, typer.Option("--simulate", help="Add the closed-loop comparison. It takes a few minutes.")
+    ] = False,
+    timezone: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ZONE",
+            help="Show times in this zone, such as Asia/Taipei. Default: FABROUTE_SCHEDULE_TIMEZONE, or UTC.",
+        ),
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Write one HTML page that opens with no network: predictions, queues, shadow mode and data problems."""
+    from fabroute.jobs.report.evidence import gather
+    from fabroute.jobs.report.findings import findings_of
+    from fabroute.jobs.report.page import check_writable, write_page
+
+    settings = load_settings()
+    zone = _zone(timezone or settings.schedule_timezone)
+    check_writable(output)
+    with database(settings) as engine, progress() as step:
+        evidence = gather(engine, settings, zone, step, ablate=ablate, simulate=simulate)
+    write_page(evidence, output)
+    findings = findings_of(evidence)
+    if as_json:
+        print_json(
+            {
+                "output": output,
+                "findings": findings,
+                "problems": evidence.problems,
+                "bottlenecks": evidence.queues.bottlenecks if evidence.queues else [],
+                "evaluation": evidence.evaluation,
+                "comparison": evidence.comparison and evidence.comparison.as_json(),
+                "shadow": evidence.shadow and evidence.shadow.figures,
+                "live": evidence.live and evidence.live.figures,
+                "riskiest": evidence.riskiest,
+            }
+        )
+        return
+    for finding in findings:
+        say(f"{finding.question} {finding.headline}.", "bold")
+        say(" ".join(finding.sentences) + "\n")
+    say(f"Wrote {output}")
+
+
+def _zone(name: str | None) -> tzinfo:
+    try:
+        return ZoneInfo(name) if name else UTC
+    except (KeyError, ValueError, OSError):
+        raise FabrouteError(f"--timezone {name!r} is no time zone. Use a name such as Asia/Taipei.") from None

@@ -1,0 +1,116 @@
+"""`fabroute route`."""
+
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import grpc
+import typer
+from sqlalchemy import Engine
+
+from fabroute.jobs.cli.answers import answer_as_json, show_answer
+from fabroute.jobs.cli.console import JsonFlag, database, out, print_json, warn
+from fabroute.jobs.moments import parse_time
+from fabroute.jobs.rebuild.log_loading import newest_data
+from fabroute.jobs.settings import load_settings
+from fabroute.server.calls import Call
+from fabroute.server.routing.answer import FallbackReason
+from fabroute.server.rpc.client import open_channel
+from fabroute.server.rpc.requests import select_call
+from fabroute.server.rpc.responses import select_response
+from fabroute.storage.errors import FabrouteError
+from fabroute.storage.reads import plant_log
+from fabroute.v1 import routing_pb2 as pb
+from fabroute.v1.routing_pb2_grpc import RoutingServiceStub
+
+_SERVER_SECONDS = 30
+_LOCAL_SECONDS = 300
+
+
+def route(
+    origin: Annotated[str, typer.Argument(help="The node where the carrier is.")],
+    destination: Annotated[str, typer.Argument(help="The node it must reach.")],
+    at: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME",
+            help="Decide as of this ISO 8601 time, in UTC unless it names a zone. "
+            "Default: now, or the end of the log if its feeds have stopped.",
+        ),
+    ] = None,
+    deadline: Annotated[str | None, typer.Option(metavar="TIME", help="When it must have arrived.")] = None,
+    priority: Annotated[
+        int | None, typer.Option(min=-(2**31), max=2**31 - 1, show_default=False, help="As in the log.")
+    ] = None,
+    carrier_type: Annotated[str | None, typer.Option(help="As in the log.")] = None,
+    explain: Annotated[bool, typer.Option("--explain", help="Say where each route waits, and why.")] = False,
+    server: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Ask this running server, not the database.")
+    ] = None,
+    tls_ca: Annotated[
+        Path | None, typer.Option(help="The authority behind that server's certificate.")
+    ] = None,
+    tls_certificate: Annotated[
+        Path | None, typer.Option(help="A client certificate, for mutual TLS.")
+    ] = None,
+    tls_key: Annotated[Path | None, typer.Option(help="Its private key.")] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Ask for a dry-run decision and show the candidates. It logs nothing, and needs no server running."""
+    try:
+        command = pb.Command(
+            origin=origin, destination=destination, priority=priority, carrier_type=carrier_type or ""
+        )
+    except ValueError as error:
+        raise FabrouteError("Names must be valid UTF-8.") from error
+    request = pb.SelectRouteRequest(command=command, dry_run=True, explain=explain)
+    if at is not None:
+        request.decision_time.FromMicroseconds(parse_time(at, "--at"))
+    if deadline is not None:
+        request.command.deadline.FromMicroseconds(parse_time(deadline, "--deadline"))
+    if server is None:
+        response = _from_database(request)
+    else:
+        with open_channel(server, tls_ca, tls_certificate, tls_key) as channel:
+            try:
+                response = RoutingServiceStub(channel).SelectRoute(request, timeout=_SERVER_SECONDS)
+            except grpc.RpcError as error:
+                raise FabrouteError(
+                    f"The server at {server} gave no answer ({error.code().name}): {error.details()}"
+                ) from error
+    if as_json:
+        print_json(answer_as_json(response))
+    else:
+        show_answer(response, out)
+
+
+def _from_database(request: pb.SelectRouteRequest) -> pb.SelectRouteResponse:
+    call = select_call(request)
+    # Not needed to ask a server, and slow to import.
+    from fabroute.server.live.advisor import Advisor
+    from fabroute.server.observability.metrics import Metrics
+
+    settings = load_settings()
+    with database(settings) as engine, closing(Advisor(engine, settings, Metrics())) as advisor:
+        advisor.wait_until_ready()
+        reply = advisor.answer(call, _LOCAL_SECONDS)
+        if call.at_present and reply.answer.fallback_reason is FallbackReason.STALE_DATA:
+            for end in _ends_of_feeds(engine):
+                earlier = advisor.answer(
+                    Call(replace(call.request, decision_time=end), call.mode), _LOCAL_SECONDS
+                )
+                if earlier.answer.fallback_reason is not FallbackReason.STALE_DATA:
+                    warn("The feeds are stale now, so this is as of the log's end. Choose a time with --at.")
+                    return select_response(earlier)
+    return select_response(reply)
+
+
+def _ends_of_feeds(engine: Engine) -> list[int]:
+    """Latest first. The feeds of an export seldom end together."""
+    until = newest_data(engine)
+    if until is None:
+        return []
+    with engine.connect() as connection:
+        ends = [end + 1 for feed in plant_log.FEEDS for end in plant_log.newest(connection, feed, until, 1)]
+    return sorted((end for end in ends if end > 0), reverse=True)

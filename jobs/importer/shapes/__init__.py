@@ -1,0 +1,1 @@
+"""What a sheet's columns and rows stand for, and how they become rows of the input tables."""

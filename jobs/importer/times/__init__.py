@@ -1,0 +1,1 @@
+"""Times as exports write them, made absolute."""

@@ -1,0 +1,71 @@
+"""Day or month first, and decimal comma or point: settled by the values themselves, or else asked."""
+
+import re
+
+from fabroute.jobs.importer.options import DecimalMark
+from fabroute.jobs.importer.times.dates import DateOrder, parse_shape
+from fabroute.jobs.importer.times.digits import INVALID, group_alike
+from fabroute.jobs.moments import to_datetime
+from fabroute.server.routing.records import DAY
+from fabroute.storage.errors import FabrouteError
+
+# A value, with where it stands, as a message would name it.
+Witness = str
+
+_COMMA_DECIMAL = re.compile(
+    r"[-+]?(0*|0{1,3}([.\s']000)+),(0{1,2}|0{4,}|0+[eE].*)|[-+]?(0{4,}|0{1,3}([.\s']000)+),0+"
+    r"|[-+]?0{1,3}(\.000){2,}"
+)
+_POINT_DECIMAL = re.compile(r"[-+]?[0,]*\.(0{1,2}|0{4,})|[-+]?0{1,3}((,000)+\.0+|(,000){2,})|[-+]?0{4,}\.0+")
+_EITHER = re.compile(r"[-+]?0{1,3}([.,])000")
+
+
+def date_order(dates: dict[str, Witness]) -> DateOrder | None:
+    readings: dict[DateOrder, dict[str, int]] = {order: {} for order in DateOrder}
+    for alike in group_alike(list(dates)):
+        if shape := parse_shape(alike.shape):
+            for order, days in readings.items():
+                read = zip(alike.values, shape.read(alike, order).tolist(), strict=True)
+                days.update((date, day) for date, day in read if day != INVALID)
+    # A date that no order can read is a bad row, and says nothing of the others.
+    readable = [date for date in dates if any(days.get(date, 0) > DAY for days in readings.values())]
+    if not readable:
+        return next(iter(DateOrder)) if dates else None
+    fitting = [order for order, days in readings.items() if days.keys() >= {*readable}]
+    if not fitting:
+        best = max(readings.values(), key=len)
+        odd = next(date for date in readable if date not in best)
+        raise FabrouteError(
+            f"{dates[odd]} has its day and month in another order than most rows. "
+            "Correct the file, or pass --date-order dmy, mdy or ymd."
+        )
+    for date in readable:
+        if len({readings[order][date] for order in fitting}) > 1:
+            choices = " or ".join(
+                f"--date-order {order} for {to_datetime(readings[order][date]):%d %B %Y}" for order in fitting
+            )
+            raise FabrouteError(
+                f"{dates[date]} is ambiguous: no date tells the day from the month or year. Pass {choices}."
+            )
+    return fitting[0]
+
+
+def mark_of(value: str, shape: str) -> str | None:
+    """The DecimalMark that a number shows, or the "," or "." in it that could also mark thousands."""
+    if len(value) > 40:
+        return None
+    if _COMMA_DECIMAL.fullmatch(shape) or value.lstrip("+-").startswith("0,"):
+        return DecimalMark.COMMA
+    if _POINT_DECIMAL.fullmatch(shape) or value.lstrip("+-").startswith("0."):
+        return DecimalMark.POINT
+    return either[1] if (either := _EITHER.fullmatch(shape)) else None
+
+
+def decimal_mark(marks: dict[str, Witness]) -> DecimalMark:
+    shown = [mark for mark in DecimalMark if mark in marks]
+    if len(shown) != 1 and (unsure := marks.get(",") or (shown and marks.get("."))):
+        raise FabrouteError(
+            f"{unsure} is ambiguous: its mark may set off decimals or thousands. "
+            "Pass --decimal comma or --decimal point."
+        )
+    return DecimalMark.COMMA if DecimalMark.COMMA in shown else DecimalMark.POINT

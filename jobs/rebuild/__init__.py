@@ -1,0 +1,1 @@
+"""Building a model from the tables, and managing those that are stored."""

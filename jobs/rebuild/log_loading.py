@@ -1,0 +1,99 @@
+"""The plant's log, read from the tables into records."""
+
+from collections.abc import Iterable, Iterator
+from operator import attrgetter
+from typing import Any
+
+from sqlalchemy import Engine
+
+from fabroute.jobs.settings import Settings
+from fabroute.server.routing.records import DAY, HOUR, Bucket, Command, Decision, Log, Node, Traversal
+from fabroute.storage.reads import plant_log
+from fabroute.storage.reads.plant_log import Row
+
+# The features of the reference period's first commands look this far back.
+LEAD_IN = 3 * DAY
+
+# Rows after a silence are strays when they are this few: (silence, rows). They are never over a twentieth.
+_STRAY_RULES = ((12 * HOUR, 20), (7 * DAY, 1000))
+_STRAY_SHARE = 20
+_EARLIEST = -1000 * 365 * DAY
+_EVENTS_A_TRAVERSAL = 3
+
+
+def newest_data(engine: Engine, before: int = plant_log.LATEST) -> int | None:
+    """Just after the newest row became known, leaving aside strays dated far after the rest.
+
+    Only rows known before `before` count. None where there is no row.
+    """
+    most = max(rows for _, rows in _STRAY_RULES)
+    with plant_log.snapshot(engine) as connection:
+        enough = most * _STRAY_SHARE
+        times = [
+            time for feed in plant_log.FEEDS for time in plant_log.newest(connection, feed, before, enough)
+        ]
+    if not times:
+        return None
+    times.sort(reverse=True)
+    for strays in range(min(most, len(times) - 1, max(1, len(times) // _STRAY_SHARE)), 0, -1):
+        silence = times[strays - 1] - times[strays]
+        if any(silence > least and strays <= rows for least, rows in _STRAY_RULES):
+            return times[strays] + 1
+    return times[0] + 1
+
+
+def period_start(until: int, settings: Settings) -> int:
+    """The earliest time that a model built at `until` may need."""
+    return max(_EARLIEST, until - int(min(settings.reference_days, 1e6) * DAY) - LEAD_IN)
+
+
+def bounded_start(engine: Engine, until: int, settings: Settings) -> int:
+    """`period_start`, or later where the period holds more rows than the settings let into memory."""
+    start, most = period_start(until, settings), settings.max_loaded_traversals
+    with engine.connect() as connection:
+        start = plant_log.start_within(connection, "edge_traversal", start, until, most)
+        return plant_log.start_within(connection, "telemetry_event", start, until, most * _EVENTS_A_TRAVERSAL)
+
+
+def load_log(engine: Engine, start: int, until: int) -> Log:
+    """What was known before `until`, from `start` on, in an order that does not depend on the tables'.
+
+    It needs no refresh first. A command that has any row in the stretch comes whole.
+    """
+    with plant_log.snapshot(engine) as connection:
+        shared: dict[Any, Any] = {}
+
+        def rows(records: str, *repeating: int) -> Iterator[list[Any]]:
+            return _sharing(
+                plant_log.stream(connection, records, max(start, _EARLIEST), until), repeating, shared
+            )
+
+        log = Log(
+            nodes=list(map(Node._make, rows("nodes", 0))),
+            commands=list(map(Command._make, rows("commands", 0, 2, 3, 4, 5, 6))),
+            traversals=list(map(Traversal._make, rows("traversals", 0, 2, 3, 4, 8))),
+            buckets=list(map(Bucket._make, rows("buckets", 0, 1, 2, 5, 6, 7, 8, 9))),
+            decisions=list(map(Decision._make, rows("decisions", 0, 3, 4))),
+        )
+    log.nodes.sort(key=attrgetter("node_id"))
+    log.commands.sort(key=attrgetter("decided_at", "command_id"))
+    log.traversals.sort(key=attrgetter("completed_at", "command_id", "seq"))
+    log.buckets.sort(
+        key=lambda bucket: (bucket.minute, bucket.node_id, bucket.to_node or "", bucket.late_at or 0)
+    )
+    log.decisions.sort(key=attrgetter("decision_time", "called_at", "command_id"))
+    return log
+
+
+def _sharing(rows: Iterable[Row], columns: tuple[int, ...], shared: dict[Any, Any]) -> Iterator[list[Any]]:
+    """Make equal values in these columns one object, which halves a big log's memory."""
+    for row in rows:
+        values = list(row)
+        for column in columns:
+            value = values[column]
+            if type(value) is list:
+                value = tuple([shared.setdefault(node, node) for node in value])
+            known = shared.setdefault(value, value)
+            # 0 and 0.0 are one key, and must not stand in for each other.
+            values[column] = known if type(known) is type(value) else value
+        yield values

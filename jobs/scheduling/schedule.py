@@ -1,0 +1,87 @@
+"""When the rebuild is due."""
+
+import re
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+from apscheduler.triggers.cron import CronTrigger
+
+from fabroute.storage.job_runs import JobRun, RunOutcome
+
+_WEEKDAYS = ("sun", "mon", "tue", "wed", "thu", "fri", "sat", "sun")
+# The wait after each further run in a row that did not end by itself.
+_RETRY_WAITS = tuple(timedelta(minutes=minutes) for minutes in (0, 1, 5, 30, 120, 360))
+RUNS_THAT_MATTER = len(_RETRY_WAITS) + 1
+
+
+class Schedule:
+    """Five crontab fields, or `off`. A bad one raises ValueError."""
+
+    def __init__(self, crontab: str, zone: str | None) -> None:
+        self._triggers = []
+        if crontab.strip().lower() == "off":
+            return
+        try:
+            minute, hour, day, month, weekday = crontab.lower().split()
+            # Where both kinds of day are given, cron runs on either, and APScheduler only on both.
+            days = [(day, weekday)] if "*" in (day[0], weekday[0]) else [(day, "*"), ("*", weekday)]
+            self._triggers = [
+                CronTrigger(
+                    minute=minute,
+                    hour=hour,
+                    day=day,
+                    month=month,
+                    day_of_week=_named_weekdays(weekday),
+                    timezone=zone and ZoneInfo(zone),
+                )
+                for day, weekday in days
+            ]
+        except ValueError:
+            raise ValueError(
+                f"{crontab!r} is no schedule; write five crontab fields, such as '0 3 * * *', or 'off'"
+            ) from None
+        if self.next_after(datetime.now(UTC)) is None:
+            raise ValueError(f"{crontab!r} names a day that never comes")
+
+    def next_after(self, moment: datetime) -> datetime | None:
+        times = (_next_time(trigger, moment) for trigger in self._triggers)
+        return min((time for time in times if time), default=None)
+
+    def due_at(self, runs: Sequence[JobRun], built_at: datetime | None, now: datetime) -> datetime | None:
+        """Given the newest runs first, and when the newest model was built. None: never.
+
+        Only when the last one ran counts, never the data's age. A site that has had none is due now.
+        """
+        if not self._triggers:
+            return None
+        unfinished = (RunOutcome.RUNNING, RunOutcome.INTERRUPTED, RunOutcome.FAILED)
+        tries = next((n for n, run in enumerate(runs) if run.outcome not in unfinished), len(runs))
+        last = runs[tries].started_at if tries < len(runs) else built_at
+        due = self.next_after(last) if last else now
+        if due and tries:
+            retry = runs[0].started_at.astimezone(UTC) + _RETRY_WAITS[min(tries, len(_RETRY_WAITS)) - 1]
+            return max(due, min(retry, self.next_after(runs[0].started_at) or retry))
+        return due
+
+
+def _next_time(trigger: CronTrigger, moment: datetime) -> datetime | None:
+    """An hour that repeats when the clocks go back counts once."""
+    while time := trigger.get_next_fire_time(None, moment.astimezone(UTC) + timedelta(microseconds=1)):
+        moment = time.astimezone(UTC)
+        if not moment.astimezone(trigger.timezone).fold:
+            return moment
+    return None
+
+
+def _named_weekdays(field: str) -> str:
+    """APScheduler counts from Monday, and cron from Sunday."""
+    numbered = re.sub("|".join(_WEEKDAYS), lambda name: str(_WEEKDAYS.index(name[0])), field)
+    days: list[str] = []
+    for part in numbered.replace("*", "0-7").split(","):
+        found = re.fullmatch(r"([0-7])(?:-([0-7])(?:/([1-7]))?)?", part)
+        if not found:
+            raise ValueError(part)
+        first, last = int(found[1]), int(found[2] or found[1])
+        days += _WEEKDAYS[first : (last or (7 if first else 0)) + 1 : int(found[3] or 1)]
+    return ",".join(dict.fromkeys(days))

@@ -1,0 +1,150 @@
+"""The scheduled jobs. Every replica looks whether one is due, and the first to claim it runs it.
+
+What is due follows from the recorded runs alone. So one rule covers the timetable, a run that was missed
+while nothing was up, and a run whose runner died.
+"""
+
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import partial
+
+from apscheduler.executors.debug import DebugExecutor
+from apscheduler.schedulers.background import BackgroundScheduler
+from sqlalchemy import Connection, Engine
+
+from fabroute.jobs.rebuild.subprocess_run import rebuild_apart
+from fabroute.jobs.scheduling.refresh import describe_refresh, refresh
+from fabroute.jobs.scheduling.retention import apply_retention
+from fabroute.jobs.scheduling.runs import Result, recorded, result_of
+from fabroute.jobs.scheduling.schedule import RUNS_THAT_MATTER, Schedule
+from fabroute.jobs.settings import Settings
+from fabroute.server.observability.logs import fields
+from fabroute.storage import schema
+from fabroute.storage.job_runs import RunOutcome, claim, database_time, recent_runs
+from fabroute.storage.models import list_models
+from fabroute.storage.reads import plant_log
+
+_LOOK_EVERY_SECONDS = 5
+_RETENTION_SECONDS = 3600
+_STOP_SECONDS = 2
+_LEVELS = {RunOutcome.SUCCEEDED: logging.INFO, RunOutcome.FAILED: logging.ERROR}
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Job:
+    name: str
+    engine: Engine
+    is_due: Callable[[Connection], bool]
+    work: Callable[[], Result]
+    thread: threading.Thread | None = None
+    _last_failure: Result | None = None
+
+    def run_if_due(self) -> Result | None:
+        """None where it is not due, or another process is running it."""
+        if not self._due():
+            return None
+        with claim(self.engine, self.name) as claimed:
+            # Another replica may have finished it since the first look.
+            if not (claimed and self._due()):
+                return None
+            with recorded(self.engine, self.name) as result:
+                done = self.work()
+                result.outcome, result.detail = done.outcome, done.detail
+        return result
+
+    def look(self) -> None:
+        """On a daemon thread, so that a frozen database cannot keep the process from ending."""
+        if self.thread is None or not self.thread.is_alive():
+            self.thread = threading.Thread(target=self._run_and_log, name=self.name, daemon=True)
+            self.thread.start()
+
+    def _due(self) -> bool:
+        with self.engine.connect() as connection:
+            schema.require_revision(schema.current_revision(connection))
+            return self.is_due(connection)
+
+    def _run_and_log(self) -> None:
+        try:
+            result, self._last_failure = self.run_if_due(), None
+        except Exception as error:
+            result = result_of(error)
+            if result == self._last_failure:
+                return
+            self._last_failure = result
+        if result:
+            routine = self.name == "refresh" and result.outcome == RunOutcome.SUCCEEDED
+            level = logging.DEBUG if routine else _LEVELS.get(result.outcome, logging.WARNING)
+            said = fields(job=self.name, outcome=result.outcome.value, detail=result.detail)
+            log.log(level, "job ended", extra=said)
+
+
+def rebuild_due_at(connection: Connection, schedule: Schedule, now: datetime) -> datetime | None:
+    built_at = next((version.built_at for version in list_models(connection)), None)
+    return schedule.due_at(recent_runs(connection, "rebuild", RUNS_THAT_MATTER), built_at, now)
+
+
+def scheduled_jobs(engine: Engine, settings: Settings, stopping: threading.Event) -> list[Job]:
+    schedule = Schedule(settings.rebuild_schedule, settings.schedule_timezone)
+
+    def rebuild_is_due(connection: Connection) -> bool:
+        now = database_time(connection)
+        due = rebuild_due_at(connection, schedule, now)
+        return due is not None and due <= now
+
+    def rebuild() -> Result:
+        with engine.connect() as connection:
+            if not plant_log.newest(connection, "edge_traversal", plant_log.LATEST, 1):
+                return Result(RunOutcome.SKIPPED, "edge_traversal has no completed row to learn from.")
+        log.info("rebuilding")
+        return rebuild_apart(engine, settings, stopping)
+
+    def every(seconds: float, name: str, work: Callable[[], Result]) -> Job:
+        return Job(name, engine, partial(_none_in_this_period, name, seconds), work)
+
+    jobs = [
+        every(settings.refresh_seconds, "refresh", lambda: Result(detail=describe_refresh(refresh(engine)))),
+        Job("rebuild", engine, rebuild_is_due, rebuild),
+    ]
+    if settings.retention_days is not None:
+        jobs.append(
+            every(_RETENTION_SECONDS, "retention", lambda: apply_retention(engine, settings, stopping))
+        )
+    return jobs
+
+
+@contextmanager
+def running(engine: Engine, settings: Settings) -> Iterator[None]:
+    """It waits out a database that is down. Leaving ends a rebuild, which the next runner starts again."""
+    stopping = threading.Event()
+    jobs = scheduled_jobs(engine, settings, stopping)
+    scheduler = BackgroundScheduler(
+        timezone=UTC, executors={"default": DebugExecutor()}, job_defaults={"misfire_grace_time": None}
+    )
+    seconds = min(_LOOK_EVERY_SECONDS, settings.refresh_seconds / 2)
+    for job in jobs:
+        scheduler.add_job(job.look, "interval", seconds=seconds, next_run_time=datetime.now(UTC))
+    scheduler.start()
+    try:
+        yield
+    finally:
+        scheduler.shutdown()
+        stopping.set()
+        for job in jobs:
+            if job.thread:
+                job.thread.join(_STOP_SECONDS)
+
+
+def _none_in_this_period(job: str, seconds: float, connection: Connection) -> bool:
+    """Periods are cut from the database's clock, so replicas agree on them."""
+    period = database_time(connection).timestamp() // seconds
+    return not any(
+        run.started_at.timestamp() // seconds == period
+        and run.outcome not in (RunOutcome.RUNNING, RunOutcome.INTERRUPTED)
+        for run in recent_runs(connection, job, 1)
+    )

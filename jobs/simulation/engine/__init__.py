@@ -1,0 +1,1 @@
+"""The discrete-event plant: its resources, its demand, and one run of it."""

@@ -1,0 +1,170 @@
+"""Fits a plant to a log's raw rows. No prediction enters it."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from fabroute.jobs.simulation.engine.demand import LoggedDemand, Order
+from fabroute.jobs.simulation.engine.durations import Duration, best_fit
+from fabroute.jobs.simulation.engine.plant import Edge, Plant, Resource, Service, downstream
+from fabroute.jobs.simulation.fitting.queueing import (
+    ENOUGH_SAMPLES,
+    Slowing,
+    Timings,
+    fit_resources,
+    fit_slowing,
+)
+from fabroute.jobs.simulation.policies.shortest import ShortestPaths
+from fabroute.server.routing.network.graph import Graph
+from fabroute.server.routing.network.reference import Reference, span_seconds
+from fabroute.server.routing.network.trips import Trip
+from fabroute.server.routing.network.usual_times import Moves
+from fabroute.server.routing.records import SECOND, Bucket
+from fabroute.server.routing.state.buckets import KINDS
+from fabroute.storage.errors import FabrouteError
+
+BUSIEST_UTILISATION = 0.70
+# A log has one time for movement and hand-off together, so their shares are assumed.
+HANDOFF_SHARE = 0.2
+_EDGE_KINDS = frozenset({"waiting", "moving"})
+
+
+def fit_plant(trips: Sequence[Trip], reference: Reference, buckets: Iterable[Bucket]) -> Plant:
+    graph = reference.graph
+    moves = Moves.of(trips, graph)
+    span = span_seconds(moves)
+    relays = frozenset(node.node_id for node, relay in zip(graph.nodes, graph.relay, strict=True) if relay)
+    device_of = {
+        edge: graph.devices[device] for edge, device in zip(graph.edges, graph.edge_device, strict=True)
+    }
+    timings = dict(_timings(moves, reference))
+    slowing = fit_slowing(timings, downstream(device_of, relays), reference.usual.edge_transfer)
+    durations = _durations(timings, slowing, reference)
+    plant = Plant(
+        nodes=graph.nodes,
+        relays=relays,
+        resources=_with_telemetry(fit_resources(timings, span), graph, device_of, buckets),
+        moves={edge: Service(device, durations[edge]) for edge, device in device_of.items()},
+        demand=_demand(trips, reference, relays),
+        devices=frozenset(move.row.device for trip in trips for move in trip.moves if move.row.device),
+        slowdown=slowing.slowdown,
+        spillover=slowing.spillover,
+    )
+    work = np.bincount(moves.edge, moves.transfer, len(graph.edges)) / span
+    return _size_unnamed(plant, dict(zip(graph.edges, work.tolist(), strict=True)))
+
+
+def _timings(moves: Moves, reference: Reference) -> Iterator[tuple[str, Timings]]:
+    graph = reference.graph
+    device = graph.edge_device[moves.edge]
+    started = (moves.started_at - moves.started_at.min()) / SECOND
+    queued, completed = started - np.nan_to_num(moves.queue), started + moves.transfer
+    groups = np.split(np.argsort(device, kind="stable"), np.cumsum(np.bincount(device))[:-1])
+    for name, servers, rows in zip(graph.devices, reference.servers.tolist(), groups, strict=True):
+        yield name, Timings(servers, moves.edge[rows], queued[rows], started[rows], completed[rows])
+
+
+def _durations(timings: dict[str, Timings], slowing: Slowing, reference: Reference) -> dict[Edge, Duration]:
+    """Each edge's mean with no queue about, and the shape that fits its device best."""
+    usual, graph = reference.usual.edge_transfer, reference.graph
+    ratios, stretch = {}, {}
+    for name, device in timings.items():
+        stretch[name] = float(slowing.stretches[name].mean())
+        ratio = (device.completed - device.started) / usual[device.edge] / slowing.stretches[name]
+        # A rare edge's mean follows its few rows, which hides their spread.
+        ratios[name] = ratio[graph.edge_count[device.edge] >= 5]
+    pooled = best_fit(np.concatenate(list(ratios.values())))
+    shapes = {name: best_fit(own) if len(own) >= ENOUGH_SAMPLES else pooled for name, own in ratios.items()}
+    names = (graph.devices[device] for device in graph.edge_device)
+    return {
+        edge: shapes[name]._replace(mean=mean / stretch[name])
+        for edge, name, mean in zip(graph.edges, names, usual.tolist(), strict=True)
+    }
+
+
+def _size_unnamed(plant: Plant, work: dict[Edge, float]) -> Plant:
+    """Where the log names no device, an edge and the relay that it leads to are each a resource."""
+    moves, handoffs = dict(plant.moves), {}
+    busy: defaultdict[str, float] = defaultdict(float)
+    for edge, (name, duration) in plant.moves.items():
+        if name in plant.devices:
+            continue
+        share = HANDOFF_SHARE if edge[1] in plant.relays else 0.0
+        busy[name] += work[edge] * (1 - share)
+        if share:
+            # Two independent parts need a wider spread each to add up to the fitted one.
+            part = duration._replace(variation=round(duration.variation / math.hypot(share, 1 - share), 2))
+            moves[edge] = Service(name, part._replace(mean=duration.mean * (1 - share)))
+            handoffs[edge] = Service(f"at {edge[1]}", part._replace(mean=duration.mean * share))
+            busy[handoffs[edge].resource] += work[edge] * share
+    servers = {name: max(1, math.ceil(load / BUSIEST_UTILISATION)) for name, load in busy.items()}
+    busiest = max((load / servers[name] for name, load in busy.items()), default=0.0)
+    # Servers come whole. A recovery time makes up the rest, and leaves demand and move times as logged.
+    recovery = BUSIEST_UTILISATION / busiest - 1 if busiest and not plant.devices else 0.0
+    sized = {
+        name: replace(plant.resources.get(name, Resource()), servers=count, recovery=recovery)
+        for name, count in servers.items()
+    }
+    return replace(plant, resources={**plant.resources, **sized}, moves=moves, handoffs=handoffs)
+
+
+def _with_telemetry(
+    resources: dict[str, Resource], graph: Graph, device_of: dict[Edge, str], buckets: Iterable[Bucket]
+) -> dict[str, Resource]:
+    """A device reports in the twin what it reported in the log, and where."""
+    kinds: defaultdict[str, set[str]] = defaultdict(set)
+    readings: defaultdict[str, defaultdict[str, int]] = defaultdict(lambda: defaultdict(int))
+    naming_edges = set()
+    for bucket in buckets:
+        device, node = (
+            device_of.get((bucket.node_id, bucket.to_node or "")),
+            graph.node_index.get(bucket.node_id),
+        )
+        sent = {kind for kind in KINDS if getattr(bucket, kind)}
+        if device:
+            naming_edges.add(device)
+        elif node is not None and graph.node_device[node] >= 0:
+            device = graph.devices[graph.node_device[node]]
+        else:
+            continue
+        kinds[device] |= sent
+        if sent - _EDGE_KINDS:
+            readings[device][bucket.node_id] += bucket.events
+    # A device that never failed in the log would have said so, if others like it did.
+    failures = {"crane_down"} & set().union(*kinds.values())
+    return resources | {
+        device: replace(
+            resources[device],
+            reports=frozenset(sent | failures),
+            reports_at=max(readings[device], key=readings[device].__getitem__, default=None),
+            reports_edges=device in naming_edges,
+        )
+        for device, sent in kinds.items()
+    }
+
+
+def _demand(trips: Sequence[Trip], reference: Reference, relays: frozenset[str]) -> LoggedDemand:
+    known = reference.graph.edge_index
+    paths = ShortestPaths(dict.fromkeys(known, 1.0), relays)
+    orders = []
+    for trip in trips:
+        path = [trip.moves[0].edge[0]]
+        for move in trip.moves:
+            if move.edge[0] == path[-1]:
+                path.append(move.edge[1])
+        # A command that was still under way, or that lost a row, is taken as planned.
+        if trip.plan and path[-1] != trip.plan[-1] and all(edge in known for edge in pairwise(trip.plan)):
+            path = list(trip.plan)
+        if path[0] != path[-1] and (relays.issuperset(path[1:-1]) or paths.between(path[0], path[-1])):
+            orders.append(
+                Order(trip.decided_at, path[0], path[-1], trip.carrier_type, trip.priority, None, tuple(path))
+            )
+    if not orders:
+        raise FabrouteError(
+            "No command in the log leads from one node to another, so there is nothing to simulate."
+        )
+    return LoggedDemand(orders)

@@ -1,0 +1,1 @@
+"""Made-up plants, and the logs that they would write."""

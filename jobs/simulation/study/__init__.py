@@ -1,0 +1,1 @@
+"""Paired runs of several policies, and what they show."""

@@ -1,0 +1,1 @@
+"""How a site stands, and what in it needs a person."""

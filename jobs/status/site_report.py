@@ -1,0 +1,139 @@
+"""How a site stands, and what in it needs a person."""
+
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+
+from sqlalchemy import Connection, Engine
+
+from fabroute.jobs.moments import show_duration, show_time, to_datetime, to_micros
+from fabroute.jobs.rebuild.log_loading import newest_data
+from fabroute.jobs.rebuild.stored_models import read_model
+from fabroute.jobs.scheduling.schedule import Schedule
+from fabroute.jobs.scheduling.scheduler import rebuild_due_at
+from fabroute.jobs.settings import Settings
+from fabroute.jobs.status.problems import data_problems
+from fabroute.server.routing.records import DAY, HOUR, MINUTE, SECOND
+from fabroute.storage import schema
+from fabroute.storage.buckets import pending_minutes
+from fabroute.storage.ingest.audit import has_calls_since, newest_own_time, other_kinds
+from fabroute.storage.job_runs import JOBS, JobRun, RunOutcome, database_time, recent_runs
+from fabroute.storage.models import DamagedModel, ModelVersion, active_model
+from fabroute.storage.reads import plant_log
+
+_LIVE_WITHIN = 7 * DAY
+_OVERDUE = timedelta(hours=1)
+
+
+@dataclass(frozen=True)
+class Feed:
+    newest: datetime | None
+    lag_seconds: float | None
+    # None for a feed that the active model does not rely on.
+    stale_after_seconds: float | None
+    stale: bool
+
+
+@dataclass
+class SiteStatus:
+    ok: bool = False
+    # Each names what to do.
+    needs_attention: list[str] = field(default_factory=list)
+    schema_revision: str | None = None
+    model: ModelVersion | None = None
+    # Whether there are rows or calls from the last week. The wall clock says nothing about an old export.
+    live: bool = False
+    feeds: dict[str, Feed] = field(default_factory=dict)
+    pending_minutes: int = 0
+    jobs: dict[str, JobRun] = field(default_factory=dict)
+    next_rebuild: datetime | None = None
+    other_telemetry_kinds: dict[str, int] = field(default_factory=dict)
+    data_problems: list[str] = field(default_factory=list)
+
+
+def site_status(engine: Engine, settings: Settings) -> SiteStatus:
+    status = SiteStatus(schema_revision=schema.REVISION, data_problems=data_problems(engine))
+    with engine.connect() as connection:
+        status.model = active_model(connection)
+    silence_limits = _check_model(status, engine)
+    newest = newest_data(engine)
+    with plant_log.snapshot(engine) as connection:
+        now = database_time(connection)
+        _check_feeds(status, connection, silence_limits, newest or 0, to_micros(now))
+        _check_jobs(status, connection, settings, now)
+        status.pending_minutes = pending_minutes(connection)
+        status.other_telemetry_kinds = other_kinds(connection)
+    status.ok = not status.needs_attention
+    return status
+
+
+def _check_model(status: SiteStatus, engine: Engine) -> dict[str, int]:
+    """Returns how long each feed may be silent before the model falls back."""
+    if status.model is None:
+        status.needs_attention.append("There is no active model. Load logs, then run `fabroute rebuild`.")
+        return {}
+    try:
+        return read_model(engine, status.model).reference.silence_limits
+    except DamagedModel as error:
+        status.needs_attention.append(str(error))
+        return {}
+
+
+def _check_feeds(
+    status: SiteStatus, connection: Connection, limits: dict[str, int], newest: int, now: int
+) -> None:
+    # Rows dated after now, or far after the rest, must not mask a stall.
+    ends = (min(newest, now + MINUTE), newest)
+    for end in ends:
+        latest = {table: newest_own_time(connection, table, end) for table in plant_log.FEEDS}
+        if any(latest.values()):
+            break
+    front = max((time for time in latest.values() if time is not None), default=0)
+    status.live = 0 <= now + MINUTE - front < _LIVE_WITHIN or has_calls_since(connection, now - _LIVE_WITHIN)
+    # An export's tables never end at quite the same moment.
+    present = now if status.live else front - HOUR
+    for table, time in latest.items():
+        limit = limits.get(table)
+        stale = limit is not None and (time is None or present - time > limit)
+        status.feeds[table] = Feed(
+            None if time is None else to_datetime(time),
+            None if time is None else max(0.0, (now - time) / SECOND),
+            None if limit is None else limit / SECOND,
+            stale,
+        )
+        if stale:
+            since = "is empty" if time is None else f"has no row since {show_time(time)}"
+            status.needs_attention.append(
+                f"{table} {since}, so calls get the stale-data fallback. Check the feed that writes it."
+            )
+
+
+def _check_jobs(status: SiteStatus, connection: Connection, settings: Settings, now: datetime) -> None:
+    status.jobs = {job: run for job in JOBS for run in recent_runs(connection, job, 1)}
+    schedule = Schedule(settings.rebuild_schedule, settings.schedule_timezone)
+    status.next_rebuild = rebuild_due_at(connection, schedule, now)
+    for job, run in status.jobs.items():
+        # Choosing a model by hand settles a bad rebuild, and switching retention off settles its failure.
+        activated_at = status.model.activated_at if status.model else None
+        settled = {
+            "rebuild": activated_at is None or activated_at.timestamp() > run.started_at.timestamp(),
+            "retention": settings.retention_days is None,
+        }.get(job, False)
+        if run.outcome == RunOutcome.FAILED and not (settled and status.model):
+            status.needs_attention.append(f"The last {job} failed. {run.detail}")
+        elif run.outcome in (RunOutcome.REJECTED, RunOutcome.SKIPPED) and not settled:
+            status.needs_attention.append(
+                f"The last rebuild left the active model in place. {run.detail} Check the logs and rebuild, "
+                "or choose a model with `fabroute models activate ID`."
+            )
+    if not status.live:
+        return
+    running = {job for job, run in status.jobs.items() if run.outcome == RunOutcome.RUNNING}
+    due = {"rebuild": status.next_rebuild}
+    if refresh := status.jobs.get("refresh"):
+        due["refresh"] = refresh.started_at + timedelta(seconds=settings.refresh_seconds)
+    for job, time in due.items():
+        if time and job not in running and now - time > _OVERDUE:
+            status.needs_attention.append(
+                f"The {job} is {show_duration((now - time).total_seconds())} overdue. "
+                "Run `fabroute jobs`, or one `fabroute serve` without --no-jobs."
+            )

@@ -1,0 +1,127 @@
+"""The model that answers. A newly activated one is loaded beside it, and takes over when ready."""
+
+import logging
+import threading
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+
+from sqlalchemy import Engine
+from sqlalchemy.exc import SQLAlchemyError
+
+from fabroute.server.observability.logs import fields
+from fabroute.server.routing.model import Model
+from fabroute.server.routing.request import Request
+from fabroute.server.routing.router import Router
+from fabroute.server.routing.settings import PolicySettings
+from fabroute.storage.connection.database import describe_failure
+from fabroute.storage.models import model_content
+from fabroute.storage.reads.changes import busiest_pairs
+
+NONE_BUILT = "There is no model yet. Build one with `fabroute rebuild`."
+STILL_LOADING = "The model is still being loaded."
+_RETRY_SECONDS = 2
+# Reading a bad model again costs every call some time, and seldom helps.
+_BAD_MODEL_RETRY_SECONDS = 60
+_FIRST_LOAD_SECONDS = 120
+_PREPARED_PAIRS = 3000
+_PREPARING_CPU_SECONDS = 15
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class LoadedModel:
+    model_id: str
+    checksum: str
+    model: Model
+    router: Router
+
+
+class ActiveModel:
+    """`follow` is for one thread, and `loaded` changes only during it."""
+
+    def __init__(self, engine: Engine, policy: PolicySettings) -> None:
+        self._engine = engine
+        self._policy = policy
+        self.loaded: LoadedModel | None = None
+        # Why nothing is loaded.
+        self.absence = NONE_BUILT
+        self._loader: threading.Thread | None = None
+        self._ready: LoadedModel | None = None
+        self._failed: tuple[str, str] | None = None
+        self._retry_at = 0.0
+        self._preparing = False
+
+    @property
+    def loading(self) -> bool:
+        return self._loader is not None and self._loader.is_alive()
+
+    def follow(self, active: tuple[str, str] | None) -> None:
+        """Given the active model's id and checksum. It waits for a load only if there is nothing to serve."""
+        if active is None:
+            self.loaded, self.absence = None, NONE_BUILT
+        elif not (_is(self.loaded, active) or self.loading or _is(self._ready, active)):
+            self._start_loading(active)
+        if _is(self._ready, active):
+            self.loaded, self._ready = self._ready, None
+            self._start_preparing()
+            log.info("serving a new model", extra=fields(model_id=active and active[0]))
+
+    def prepare_candidates(self) -> None:
+        """From now on, work out each model's candidates for the usual pairs before they are asked for."""
+        # Only that search leaves the interpreter free for calls while it runs.
+        self._preparing = self._policy.candidate_search == "diverse"
+        self._start_preparing()
+
+    def close(self) -> None:
+        self._preparing = False
+
+    def _start_preparing(self) -> None:
+        if self._preparing and self.loaded:
+            threading.Thread(
+                target=self._prepare, args=(self.loaded,), name="candidates", daemon=True
+            ).start()
+
+    def _prepare(self, loaded: LoadedModel) -> None:
+        pairs = []
+        with suppress(SQLAlchemyError), self._engine.connect() as connection:
+            pairs = busiest_pairs(connection, loaded.model.until, _PREPARED_PAIRS)
+        for origin, destination in pairs:
+            if (
+                not self._preparing
+                or self.loaded is not loaded
+                or time.thread_time() > _PREPARING_CPU_SECONDS
+            ):
+                return
+            loaded.router.candidates(Request("", origin, destination, 0))
+
+    def _start_loading(self, active: tuple[str, str]) -> None:
+        if active == self._failed and time.monotonic() < self._retry_at:
+            return
+        self._loader = threading.Thread(target=self._load, args=(active,), name="model-loader", daemon=True)
+        self._loader.start()
+        if self.loaded is None and active != self._failed:
+            self._loader.join(_FIRST_LOAD_SECONDS)
+
+    def _load(self, active: tuple[str, str]) -> None:
+        if active != self._failed:
+            self.absence = STILL_LOADING
+        try:
+            with self._engine.connect() as connection:
+                content = model_content(connection, active[0])
+            model = Model.from_bytes(content)
+            router = Router(model, self._policy)
+            router.warm_up()
+            self._ready, self._failed = LoadedModel(*active, model, router), None
+        except Exception as error:
+            outage = describe_failure(error)
+            self.absence = f"Model {active[0]} cannot be loaded. {outage or error}"
+            if active != self._failed:
+                log.error("the active model cannot be loaded", extra=fields(cause=self.absence))
+            wait = _RETRY_SECONDS if outage else _BAD_MODEL_RETRY_SECONDS
+            self._failed, self._retry_at = active, time.monotonic() + wait
+
+
+def _is(loaded: LoadedModel | None, active: tuple[str, str] | None) -> bool:
+    return loaded is not None and (loaded.model_id, loaded.checksum) == active

@@ -1,0 +1,241 @@
+"""Answers calls in turn on its own thread, so that each sees the last and no caller waits on a socket."""
+
+import logging
+import math
+import queue
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import psycopg
+from sqlalchemy import Engine
+
+from fabroute.server.calls import Call, Mode, Reply
+from fabroute.server.errors import DatabaseUnavailable, NoModel, Overloaded
+from fabroute.server.live.active_model import STILL_LOADING, ActiveModel
+from fabroute.server.live.decision_log import DecisionLog
+from fabroute.server.live.mirror import Mirror, MirroredPeriod
+from fabroute.server.live.own_decisions import OwnDecisions
+from fabroute.server.observability.live_error import LiveError
+from fabroute.server.observability.logs import fields
+from fabroute.server.observability.metrics import Metrics
+from fabroute.server.routing.answer import Answer, FallbackReason, Outcome
+from fabroute.server.settings import ServerSettings
+from fabroute.storage.connection.bounded import BoundedConnection
+from fabroute.storage.connection.database import describe_failure
+from fabroute.storage.schema import SchemaMismatch
+
+# How often the database is tried between calls: for health, a new model, and the end of an outage.
+_HEARTBEAT_SECONDS = 0.2
+# Silence after which a caller with no deadline is answered, and after which every caller is.
+_SILENCE_WITH_NO_DEADLINE = 0.16
+_SILENCE_OF_AN_OUTAGE = 2.0
+# A caller's last share of its time is kept for the reply's way back.
+_RESERVED_SHARE = 0.3
+_MOST_RESERVED_SECONDS = 0.5
+# A call that ran out of time behind a read this long was held up by the database, not by other calls.
+_LONG_READ_SECONDS = 0.03
+_SILENT = "The database is not answering: it may be stopped, frozen or locked."
+_TOO_SLOW = "The database could not be read within the call's deadline."
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(slots=True)
+class _Turn:
+    call: Call
+    begun: bool = False
+    # A caller may cancel it until its routing begins, so a call is never answered or logged twice.
+    reply: Future[Reply] = field(default_factory=Future)
+
+
+class Advisor:
+    def __init__(self, engine: Engine, settings: ServerSettings, metrics: Metrics) -> None:
+        own = OwnDecisions()
+        self._metrics = metrics
+        self._link = BoundedConnection(engine)
+        self._live_error = LiveError(metrics)
+        self.models = ActiveModel(engine, settings.policy)
+        self.decisions = DecisionLog(engine, own, metrics)
+        self._mirror = Mirror(self._link, self.models, own, self._live_error)
+        self._places = threading.Semaphore(settings.max_calls)
+        self._turns: queue.SimpleQueue[_Turn | None] = queue.SimpleQueue()
+        self._failure: Exception | None = None
+        self._reading_since: float | None = None
+        self._long_read_ended = -math.inf
+        self._started = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="advisor", daemon=True)
+        self._thread.start()
+
+    def wait_until_ready(self) -> None:
+        """Until the active model is loaded, or the database is found to be out."""
+        while not (self._started.wait(0.02) or self.outage()):
+            pass
+        if isinstance(self._failure, SchemaMismatch):
+            raise self._failure
+
+    def outage(self) -> str | None:
+        """Why the database cannot be read, if so."""
+        if failure := self._failure:
+            return _cause(failure)
+        return _SILENT if self._link.silence() >= _SILENCE_OF_AN_OUTAGE else None
+
+    def answer(self, call: Call, seconds_left: float | None = None) -> Reply:
+        """From any thread. It returns in time, with a fallback if need be, or raises one of `errors`."""
+        if not self._places.acquire(blocking=False):
+            raise Overloaded("Too many calls are under way. Use the MCS's own routing, or try again.")
+        try:
+            return self._wait_for(_Turn(call), seconds_left)
+        except (DatabaseUnavailable, NoModel) as error:
+            if call.mode is Mode.SCORE:
+                raise
+            return self._fall_back(call, error)
+        finally:
+            self._places.release()
+
+    def close(self) -> None:
+        self.models.close()
+        self.decisions.close()
+        self._turns.put(None)
+        self._thread.join(timeout=0.5)
+
+    def _wait_for(self, turn: _Turn, seconds_left: float | None) -> Reply:
+        self._refuse_after_failure()
+        if seconds_left is None:
+            patience, tolerated_silence = math.inf, _SILENCE_WITH_NO_DEADLINE
+        else:
+            patience = seconds_left - min(_RESERVED_SHARE * seconds_left, _MOST_RESERVED_SECONDS)
+            # A database that has already been silent for as long as this caller can wait is not waited for.
+            tolerated_silence = min(max(patience, _SILENCE_WITH_NO_DEADLINE), _SILENCE_OF_AN_OUTAGE)
+        give_up_at = time.monotonic() + patience
+        error: Exception = DatabaseUnavailable(_SILENT)
+        queued = False
+        while (silence := self._link.silence()) < tolerated_silence:
+            if not queued:
+                self._turns.put(turn)
+                queued = True
+            if (left := give_up_at - time.monotonic()) <= 0:
+                error = self._why_late(turn, patience)
+                break
+            with suppress(TimeoutError):
+                return turn.reply.result(min(left, tolerated_silence - silence))
+        if turn.reply.cancel():
+            raise error
+        return turn.reply.result()
+
+    def _refuse_after_failure(self) -> None:
+        """Until a heartbeat gets through."""
+        if failure := self._failure:
+            raise DatabaseUnavailable(_cause(failure))
+
+    def _why_late(self, turn: _Turn, waited: float) -> Exception:
+        if self.models.loaded is None and self.models.loading:
+            return NoModel(STILL_LOADING)
+        since, now = self._reading_since, time.monotonic()
+        reading_long = since is not None and now - since >= _LONG_READ_SECONDS
+        if turn.begun or reading_long or now - self._long_read_ended <= waited:
+            return DatabaseUnavailable(_TOO_SLOW)
+        return Overloaded("The calls ahead of this one would not be done within its deadline.")
+
+    def _fall_back(self, call: Call, error: Exception) -> Reply:
+        reason = (
+            FallbackReason.NO_MODEL if isinstance(error, NoModel) else FallbackReason.DATABASE_UNAVAILABLE
+        )
+        reply = Reply(Answer(Outcome.FALLBACK, fallback_reason=reason, detail=str(error)), _moment(call))
+        if call.mode.logged:
+            self.decisions.record(call, reply)
+        return reply
+
+    def _run(self) -> None:
+        self._keep_up()
+        self._started.set()
+        while True:
+            try:
+                turns = [self._turns.get(timeout=_HEARTBEAT_SECONDS)]
+            except queue.Empty:
+                self._keep_up()
+                continue
+            turns += [self._turns.get() for _ in range(self._turns.qsize())]
+            # The last call's decision is taken in by the next round's read.
+            live = (turn.call for turn in turns[:-1] if turn and turn.call.mode is Mode.LIVE)
+            self._mirror.begin_round({call.request.command_id for call in live})
+            for turn in turns:
+                if turn is None:
+                    return self._link.close()
+                if not turn.reply.cancelled():
+                    self._take(turn)
+
+    def _keep_up(self) -> None:
+        try:
+            self._read(self._mirror.keep_up)
+        except DatabaseUnavailable:
+            pass
+        except Exception:
+            log.exception("the tables' changes could not be taken in")
+
+    def _take(self, turn: _Turn) -> None:
+        call, turn.begun = turn.call, True
+        moment = call.request.decision_time = _moment(call)
+        try:
+            self._refuse_after_failure()
+            stretch = self._read(lambda: self._mirror.at(moment))
+            if stretch is None:
+                raise NoModel(self.models.absence)
+            if turn.reply.set_running_or_notify_cancel():
+                turn.reply.set_result(self._route(call, stretch))
+        except Exception as error:
+            if turn.reply.running() or turn.reply.set_running_or_notify_cancel():
+                turn.reply.set_exception(error)
+
+    def _read(self, read: Callable[[], MirroredPeriod | None]) -> MirroredPeriod | None:
+        was_connected = self._link.connected
+        started = self._reading_since = time.monotonic()
+        try:
+            stretch = read()
+        except (psycopg.Error, SchemaMismatch) as error:
+            self._mirror.reset()
+            if was_connected and not self._link.connected and time.monotonic() - started < 1:
+                # One dropped session is no outage.
+                return self._read(read)
+            if self._failure is None:
+                log.error("the database cannot be read", extra=fields(cause=_cause(error)))
+            self._failure = error
+            raise DatabaseUnavailable(_cause(error)) from error
+        except Exception:
+            self._mirror.reset()
+            raise
+        finally:
+            if (ended := time.monotonic()) - started >= _LONG_READ_SECONDS:
+                self._long_read_ended = ended
+            self._reading_since = None
+        if self._failure:
+            log.info("the database can be read again")
+            self._failure = None
+        if stretch:
+            self._metrics.read_seconds.observe(ended - started)
+        return stretch
+
+    def _route(self, call: Call, stretch: MirroredPeriod) -> Reply:
+        started = time.monotonic()
+        request, loaded = call.request, stretch.loaded
+        if call.mode is Mode.SCORE:
+            answer = Answer(Outcome.FALLBACK, loaded.router.score(request, stretch.state))
+        else:
+            answer = loaded.router.select(request, stretch.state)
+        reply = Reply(answer, request.decision_time, loaded.model_id, loaded.model.risk_thresholds)
+        self._metrics.route_seconds.observe(time.monotonic() - started)
+        if call.mode.logged:
+            self.decisions.record(call, reply)
+            self._live_error.expect(request.command_id, answer.selected)
+        return reply
+
+
+def _cause(failure: Exception) -> str:
+    return describe_failure(failure) or str(failure)
+
+
+def _moment(call: Call) -> int:
+    return time.time_ns() // 1000 if call.at_present else call.request.decision_time

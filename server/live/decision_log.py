@@ -1,0 +1,152 @@
+"""Decisions on their way to the database: written in batches, retried, and counted if lost."""
+
+import logging
+import os
+import socket
+import threading
+import time
+from collections import deque
+from typing import NamedTuple
+
+import psycopg
+from sqlalchemy import Engine
+
+from fabroute.server.calls import Call, Mode, Reply
+from fabroute.server.live.own_decisions import OwnDecisions
+from fabroute.server.observability.logs import fields
+from fabroute.server.observability.metrics import Metrics
+from fabroute.server.routing.answer import Status
+from fabroute.server.routing.records import Decision
+from fabroute.storage.connection.bounded import BoundedConnection
+from fabroute.storage.connection.database import describe_failure
+from fabroute.storage.decisions import DecisionRow, append_decisions
+
+MAX_UNWRITTEN = 50_000
+_BATCH_ROWS = 500
+_WRITE_EVERY_SECONDS = 0.05
+_RETRY_SECONDS = 0.25
+_CLOSING_SECONDS = 5
+
+log = logging.getLogger(__name__)
+
+
+class _Entry(NamedTuple):
+    row: DecisionRow
+    # None for a shadow call, which is no load.
+    decision: Decision | None
+
+
+class DecisionLog:
+    def __init__(self, engine: Engine, own: OwnDecisions, metrics: Metrics) -> None:
+        self._link = BoundedConnection(engine)
+        self._own = own
+        self._metrics = metrics
+        self._replica = f"{socket.gethostname()}:{os.getpid()}"
+        self._lock = threading.Lock()
+        self._last_called_at = 0
+        self._unwritten: deque[_Entry] = deque()
+        self._failing = False
+        self._wake = threading.Event()
+        self._closed = False
+        self._thread = threading.Thread(target=self._run, name="decision-log", daemon=True)
+        self._thread.start()
+        metrics.unwritten_decisions.set_function(lambda: len(self._unwritten))
+
+    def record(self, call: Call, reply: Reply) -> None:
+        """From any thread. It never waits for the database."""
+        with self._lock:
+            # Rising, even if the clock steps back: it decides which of a command's calls came last.
+            self._last_called_at = max(self._last_called_at + 1, time.time_ns() // 1000)
+            row = _row(call, reply, self._last_called_at, self._replica)
+            if len(self._unwritten) >= MAX_UNWRITTEN:
+                self._lose(row, "too many are waiting to be written")
+                return
+            decision = None
+            if call.mode is Mode.LIVE:
+                decision = Decision(row.command_id, row.decision_time, row.called_at, row.origin, row.path)
+                self._own.made(decision)
+            self._unwritten.append(_Entry(row, decision))
+
+    def flush(self, seconds: float = _CLOSING_SECONDS) -> bool:
+        """Wait until nothing is unwritten, and say whether that came about."""
+        give_up_at = time.monotonic() + seconds
+        self._wake.set()
+        while self._unwritten and time.monotonic() < give_up_at:
+            time.sleep(0.002)
+        return not self._unwritten
+
+    def close(self) -> None:
+        self.flush()
+        self._closed = True
+        self._wake.set()
+        self._thread.join(timeout=0.5)
+        if lost := len(self._unwritten):
+            self._metrics.lost_decisions.inc(lost)
+            log.error("decisions were not logged before the server stopped", extra=fields(lost=lost))
+
+    def _run(self) -> None:
+        while not self._closed:
+            self._wake.wait(_RETRY_SECONDS if self._failing else _WRITE_EVERY_SECONDS)
+            self._wake.clear()
+            try:
+                while self._unwritten and not self._closed:
+                    self._write(min(len(self._unwritten), _BATCH_ROWS))
+                    self._failing = False
+            except Exception as error:
+                if not self._failing:
+                    cause = describe_failure(error) or repr(error)
+                    log.warning("decisions cannot be logged yet", extra=fields(cause=cause))
+                self._failing = True
+        self._link.close()
+
+    def _write(self, count: int) -> None:
+        """The oldest entries. They leave the queue only once their fate is known."""
+        rows = [self._unwritten[index].row for index in range(count)]
+        try:
+            append_decisions(self._link, rows)
+            self._metrics.logged_decisions.inc(count)
+        except (psycopg.DataError, psycopg.IntegrityError) as error:
+            if count > 1:
+                # One row that can never be stored must not take the others with it.
+                self._write(count // 2)
+                self._write(count - count // 2)
+                return
+            self._lose(rows[0], describe_failure(error))
+        for _ in rows:
+            if decision := self._unwritten.popleft().decision:
+                self._own.settled(decision)
+
+    def _lose(self, row: DecisionRow, cause: str | None) -> None:
+        self._metrics.lost_decisions.inc()
+        log.error("a decision was not logged", extra=fields(command_id=row.command_id, cause=cause))
+
+
+def _row(call: Call, reply: Reply, called_at: int, replica: str) -> DecisionRow:
+    request, answer, chosen = call.request, reply.answer, reply.answer.selected
+    row = DecisionRow(
+        command_id=request.command_id,
+        called_at=called_at,
+        replica=replica,
+        decision_time=reply.decision_time,
+        model_id=reply.model_id,
+        shadow=call.mode is Mode.SHADOW,
+        origin=request.origin,
+        destination=request.destination,
+        deadline=request.deadline,
+        outcome=answer.outcome.name.lower(),
+        fallback_reason=answer.fallback_reason.name.lower() if answer.fallback_reason else None,
+    )
+    if chosen is None:
+        return row
+    return row._replace(
+        path=chosen.path,
+        queue_seconds=chosen.queue_seconds,
+        transfer_seconds=chosen.transfer_seconds,
+        total_seconds=chosen.total_seconds,
+        total_p90_seconds=chosen.total_p90_seconds,
+        top_risk=chosen.risks[-1],
+        miss_probability=chosen.miss_probability,
+        candidates=[(s.path, s.total_seconds) for s in answer.candidates if s.status is Status.SCORED]
+        if row.shadow
+        else None,
+    )

@@ -1,0 +1,200 @@
+"""The tables, mirrored in a PlantState for a stretch of decision time and kept current by change notes."""
+
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from fabroute.server.live.active_model import ActiveModel, LoadedModel
+from fabroute.server.live.own_decisions import OwnDecisions
+from fabroute.server.observability.live_error import LiveError
+from fabroute.server.routing.records import DAY, MINUTE, Bucket, Command, Decision, Traversal
+from fabroute.server.routing.state.buckets import telemetry_cutoff
+from fabroute.server.routing.state.plant_state import PlantState
+from fabroute.storage.connection.bounded import BoundedConnection
+from fabroute.storage.reads.changes import (
+    BRIEF_SPAN,
+    Changes,
+    Position,
+    read_changes,
+    read_minutes,
+    require_schema,
+)
+
+# Decision times may step back this far with no reload.
+_BEHIND = 10 * MINUTE
+# Rows are read this far ahead: small steps keep every call about as quick as the next.
+_AHEAD = MINUTE
+# Once this many buckets were re-read in one minute of decision time, late events wait for the next minute.
+_REREAD_BUCKETS = 10_000
+# A model whose log ended this long ago is likelier to be asked about that time than about the present.
+_OLD_LOG = 7 * DAY
+
+
+class MirroredPeriod:
+    """What one model needs for the decision times from `first` to `last`."""
+
+    def __init__(self, loaded: LoadedModel, moment: int) -> None:
+        self.loaded = loaded
+        self.state = PlantState(loaded.model.reference)
+        self.first = moment - _BEHIND
+        self.last = moment + _AHEAD
+        # Buckets are held for the minutes before this one, except those in `changed_minutes`.
+        self.minutes_end = self.oldest_minute
+        self.changed_minutes: set[int] = set()
+        self.cutoff: int | None = None
+        self.reread_buckets = 0
+
+    @property
+    def oldest_minute(self) -> int:
+        return (self.first - self.loaded.model.telemetry_lookback) // MINUTE * MINUTE
+
+
+# A command's row, its traversals and its logged decisions.
+_Rows = tuple[Command | None, Sequence[Traversal], Sequence[Decision]]
+
+
+@dataclass
+class _Round:
+    """Calls that had all arrived before one read began, which therefore serves them all."""
+
+    # Those of its commands that may be decided, and their rows once read.
+    command_ids: set[str]
+    rows: dict[str, _Rows] = field(default_factory=dict)
+    read: bool = False
+
+
+class Mirror:
+    """For one thread. It holds every row of each command with any activity in the stretch or its lookback."""
+
+    def __init__(
+        self, link: BoundedConnection, models: ActiveModel, own: OwnDecisions, live_error: LiveError
+    ) -> None:
+        self._link = link
+        self._models = models
+        self._own = own
+        self._live_error = live_error
+        self._position: Position | None = None
+        self._stretch: MirroredPeriod | None = None
+        self._last_moment: int | None = None
+        self._round = _Round(set())
+        self._decided: set[str] = set()
+
+    def reset(self) -> None:
+        """After any failure: what was half applied cannot be trusted."""
+        self._position = self._stretch = None
+
+    def begin_round(self, command_ids: set[str]) -> None:
+        self._round = _Round(command_ids)
+
+    def keep_up(self) -> None:
+        """Take in what changed, between calls. After a start, an outage or a new model, reload too."""
+        self.begin_round(set())
+        self._read_changes(None)
+        if self._stretch is None and (loaded := self._models.loaded):
+            now, until = time.time_ns() // 1000, loaded.model.until
+            self.at(self._last_moment or (until if now - until > _OLD_LOG else now))
+
+    def at(self, moment: int) -> MirroredPeriod | None:
+        """What a decision at this moment can need, of the rows committed before its round. None: no model."""
+        stretch, self._last_moment = self._stretch, moment
+        if stretch and not stretch.first <= moment <= stretch.last + stretch.loaded.model.command_lookback:
+            stretch = self._stretch = None
+        # A long read always follows a brief one, which shows at once whether the database answers.
+        small_step = stretch and 0 < moment - stretch.last <= BRIEF_SPAN - _AHEAD
+        if small_step or not self._caught_up_without_reading():
+            self._read_changes(moment + _AHEAD if small_step else None)
+        if self._stretch and moment > self._stretch.last:
+            self._read_changes(moment + _AHEAD)
+        stretch = self._stretch or self._load(moment)
+        if stretch:
+            stretch.first = max(stretch.first, moment - _BEHIND)
+            stretch.state.forget_before(stretch.first)
+            self._read_telemetry(stretch, telemetry_cutoff(moment))
+        return stretch
+
+    def _caught_up_without_reading(self) -> bool:
+        """Add this server's newest decisions, and say whether that was all that the next call needs."""
+        self._decided |= self._own.take_made()
+        if not (self._stretch and self._round.read and self._decided <= self._round.rows.keys()):
+            return False
+        while self._decided:
+            command_id = self._decided.pop()
+            self._put(self._stretch, command_id, self._round.rows[command_id])
+        return True
+
+    def _read_changes(self, extend_to: int | None) -> None:
+        stretch, decided = self._stretch, self._decided | self._own.take_news() | self._round.command_ids
+        self._decided, self._round.rows, self._round.read = set(), {}, True
+        if self._position is None:
+            require_schema(self._link)
+        if stretch is None:
+            changes = read_changes(self._link, None)
+        else:
+            active_in = None if extend_to is None else (stretch.last, extend_to)
+            changes = read_changes(self._link, self._position, stretch.first, decided, active_in)
+        self._position = changes.position
+        self._models.follow(changes.active_model)
+        if stretch is None or changes.everything or stretch.loaded is not self._models.loaded:
+            self._stretch = None
+            return
+        stretch.last = extend_to or stretch.last
+        self._apply(stretch, changes)
+        if changes.unread_ids:
+            self._apply(stretch, read_changes(self._link, None, stretch.first, changes.unread_ids))
+
+    def _load(self, moment: int) -> MirroredPeriod | None:
+        if self._models.loaded is None:
+            return None
+        stretch = MirroredPeriod(self._models.loaded, moment)
+        active_in = stretch.first - stretch.loaded.model.command_lookback - 1, stretch.last
+        changes = read_changes(self._link, None, stretch.first, self._own.command_ids(), active_in)
+        self._apply(stretch, changes)
+        self._position, self._stretch = changes.position, stretch
+        return stretch
+
+    def _apply(self, stretch: MirroredPeriod, changes: Changes) -> None:
+        commands = {row[0]: Command._make(row) for row in changes.commands}
+        traversals: defaultdict[str, list[Traversal]] = defaultdict(list)
+        for row in changes.traversals:
+            traversals[row[0]].append(Traversal._make(row))
+        logged: defaultdict[str, list[Decision]] = defaultdict(list)
+        for row in changes.decisions:
+            logged[row[0]].append(Decision._make(row))
+        for command_id in changes.command_ids:
+            rows = commands.get(command_id), traversals.get(command_id, ()), logged.get(command_id, ())
+            if command_id in self._round.command_ids:
+                self._round.rows[command_id] = rows
+            self._live_error.see(command_id, rows[1])
+            self._put(stretch, command_id, rows)
+        held = range(stretch.oldest_minute, stretch.minutes_end)
+        stretch.changed_minutes.update(minute for minute in changes.telemetry_minutes if minute in held)
+
+    def _put(self, stretch: MirroredPeriod, command_id: str, rows: _Rows) -> None:
+        command, moves, logged = rows
+        decisions = self._own.added_to(logged, command_id)
+        if not (
+            (command and command.decided_at <= stretch.last)
+            or any(move.completed_at <= stretch.last for move in moves)
+            or any(decision.decision_time <= stretch.last for decision in decisions)
+        ):
+            # All in the future. It is read again when decision time gets there.
+            command, moves, decisions = None, (), ()
+        stretch.state.put_command(command_id, command, moves, decisions)
+
+    def _read_telemetry(self, stretch: MirroredPeriod, cutoff: int) -> None:
+        if cutoff != stretch.cutoff:
+            stretch.cutoff, stretch.reread_buckets = cutoff, 0
+        changed = stretch.changed_minutes
+        if changed and stretch.reread_buckets < _REREAD_BUCKETS:
+            stretch.reread_buckets += self._read_minutes(stretch, min(changed), max(changed) + MINUTE)
+            changed.clear()
+        if cutoff > stretch.minutes_end:
+            self._read_minutes(stretch, stretch.minutes_end, cutoff)
+            stretch.minutes_end = cutoff
+
+    def _read_minutes(self, stretch: MirroredPeriod, start: int, end: int) -> int:
+        start = max(start, stretch.oldest_minute)
+        rows = read_minutes(self._link, start, end) if start < end else ()
+        stretch.state.put_minutes(start, end, map(Bucket._make, rows))
+        return len(rows)

@@ -1,0 +1,1 @@
+"""Finding the routes that are worth scoring, and screening those that a dispatcher sends."""

@@ -1,0 +1,1 @@
+"""From feature rows to times and risks: trees, calibration and delivery promises."""

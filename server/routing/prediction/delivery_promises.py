@@ -1,0 +1,128 @@
+"""Delivery promises: how far a whole delivery strays from its predicted time."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import expit
+
+from fabroute.server.routing.compiled import Flags, Floats, Ints, Matrix
+from fabroute.server.routing.features.examples import Examples
+
+_LEVELS = np.linspace(0.0025, 0.9975, 399)
+_LEAST_SECONDS = 1e-3
+# A quantile fitted to few rows is exceeded more often by new ones: by about this many rows' worth.
+_OVERFIT_ROWS = 1.5
+# The width of the quantile loss's rounded corner, in typical errors.
+_ROUNDING = 0.03
+# Past the longest wait that was fitted, this share of the rest is the doubt in either direction.
+_UNFAMILIAR_DOUBT = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class DeliveryPromises:
+    """Each margin is a weighted sum of a path's `_error_terms`. No weight is negative."""
+
+    # From the predicted time up to the P90 of queueing plus transfer.
+    p90_weights: Floats
+    # The usual time from decision to arrival that is neither queueing nor transfer.
+    slack: float
+    # From the predicted arrival down to its P10, and up to its P90.
+    early_weights: Floats
+    late_weights: Floats
+    # The quantiles of arrival at _LEVELS, on a scale from 0 at that P10 to 1 at that P90.
+    arrivals: Floats
+    longest_queue: float
+
+    @classmethod
+    def fit(cls, examples: Examples, queue: Floats, transfer: Floats, delays: Floats) -> Self:
+        """`queue` and `transfer` come from models that did not see these rows."""
+        kept, actual = measured_deliveries(examples, queue)
+        predicted = examples.trip_sums(queue + transfer)[kept]
+        widths = _error_terms(queue, transfer, delays, examples.bounds)[kept]
+        slack = float(np.median(examples.elapsed[kept] - actual))
+        lateness = examples.elapsed[kept] - slack - predicted
+        early, late = _fit_margin(widths, -lateness), _fit_margin(widths, lateness)
+        arrivals = np.quantile(_on_scale(lateness, widths @ early, widths @ late), _LEVELS)
+        return cls(_fit_margin(widths, actual - predicted), slack, early, late, arrivals, float(queue.max()))
+
+    def promise(
+        self,
+        queue: Floats,
+        transfer: Floats,
+        bounds: Ints,
+        seconds_left: Floats | float | None,
+        delays: Floats,
+    ) -> tuple[Floats, Floats | None]:
+        """Each path's P90, and its chance of arriving more than `seconds_left` after the decision."""
+        total = np.add.reduceat(queue + transfer, bounds[:-1])
+        # The weights of a calm plant's small waits say nothing of a long one.
+        familiar = np.minimum(queue, self.longest_queue)
+        widths = _error_terms(familiar, transfer, delays, bounds)
+        extra = _UNFAMILIAR_DOUBT * np.add.reduceat(queue - familiar, bounds[:-1])
+        p90 = total + widths @ self.p90_weights + extra + _LEAST_SECONDS
+        if seconds_left is None:
+            return p90, None
+        early, late = widths @ self.early_weights + extra, widths @ self.late_weights + extra
+        spare = _on_scale(seconds_left - self.slack - total, early, late)
+        in_time = np.interp(spare, self.arrivals, _LEVELS, 0.0, 1.0)
+        return p90, 1 - in_time * (seconds_left > 0)
+
+
+def measured_deliveries(examples: Examples, queue: Floats) -> tuple[Flags, Floats]:
+    """Which trips can judge a promise, and their times: the whole ones, unless those are under half.
+
+    Some controllers never log a command's first wait. An unknown wait then counts as predicted.
+    """
+    kept = examples.whole | (2 * examples.whole.sum() < len(examples.trips))
+    waits = np.where(np.isnan(examples.queue), queue, examples.queue)
+    return kept, examples.trip_sums(waits + examples.transfer)[kept]
+
+
+def recent_delays(features: Matrix, column_index: Mapping[str, int]) -> Floats:
+    """For each edge: the seconds by which its device ran behind its usual times in the last hour."""
+    wait, usual_wait, slowdown, transfer = (
+        features[:, column_index[name]].astype(np.float64)
+        for name in ("device_queue_60m", "usual_device_queue", "device_slowdown_60m", "usual_transfer")
+    )
+    # fmax reads an idle hour's NaN as no delay.
+    return np.fmax(wait - usual_wait, 0) + transfer * np.fmax(slowdown - 1, 0)
+
+
+def _error_terms(queue: Floats, transfer: Floats, delays: Floats, bounds: Ints) -> Floats:
+    """What widens a path's error. Independent errors add as squares; those with one cause add up."""
+    terms = np.array([np.ones(len(queue)), queue, queue**2, transfer**2, queue, transfer, delays])
+    sums = np.add.reduceat(terms, bounds[:-1], axis=1)
+    sums[:4] = np.sqrt(sums[:4])
+    return sums.T
+
+
+def _on_scale(lateness: Floats, early: Floats, late: Floats) -> Floats:
+    return (lateness + early) / np.maximum(early + late, _LEAST_SECONDS)
+
+
+def _fit_margin(widths: Floats, errors: Floats) -> Floats:
+    """Quantile regression: the weights whose margin nine errors in ten stay within."""
+    # Imported here so that a server, which never fits, does not pay for it at start.
+    from scipy.optimize import minimize, nnls
+    from threadpoolctl import threadpool_limits
+
+    level = min(0.9 + _OVERFIT_ROWS / len(errors), 0.98)
+    # Each row counts in units of its typical error, or the long and congested paths would decide alone.
+    sizes = np.minimum(np.abs(errors), np.quantile(np.abs(errors), 0.99))
+    typical = np.maximum(widths @ nnls(widths, sizes)[0], max(0.1 * float(np.median(sizes)), _LEAST_SECONDS))
+    terms, errors = widths / typical[:, None], errors / typical
+    units = np.where(terms.any(axis=0), terms.mean(axis=0), np.inf)
+    terms /= units
+
+    def loss(weights: Floats) -> tuple[float, Floats]:
+        over = (errors - terms @ weights) / _ROUNDING
+        value = _ROUNDING * np.mean(np.logaddexp(0, over) - (1 - level) * over)
+        return float(value), (1 - level - expit(over)) @ terms / len(over)
+
+    start = np.full(len(units), 1 / len(units))
+    # On a busy host, BLAS's threads make these tiny steps twenty times slower.
+    with threadpool_limits(1, "blas"):
+        fitted = minimize(loss, start, jac=True, bounds=[(0, None)] * len(units), tol=1e-10)
+    return np.asarray(fitted.x / units, np.float64)

@@ -1,0 +1,83 @@
+"""From feature rows to each edge's queue time, transfer time and risks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import lightgbm
+import numpy as np
+
+from fabroute.server.routing.compiled import Floats, Ints, Matrix
+from fabroute.server.routing.features.encoder import Encoder
+from fabroute.server.routing.prediction.calibration import calibrated_risks
+from fabroute.server.routing.prediction.corrections import edge_corrections
+from fabroute.server.routing.prediction.forest import Forest
+from fabroute.server.routing.prediction.queue_terms import QueueTerms
+
+# The transfer regressor learns what is left after this column.
+TRANSFER_BASE = "usual_transfer"
+
+
+class Predictions(NamedTuple):
+    queue: Floats
+    transfer: Floats
+    # A column for each risk level.
+    risks: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """What fitting leaves behind."""
+
+    # Queue, transfer, then one for each risk level.
+    boosters: Sequence[lightgbm.Booster]
+    queue_terms: QueueTerms
+    # A slope and an intercept for each risk level.
+    calibration: Floats
+    corrections: dict[str, float]
+
+
+class Timing:
+    """Turns the two regressors' raw scores into seconds, whichever library fitted them."""
+
+    def __init__(self, encoder: Encoder, terms: QueueTerms, corrections: dict[str, float]) -> None:
+        self._index, self._terms = encoder.column_index, terms
+        self._corrections = edge_corrections(encoder.reference.graph, corrections)
+
+    def seconds(
+        self,
+        features: Matrix,
+        edges: Ints,
+        queue_score: Floats,
+        transfer_score: Floats,
+        *,
+        corrected: bool = True,
+    ) -> tuple[Floats, Floats]:
+        """Queue time, then transfer time."""
+        queue = queue_score + self._terms.base(features, self._index)
+        if corrected:
+            queue += self._corrections[edges]
+        transfer = transfer_score + features[:, self._index[TRANSFER_BASE]]
+        return np.maximum(queue, self._terms.floor(features, self._index)), np.maximum(transfer, 0.0)
+
+
+class Predictor:
+    def __init__(self, fitted: Fitted, encoder: Encoder) -> None:
+        names = fitted.boosters[0].feature_name()
+        self.fitted = fitted
+        self.columns = [encoder.column_index[name] for name in names]
+        self.forest = Forest(fitted.boosters, self.columns)
+        self.timing = Timing(encoder, fitted.queue_terms, fitted.corrections)
+        self._index, self._reference = encoder.column_index, encoder.reference
+
+    def predict(self, features: Matrix, edges: Ints, *, corrected: bool = True) -> Predictions:
+        scores = self.forest.predict(features)
+        queue, transfer = self.timing.seconds(features, edges, scores[0], scores[1], corrected=corrected)
+        risks = calibrated_risks(scores[2:], self.fitted.calibration)
+        unfamiliar = self.fitted.queue_terms.unfamiliar(features, self._index)
+        if unfamiliar.any():
+            # The chance that an exponential wait with that mean reaches each level.
+            rows, reference = unfamiliar > 0, self._reference
+            levels = reference.transfer_scales[edges[rows], None] * reference.risk_thresholds
+            risks[rows] = np.maximum(risks[rows], np.exp(-levels / unfamiliar[rows, None]))
+        return Predictions(queue, transfer, risks)

@@ -1,0 +1,1 @@
+"""The commands under way: where each is, and the queues that they will form."""

@@ -1,0 +1,57 @@
+"""Feeding a log into a PlantState as decision time moves on."""
+
+from collections import defaultdict, deque
+
+from fabroute.server.routing.network.reference import Reference
+from fabroute.server.routing.network.trips import traversals_by_command
+from fabroute.server.routing.records import HOUR, MINUTE, Bucket, Decision, Log
+from fabroute.server.routing.state.plant_state import PlantState
+
+
+class Replay:
+    """Only rows near the present are loaded, so that a step costs the same however long the log is."""
+
+    def __init__(self, log: Log, reference: Reference, *, telemetry_only: bool = False) -> None:
+        self._reference = reference
+        self._state = PlantState(reference)
+        self._commands = {} if telemetry_only else {command.command_id: command for command in log.commands}
+        self._traversals = traversals_by_command(() if telemetry_only else log.traversals)
+        self._decisions: defaultdict[str, list[Decision]] = defaultdict(list)
+        for decision in () if telemetry_only else log.decisions:
+            self._decisions[decision.command_id].append(decision)
+        self._buckets: defaultdict[int, list[Bucket]] = defaultdict(list)
+        for bucket in log.buckets:
+            self._buckets[bucket.minute].append(bucket)
+        self._minutes_due = deque(sorted(self._buckets))
+        self._commands_due = deque(sorted(self._loading_times()))
+
+    def at(self, moment: int) -> PlantState:
+        """Moments must not go back."""
+        state = self._state
+        while self._commands_due and self._commands_due[0][0] <= moment:
+            active_at, key = self._commands_due.popleft()
+            if active_at + HOUR >= moment - self._reference.command_lookback:
+                state.put_command(
+                    key, self._commands.get(key), self._traversals.get(key, ()), self._decisions.get(key, ())
+                )
+        while self._minutes_due and self._minutes_due[0] < moment:
+            minute = self._minutes_due.popleft()
+            if minute >= moment - self._reference.telemetry_lookback:
+                state.put_minutes(minute, minute + MINUTE, self._buckets[minute])
+        state.forget_before(moment)
+        return state
+
+    def _loading_times(self) -> list[tuple[int, str]]:
+        """A command's first activity, and one more for each further hour in which it is active."""
+        due = []
+        for key in self._commands.keys() | self._traversals.keys() | self._decisions.keys():
+            times = [row.completed_at for row in self._traversals.get(key, ())]
+            times += [decision.decision_time for decision in self._decisions.get(key, ())]
+            if key in self._commands:
+                times.append(self._commands[key].decided_at)
+            last = None
+            for time in sorted(times):
+                if last is None or time > last + HOUR:
+                    due.append((time, key))
+                    last = time
+        return due

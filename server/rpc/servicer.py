@@ -1,0 +1,123 @@
+"""The two RPCs: bytes to a call, a reply to bytes, and an error to its status code."""
+
+import logging
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+import grpc
+from google.protobuf.message import DecodeError, Message
+
+from fabroute.server.calls import Call, Reply
+from fabroute.server.errors import STATUS_CODES, Malformed
+from fabroute.server.live.advisor import Advisor
+from fabroute.server.observability.logs import fields
+from fabroute.server.observability.metrics import Metrics
+from fabroute.server.rpc import requests, responses
+from fabroute.v1 import routing_pb2 as pb
+
+SERVICE = pb.DESCRIPTOR.services_by_name["RoutingService"].full_name
+
+# gRPC reports "no deadline" as one that is aeons away.
+_NO_DEADLINE_SECONDS = 1e9
+
+_Request = TypeVar("_Request", pb.ScoreCandidatesRequest, pb.SelectRouteRequest)
+
+log = logging.getLogger(__name__)
+
+
+class Servicer:
+    def __init__(self, advisor: Advisor, metrics: Metrics, always_shadow: bool) -> None:
+        self._advisor = advisor
+        self._metrics = metrics
+        self._always_shadow = always_shadow
+
+    def add_to(self, server: grpc.Server) -> None:
+        """Not through the generated stubs, which answer a request that does not parse with INTERNAL."""
+        handlers = {
+            "ScoreCandidates": self._handler(
+                "ScoreCandidates", pb.ScoreCandidatesRequest, requests.score_call, self._scores
+            ),
+            "SelectRoute": self._handler(
+                "SelectRoute",
+                pb.SelectRouteRequest,
+                lambda message: requests.select_call(message, self._always_shadow),
+                self._selection,
+            ),
+        }
+        server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(SERVICE, handlers)])
+
+    def _handler(
+        self,
+        rpc: str,
+        request_type: type[_Request],
+        to_call: Callable[[_Request], Call],
+        respond: Callable[[Call, Reply], bytes],
+    ) -> "grpc.RpcMethodHandler[bytes, bytes]":
+        metrics = self._metrics
+        answered, latency = metrics.calls.labels(rpc, "OK"), metrics.call_seconds.labels(rpc)
+
+        def handle(data: bytes, context: grpc.ServicerContext) -> bytes:
+            started, message = time.monotonic(), request_type()
+            try:
+                _parse(message, data)
+                call, left = to_call(message), context.time_remaining()
+                reply = self._advisor.answer(call, left if left < _NO_DEADLINE_SECONDS else None)
+                replied = time.monotonic()
+                response = respond(call, reply)
+            except Exception as error:
+                code = self._report(rpc, message.command.command_id, error)
+                context.abort(code, str(error) if type(error) in STATUS_CODES else "See the server's log.")
+            finally:
+                latency.observe((ended := time.monotonic()) - started)
+            metrics.encode_seconds.observe(ended - replied)
+            answered.inc()
+            return response
+
+        return grpc.unary_unary_rpc_method_handler(handle)
+
+    def _scores(self, call: Call, reply: Reply) -> bytes:
+        log.debug("scored", extra=fields(command_id=call.request.command_id, model_id=reply.model_id))
+        return responses.score_bytes(reply)
+
+    def _selection(self, call: Call, reply: Reply) -> bytes:
+        answer, reason = reply.answer, reply.answer.fallback_reason
+        self._metrics.outcomes[answer.outcome].inc()
+        if reason:
+            self._metrics.fallbacks[reason].inc()
+        log.info(
+            "fell back" if reason else "selected a route",
+            extra=fields(
+                command_id=call.request.command_id,
+                mode=call.mode.value,
+                origin=call.request.origin,
+                destination=call.request.destination,
+                model_id=reply.model_id,
+                outcome=answer.outcome.name.lower(),
+                total_seconds=answer.selected and round(answer.selected.total_seconds, 1),
+                reason=reason and reason.name.lower(),
+                detail=reason and answer.detail,
+            ),
+        )
+        return responses.select_bytes(reply)
+
+    def _report(self, rpc: str, command_id: str, error: Exception) -> grpc.StatusCode:
+        code = STATUS_CODES.get(type(error), grpc.StatusCode.INTERNAL)
+        self._metrics.calls.labels(rpc, code.name).inc()
+        about = fields(
+            rpc=rpc, command_id=command_id[: requests.MAX_ID_CHARACTERS], code=code.name, detail=str(error)
+        )
+        if code is grpc.StatusCode.INTERNAL:
+            log.error("a call failed", exc_info=error, extra=about)
+        else:
+            log.info("refused a call", extra=about)
+        return code
+
+
+def _parse(message: Message, data: bytes) -> None:
+    try:
+        message.ParseFromString(data)
+    except DecodeError as error:
+        message.Clear()
+        name = message.DESCRIPTOR.name
+        raise Malformed(f"The request is not a {name}, or holds text that is not UTF-8") from error

@@ -1,0 +1,1 @@
+"""Reaching the database: engines, connections that never wait for ever, and locks."""

@@ -1,0 +1,1 @@
+"""Rows on their way into the input tables: staging, the rules for faulty rows, and merging."""

@@ -1,0 +1,86 @@
+"""Staged rows into their input table, so that nothing is lost and nothing doubled."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+from sqlalchemy.exc import IntegrityError
+
+from fabroute.storage.ingest.conflicts import KEYS, beside_key, disagree, same_key, with_stored
+from fabroute.storage.ingest.loading import COLUMNS
+
+_EVENT = "observed_at, node_id, coalesce(to_node, ''), kind, value"
+
+
+class Merged(NamedTuple):
+    added: int
+    updated: int
+    # Commands that the file has since edited, and that were left as stored.
+    edited: int
+
+
+def merge(connection: Connection, table: str, replace: bool, dry_run: bool) -> Merged:
+    def count(query: str) -> int:
+        return int(connection.exec_driver_sql(f"SELECT count(*) FROM ({query}) AS counted").scalar_one())
+
+    def add(query: str) -> int:
+        if dry_run:
+            return count(query)
+        insert = f"INSERT INTO fabroute.{table} ({', '.join(COLUMNS[table])}) {query}"
+        # ON CONFLICT is a third slower, and is needed only if the site's feed has just added the same row.
+        with suppress(IntegrityError), connection.begin_nested():
+            return connection.exec_driver_sql(insert).rowcount
+        return connection.exec_driver_sql(f"{insert} ON CONFLICT DO NOTHING").rowcount
+
+    if not KEYS[table]:
+        return Merged(add(_new_events(connection)), 0, 0)
+    others = beside_key(table)
+    values = ", ".join(_merged_value(table, column, replace) for column in others)
+    changes = f"ROW({values}) IS DISTINCT FROM ROW({', '.join(f't.{column}' for column in others)})"
+    if table == "edge_traversal":
+        changes += " AND (s.completed_at IS NOT NULL OR t.completed_at IS NULL)"
+    edited = 0
+    if table == "transport_command" and not replace:
+        edited = count(f"SELECT FROM {with_stored(table)} WHERE {disagree(others)}")
+    if dry_run:
+        updated = count(f"SELECT FROM {with_stored(table)} WHERE {changes}")
+    else:
+        updated = connection.exec_driver_sql(
+            f"UPDATE fabroute.{table} t SET ({', '.join(others)}) = ROW({values}) "
+            f"FROM pg_temp.staged s WHERE {same_key(table)} AND {changes}"
+        ).rowcount
+    listed = ", ".join(
+        "coalesce(outcome, 'completed')" if name == "outcome" else name for name in COLUMNS[table]
+    )
+    stored = f"SELECT FROM fabroute.{table} t WHERE {same_key(table)}"
+    new = f"SELECT {listed} FROM pg_temp.staged s WHERE NOT EXISTS ({stored})"
+    return Merged(add(new), updated, edited)
+
+
+def _merged_value(table: str, column: str, replace: bool) -> str:
+    from_file, from_table = f"coalesce(s.{column}, t.{column})", f"coalesce(t.{column}, s.{column})"
+    if replace or table == "node":
+        return from_file
+    if table == "edge_traversal":
+        return f"CASE WHEN t.completed_at IS NULL THEN {from_file} ELSE {from_table} END"
+    return from_table
+
+
+def _new_events(connection: Connection) -> str:
+    """Events have no key. Of each distinct event, add as many as the file has beyond those stored."""
+    columns = ", ".join(COLUMNS["telemetry_event"])
+    overlap = """
+        FROM fabroute.telemetry_event
+        WHERE observed_at >= (SELECT min(observed_at) FROM pg_temp.staged)
+            AND observed_at <= (SELECT max(observed_at) FROM pg_temp.staged)
+    """
+    if not connection.exec_driver_sql(f"SELECT EXISTS (SELECT {overlap})").scalar_one():
+        return f"SELECT {columns} FROM pg_temp.staged"
+    # Stored events sort first, and each cancels one of the file's.
+    return f"""
+        SELECT {columns} FROM (
+            SELECT *, sum(CASE WHEN line = 0 THEN -1 ELSE 1 END)
+                OVER (PARTITION BY {_EVENT} ORDER BY line ROWS UNBOUNDED PRECEDING) AS surplus
+            FROM (SELECT line, {columns} FROM pg_temp.staged UNION ALL SELECT 0, {columns} {overlap}) AS e
+        ) AS counted WHERE surplus > 0
+    """

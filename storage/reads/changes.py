@@ -1,0 +1,172 @@
+"""The request path's reads. Each is one statement over index ranges, so it sees one moment of the tables."""
+
+import json
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection, text
+
+from fabroute.storage import schema
+from fabroute.storage.buckets import KINDS, buckets_sql
+from fabroute.storage.connection.bounded import BoundedConnection
+from fabroute.storage.reads.plant_log import COMMAND_COLUMNS, DECISION_COLUMNS, TRAVERSAL_COLUMNS
+
+Rows = Sequence[Sequence[Any]]
+
+
+class Position(NamedTuple):
+    """Which transactions a read saw."""
+
+    snapshot: str
+    # Changes with a restart, a failover or a restore, after which snapshots cannot be compared.
+    incarnation: str
+
+
+class Changes(NamedTuple):
+    position: Position
+    # Its id and checksum.
+    active_model: tuple[str, str] | None
+    # What changed cannot be listed: read everything again.
+    everything: bool
+    telemetry_minutes: Sequence[int]
+    # Changed too, but too many for this read.
+    unread_ids: set[str]
+    # The rows below are all that these commands have, in the field order of `routing.records`.
+    command_ids: set[str]
+    commands: Rows
+    traversals: Rows
+    decisions: Rows
+
+
+# A read of more than this may rightly take long, so the wait for it is not taken for a stalled database.
+BRIEF_SPAN = 5 * 60 * 1_000_000
+_BRIEF_COMMANDS = 500
+# Past this many noted commands and minutes, reading everything again is quicker than listing them.
+_MOST_NOTED = 5000
+_COMMANDS_FOR_PAIRS = 20_000
+
+# A later call for the same time or an earlier one supersedes a call for good. Leaving those out keeps a
+# command that is asked about over and over from slowing every read.
+_STANDING_DECISIONS = f"""(SELECT json_agg(json_build_array({DECISION_COLUMNS})) FROM (
+        SELECT command_id, decision_time, called_at, origin, path, min(decision_time) OVER (
+            PARTITION BY command_id ORDER BY called_at DESC GROUPS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
+        ) AS superseded_at
+        FROM fabroute.decision WHERE command_id = ANY (ids) AND NOT shadow
+    ) AS calls WHERE superseded_at IS NULL OR superseded_at > greatest(decision_time, fabroute.moment($3)))"""
+
+
+def _active_in(table: str, column: str) -> str:
+    return f"""ARRAY(SELECT command_id FROM fabroute.{table}
+        WHERE {column} > fabroute.moment($4) AND {column} <= fabroute.moment($5))"""
+
+
+def _rows(columns: str, table: str, condition: str = "true") -> str:
+    return f"""(SELECT json_agg(json_build_array({columns})) FROM fabroute.{table}
+        WHERE command_id = ANY (ids) AND {condition})"""
+
+
+def _changes(also_wanted: str) -> str:
+    """$1: the last snapshot. $2: command ids to read in any case. $3: the earliest decision time."""
+    return f"""
+        WITH noted AS MATERIALIZED (
+            SELECT coalesce(array_agg(command_id) FILTER (WHERE command_id IS NOT NULL), '{{}}') AS noted_ids,
+                   array_agg(fabroute.micros(minute)) FILTER (WHERE minute IS NOT NULL) AS minutes,
+                   bool_or(everything) OR count(*) = {_MOST_NOTED} AS everything
+            FROM (
+                SELECT unnest(coalesce(command_ids, '{{NULL}}')) AS command_id, unnest(minutes) AS minute,
+                       CASE WHEN source = 'pruned' THEN pruned_through >= pg_snapshot_xmin($1::pg_snapshot)
+                            ELSE command_ids IS NULL AND minutes IS NULL END AS everything
+                FROM (
+                    -- The upper bound leaves out notes restored from another cluster.
+                    SELECT * FROM fabroute.change_note
+                    WHERE xid >= pg_snapshot_xmax($1) AND xid < pg_snapshot_xmax(pg_current_snapshot())
+                    UNION ALL
+                    SELECT * FROM fabroute.change_note WHERE xid = ANY (ARRAY(SELECT pg_snapshot_xip($1)))
+                ) AS notes LIMIT {_MOST_NOTED}
+            ) AS touched
+        ), wanted AS MATERIALIZED (
+            SELECT minutes, everything,
+                   CASE WHEN cardinality(noted_ids) > {_BRIEF_COMMANDS} THEN noted_ids END AS unread,
+                   CASE WHEN cardinality(noted_ids) <= {_BRIEF_COMMANDS} THEN noted_ids END
+                   || ARRAY(SELECT json_array_elements_text($2::json)) {also_wanted} AS ids
+            FROM noted
+        )
+        SELECT json_build_array(
+            pg_current_snapshot()::text,
+            'fabroute.change_note'::regclass::oid || '@' || fabroute.micros(pg_postmaster_start_time()),
+            (SELECT ARRAY[model_id, checksum] FROM fabroute.model WHERE active),
+            everything, minutes, unread, ids,
+            {_rows(COMMAND_COLUMNS, "transport_command")},
+            {_rows(TRAVERSAL_COLUMNS, "edge_traversal", "completed_at IS NOT NULL")},
+            {_STANDING_DECISIONS}
+        )
+        FROM wanted
+        -- Named here so that a lock on them shows at once, and not in a read that is allowed to be long.
+        WHERE NOT EXISTS (
+            SELECT FROM fabroute.telemetry_event, fabroute.bucket, fabroute.pending_minute WHERE false
+        )
+    """
+
+
+CHANGES = _changes("")
+CHANGES_AND_RANGE = _changes(f"""
+    || {_active_in("transport_command", "decided_at")}
+    || {_active_in("edge_traversal", "completed_at")}
+    || {_active_in("decision", "decision_time")}
+""")
+MINUTES = f"""
+    SELECT json_agg(json_build_array(minute, node_id, to_node, late_at, events, {", ".join(KINDS)}))
+    FROM ({buckets_sql("fabroute.moment($1)", "fabroute.moment($2)")}) AS as_of
+"""
+
+
+def read_changes(
+    link: BoundedConnection,
+    since: Position | None,
+    earliest: int = 0,
+    command_ids: Iterable[str] = (),
+    active_in: tuple[int, int] | None = None,
+) -> Changes:
+    """The commands changed since a position, those named, and those with any activity in (start, end].
+
+    Decisions that count only before `earliest` are left out.
+    """
+    named = list(command_ids)
+    answer = link.value(
+        CHANGES_AND_RANGE if active_in else CHANGES,
+        (since.snapshot if since else None, json.dumps(named), earliest, *(active_in or ())),
+        patient=len(named) > _BRIEF_COMMANDS or bool(active_in and active_in[1] - active_in[0] > BRIEF_SPAN),
+    )
+    snapshot, incarnation, model, everything, minutes, unread, ids, *rows = json.loads(answer)
+    return Changes(
+        Position(snapshot, incarnation),
+        (model[0], model[1]) if model else None,
+        bool(everything or (since and since.incarnation != incarnation)),
+        minutes or (),
+        set(unread or ()),
+        set(ids),
+        *(table or () for table in rows),
+    )
+
+
+def read_minutes(link: BoundedConnection, start: int, end: int) -> Rows:
+    """The buckets of the minutes in [start, end), whether or not the refresh has seen them."""
+    rows: Rows = json.loads(link.value(MINUTES, (start, end), patient=end - start > BRIEF_SPAN) or "[]")
+    return rows
+
+
+def busiest_pairs(connection: Connection, until: int, most: int) -> list[tuple[str, str]]:
+    """The commonest origins and destinations among the newest commands before `until`."""
+    query = text(f"""
+        SELECT origin, destination FROM (
+            SELECT origin, destination FROM fabroute.transport_command
+            WHERE decided_at < fabroute.moment(:until) ORDER BY decided_at DESC LIMIT {_COMMANDS_FOR_PAIRS}
+        ) AS newest GROUP BY 1, 2 ORDER BY count(*) DESC, 1, 2 LIMIT :most
+    """)
+    return [(row[0], row[1]) for row in connection.execute(query, {"until": until, "most": most})]
+
+
+def require_schema(link: BoundedConnection) -> None:
+    found = link.value("SELECT to_regclass('fabroute.alembic_version')")
+    revision = link.value("SELECT version_num FROM fabroute.alembic_version") if found else b""
+    schema.require_revision(revision.decode() or None)

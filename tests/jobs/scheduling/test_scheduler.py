@@ -1,0 +1,105 @@
+import os
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from psycopg.conninfo import conninfo_to_dict
+
+from fabroute.jobs.scheduling import scheduler
+from fabroute.storage.connection.locks import Lock, hold
+from tests.conftest import connected
+from tests.sites import active_id, count, eventually, is_blocked, model_ids, outcomes, process, quick, sql
+
+# Never due within a test, whenever that runs, unless the last run is put years back.
+LEAP_DAYS = "0 3 29 2 *"
+
+
+def job(engine, name, **settings):
+    jobs = scheduler.scheduled_jobs(engine, quick(rebuild_schedule=LEAP_DAYS, **settings), threading.Event())
+    return next((job for job in jobs if job.name == name), None)
+
+
+def miss_a_run(engine):
+    sql(engine, "UPDATE fabroute.job_run SET started_at = started_at - interval '9 years'")
+
+
+def children_of(pid):
+    """Its rebuild processes."""
+    tasks = Path(f"/proc/{pid}/task").iterdir()
+    children = (int(child) for task in tasks for child in read(task / "children").split())
+    return [child for child in children if "rebuild_process" in read(Path(f"/proc/{child}/cmdline"))]
+
+
+def read(path):
+    try:
+        return path.read_text()
+    except (FileNotFoundError, ProcessLookupError):
+        return ""
+
+
+def test_old_data_alone_makes_no_rebuild_due(site):
+    assert job(site, "rebuild").run_if_due() is None
+
+
+def test_an_empty_site_waits_for_the_next_scheduled_time(engine):
+    assert job(engine, "rebuild").run_if_due().outcome == "skipped"
+    assert job(engine, "rebuild").run_if_due() is None
+
+
+def test_replicas_refresh_once_in_a_period(engine):
+    replicas = [job(engine, "refresh", refresh_seconds=1) for _ in range(4)]
+
+    def look_until_three_have_run(replica):
+        eventually(lambda: replica.run_if_due() is None and count(engine, "job_run") >= 3)
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(look_until_three_have_run, replicas))
+    periods = sql(engine, "SELECT date_trunc('second', started_at) FROM fabroute.job_run")
+    assert len(periods) == len(set(periods))
+
+
+def test_a_missed_rebuild_runs_once_and_another_runner_takes_over_from_a_dead_one(site, site_url):
+    miss_a_run(site)
+    settings = {"rebuild_schedule": LEAP_DAYS, "refresh_seconds": 1, "preset": "paper"}
+    with process("jobs", database_url=site_url, rebuild_niceness=3, **settings) as doomed:
+        (child,) = eventually(lambda: children_of(doomed.pid))
+        eventually(lambda: os.getpriority(os.PRIO_PROCESS, child) == min(19, os.nice(0) + 3))
+        assert job(site, "rebuild").run_if_due() is None
+        with scheduler.running(site, quick(**settings)), scheduler.running(site, quick(**settings)):
+            doomed.kill()
+            eventually(lambda: not read(Path(f"/proc/{child}/cmdline")))
+            eventually(lambda: outcomes(site, "rebuild")[-1] in ("succeeded", "rejected", "failed"))
+    assert outcomes(site, "rebuild")[1:-1] == ["interrupted"]
+    assert model_ids(site) == ["2", "1"]
+    # The preset reached the child: it leaves out a block of features.
+    (first,), (second,) = sql(site, "SELECT (figures->'features')::int FROM fabroute.model ORDER BY model_id")
+    assert second < first
+
+
+def test_a_killed_rebuild_process_is_recorded_and_tried_again(site):
+    miss_a_run(site)
+    with scheduler.running(site, quick(rebuild_schedule=LEAP_DAYS, refresh_seconds=1)):
+        (child,) = eventually(lambda: children_of(os.getpid()))
+        os.kill(child, signal.SIGKILL)
+        eventually(lambda: outcomes(site, "rebuild")[1:] == ["failed", "running"])
+    eventually(lambda: outcomes(site, "rebuild")[1:] == ["failed", "interrupted"])
+    assert (children_of(os.getpid()), active_id(site)) == ([], "1")
+
+
+def test_jobs_ends_cleanly_on_sigterm_while_the_database_holds_it_up(site, site_url):
+    with site.begin() as connection:
+        hold(connection, Lock.REFRESH)
+        with process("jobs", database_url=site_url, rebuild_schedule="off") as runner:
+            eventually(lambda: is_blocked(site))
+            runner.terminate()
+            assert runner.wait(60) == 0
+
+
+def test_the_scheduler_waits_out_a_database_that_refuses_connections(databases, database_url, caplog):
+    allow = f"ALTER DATABASE {conninfo_to_dict(database_url)['dbname']} ALLOW_CONNECTIONS"
+    databases.execute(f"{allow} false")
+    with connected(database_url) as engine, scheduler.running(engine, quick(refresh_seconds=1)):
+        eventually(lambda: any(record.levelname == "ERROR" for record in caplog.records))
+        databases.execute(f"{allow} true")
+        eventually(lambda: "succeeded" in outcomes(engine, "refresh"))

@@ -1,0 +1,63 @@
+"""The default policy on the small fab. tests/benchmarks/closed_loop.py runs these at length."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+from fabroute.jobs.simulation.engine.event_loop import simulate
+from fabroute.jobs.simulation.policies.learned import LearnedRouting
+from fabroute.jobs.simulation.study.lineup import FABROUTE, STATIC, Entrant, Replication
+from tests.jobs.simulation import mishaps
+from tests.jobs.simulation.toys import small_arena
+
+
+def figures(job, policy, runs=2, load=1.25):
+    results = [job(small_arena(), Replication(Entrant(policy), seed, 2, load)) for seed in range(runs)]
+    return {name: np.mean([result[name] for result in results]) for name in results[0]}
+
+
+@pytest.mark.parametrize("job", [mishaps.undisturbed, mishaps.late_rows])
+def test_carriers_wait_less_than_on_static_routes(job):
+    ours, static = figures(job, FABROUTE), figures(job, STATIC)
+    assert ours["waiting s"] < 0.85 * static["waiting s"]
+    assert ours["mean s"] < static["mean s"]
+
+
+def test_a_batch_spreads_out_before_any_of_its_rows_is_known():
+    ours, static = figures(mishaps.batch, FABROUTE), figures(mishaps.batch, STATIC)
+    assert static["via the device %"] == 100
+    assert 0 < ours["via the device %"] < 85
+    assert ours["mean s"] < static["mean s"]
+
+
+@pytest.mark.parametrize("telemetry", [True, False])
+def test_traffic_leaves_a_stopped_device_and_returns(telemetry):
+    shares = figures(partial(mishaps.stopped_device, telemetry=telemetry), FABROUTE, load=1)
+    assert shares["stopped %"] < 15
+    assert min(shares["before %"], shares["after %"]) > 65
+
+
+def test_fewer_deadlines_are_missed_than_on_static_routes():
+    job = mishaps.deadlines
+    assert figures(job, FABROUTE)["missed %"] < 0.8 * figures(job, STATIC)["missed %"]
+
+
+def test_asked_at_each_relay_it_never_turns_back_and_changes_only_for_a_clear_gain():
+    gains = []
+
+    class Watched(LearnedRouting):
+        def answer(self, request, run):
+            answer = super().answer(request, run)
+            costs = {tuple(c.path): c.total_seconds + c.delay_to_others_seconds for c in answer.candidates}
+            if request.current_route and answer.selected and answer.selected.path != request.current_route:
+                gains.append(1 - costs[tuple(answer.selected.path)] / costs[request.current_route])
+            return answer
+
+    arena = small_arena()
+    policy = Watched(arena.twin, arena.router(Entrant(FABROUTE)))
+    run = simulate(arena.twin.plant, arena.twin.shift(0, 2, 1.25), policy, ask_at_relays=True)
+    assert all(len(set(delivery.path)) == len(delivery.path) for delivery in run.deliveries)
+    assert 0 < len(gains) == sum(delivery.route_changes for delivery in run.deliveries)
+    assert len(gains) < 0.2 * len(run.deliveries)
+    assert min(gains) >= arena.settings.reroute_margin > 0
