@@ -1,10 +1,10 @@
 """Every setting: the server's, and those of the database and the jobs."""
 
 from pathlib import Path
-from zoneinfo import ZoneInfo
 
 from pydantic import Field, SecretStr, ValidationError, field_validator
 
+from fabroute.server.routing.settings import existing_zone
 from fabroute.server.settings import ServerSettings
 from fabroute.storage.errors import FabrouteError
 
@@ -60,10 +60,7 @@ class Settings(ServerSettings):
     @field_validator("schedule_timezone")
     @classmethod
     def _zone_exists(cls, zone: str | None) -> str | None:
-        try:
-            return zone and ZoneInfo(zone).key
-        except (KeyError, ValueError, OSError):
-            raise ValueError(f"{zone!r} is no time zone; use a name such as Asia/Taipei or UTC") from None
+        return existing_zone(zone)
 
 
 def load_settings() -> Settings:

@@ -9,7 +9,7 @@ from fabroute.storage.connection.locks import Lock, hold
 from fabroute.storage.errors import FabrouteError
 
 # The newest migration. Stated here because loading Alembic would slow every command.
-REVISION = "0001"
+REVISION = "0002"
 OLDEST_POSTGRESQL = 14
 
 

@@ -44,6 +44,48 @@ node = Table(
     Column("location", Text),
     Column("stock_key", Text),
     Column("relay", Boolean),
+    Column("capacity", Integer),
+    Column("x", Double),
+    Column("y", Double),
+)
+
+edge = Table(
+    "edge",
+    metadata,
+    Column("from_node", Text, nullable=False),
+    Column("to_node", Text, nullable=False),
+    Column("device", Text),
+    Column("seconds", Double),
+    Column("carrier_types", ARRAY(Text)),
+    Column("enabled", Boolean, server_default=text("true")),
+    Index("edge_key", "from_node", "to_node", "device", unique=True),
+    Index(
+        "edge_key_without_device",
+        "from_node",
+        "to_node",
+        unique=True,
+        postgresql_where=text("device IS NULL"),
+    ),
+)
+
+device = Table(
+    "device",
+    metadata,
+    Column("device_id", Text, primary_key=True),
+    Column("kind", Text),
+    Column("servers", Integer),
+)
+
+closure = Table(
+    "closure",
+    metadata,
+    Column("starts_at", Moment, nullable=False),
+    Column("ends_at", Moment),
+    Column("node_id", Text),
+    Column("to_node", Text),
+    Column("device", Text),
+    Column("reason", Text),
+    Column("recorded_at", Moment),
 )
 
 transport_command = Table(
@@ -88,9 +130,12 @@ telemetry_event = Table(
     Column("value", Double, nullable=False),
     Column("recorded_at", Moment),
     Index("telemetry_event_observed_at", "observed_at"),
+    Index(
+        "telemetry_event_readings", "observed_at", postgresql_where=text("kind IN ('stored', 'crane_down')")
+    ),
 )
 
-INPUT_TABLES = (node, transport_command, edge_traversal, telemetry_event)
+INPUT_TABLES = (node, transport_command, edge_traversal, telemetry_event, edge, device, closure)
 
 bucket = Table(
     "bucket",
@@ -154,6 +199,12 @@ decision = Table(
     Column("top_risk", Double),
     Column("miss_probability", Double),
     Column("candidates", JSONB),
+    Column("devices", ARRAY(Text)),
+    Column("carrier_id", Text),
+    Column("priority", Integer),
+    Column("detail", Text),
+    Column("trial_id", BigInteger),
+    Column("arm", Text),
     Index("decision_decision_time", "decision_time"),
 )
 
@@ -184,4 +235,17 @@ job_run = Table(
     Column("outcome", Text, nullable=False, server_default="running"),
     Column("detail", Text, nullable=False, server_default=""),
     Index("job_run_job_started_at", "job", "started_at"),
+)
+
+trial = Table(
+    "trial",
+    metadata,
+    Column("trial_id", BigInteger, Identity(), primary_key=True),
+    Column("starts_at", Moment, nullable=False),
+    Column("ends_at", Moment),
+    Column("seed", BigInteger, nullable=False),
+    Column("block_seconds", Integer, nullable=False),
+    Column("washout_seconds", Integer, nullable=False),
+    Column("design", JSONB, nullable=False, server_default=text("'{}'")),
+    Column("ended_because", Text),
 )

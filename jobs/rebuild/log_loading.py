@@ -7,7 +7,20 @@ from typing import Any
 from sqlalchemy import Engine
 
 from fabroute.jobs.settings import Settings
-from fabroute.server.routing.records import DAY, HOUR, Bucket, Command, Decision, Log, Node, Traversal
+from fabroute.server.routing.records import (
+    DAY,
+    HOUR,
+    Bucket,
+    Closure,
+    Command,
+    Decision,
+    DeclaredEdge,
+    Device,
+    Event,
+    Log,
+    Node,
+    Traversal,
+)
 from fabroute.storage.reads import plant_log
 from fabroute.storage.reads.plant_log import Row
 
@@ -73,7 +86,11 @@ def load_log(engine: Engine, start: int, until: int) -> Log:
             commands=list(map(Command._make, rows("commands", 0, 2, 3, 4, 5, 6))),
             traversals=list(map(Traversal._make, rows("traversals", 0, 2, 3, 4, 8))),
             buckets=list(map(Bucket._make, rows("buckets", 0, 1, 2, 5, 6, 7, 8, 9))),
-            decisions=list(map(Decision._make, rows("decisions", 0, 3, 4))),
+            decisions=list(map(Decision._make, rows("decisions", 0, 3, 4, 5))),
+            edges=list(map(DeclaredEdge._make, rows("edges", 0, 1, 2, 4))),
+            devices=list(map(Device._make, rows("devices"))),
+            closures=list(map(Closure._make, rows("closures"))),
+            readings=list(map(Event._make, rows("readings", 1, 2, 3, 4))),
         )
     log.nodes.sort(key=attrgetter("node_id"))
     log.commands.sort(key=attrgetter("decided_at", "command_id"))
@@ -82,6 +99,12 @@ def load_log(engine: Engine, start: int, until: int) -> Log:
         key=lambda bucket: (bucket.minute, bucket.node_id, bucket.to_node or "", bucket.late_at or 0)
     )
     log.decisions.sort(key=attrgetter("decision_time", "called_at", "command_id"))
+    log.edges.sort(key=lambda edge: (edge.from_node, edge.to_node, edge.device or ""))
+    log.devices.sort(key=attrgetter("device_id"))
+    log.closures.sort(key=repr)
+    log.readings.sort(
+        key=lambda event: (event.observed_at, event.node_id, event.to_node or "", event.kind, event.value)
+    )
     return log
 
 

@@ -59,6 +59,9 @@ class CandidateScore:
     edge_transfer_seconds: Sequence[float] = ()
     edge_risks: Sequence[Sequence[float]] = ()
     explanation: Explanation | None = None
+    # One entry for each edge too. An empty name means that no device is named.
+    edge_devices: Sequence[str] = ()
+    edge_times_seen: Sequence[int] = ()
 
 
 @dataclass(slots=True)

@@ -37,7 +37,7 @@ PARTS = {
         "expiry silence_limits",
     ),
     "Graph": _part(Graph, "nodes devices relay edge_from edge_to edge_device edge_count turns"),
-    "Node": _part(Node, "node_id equipment_id equipment_type sub_type location stock_key relay"),
+    "Node": _part(Node, "node_id equipment_id equipment_type sub_type location stock_key relay capacity x y"),
     "Usual": _part(
         UsualTimes,
         "edge_count edge_queue edge_transfer device_queue device_delay device_patience device_busy",

@@ -10,6 +10,11 @@ HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 
 COMPLETED = "completed"
+# Telemetry that says how things stand until the next of its kind at the same place, and so cannot be summed.
+STORED, CRANE_DOWN = READING_KINDS = ("stored", "crane_down")
+# A reading that is older than this says nothing. Of those between it and the telemetry lookback, only
+# the newest that is known, for each place and kind, matters.
+READING_LIFETIME = 3 * DAY
 
 
 class Node(NamedTuple):
@@ -20,6 +25,39 @@ class Node(NamedTuple):
     location: str | None = None
     stock_key: str | None = None
     relay: bool | None = None
+    capacity: int | None = None
+    x: float | None = None
+    y: float | None = None
+
+
+class DeclaredEdge(NamedTuple):
+    """A row of the site's route master."""
+
+    from_node: str
+    to_node: str
+    device: str | None = None
+    seconds: float | None = None
+    # None: it takes any carrier.
+    carrier_types: Sequence[str] | None = None
+    enabled: bool = True
+
+
+class Device(NamedTuple):
+    device_id: str
+    kind: str | None = None
+    servers: int | None = None
+
+
+class Closure(NamedTuple):
+    """A node, an edge or a device that is not to be used from `starts_at` up to `ends_at`."""
+
+    starts_at: int
+    ends_at: int | None = None
+    node_id: str | None = None
+    to_node: str | None = None
+    device: str | None = None
+    reason: str | None = None
+    recorded_at: int | None = None
 
 
 class Command(NamedTuple):
@@ -84,6 +122,10 @@ class Decision(NamedTuple):
     origin: str
     # Empty for a fallback.
     path: Sequence[str]
+    # The device of each of its edges, where the answer named them. An empty name is none.
+    devices: Sequence[str] | None = None
+    carrier_id: str | None = None
+    priority: int | None = None
 
 
 @dataclass
@@ -95,6 +137,11 @@ class Log:
     traversals: list[Traversal] = field(default_factory=list)
     buckets: list[Bucket] = field(default_factory=list)
     decisions: list[Decision] = field(default_factory=list)
+    edges: list[DeclaredEdge] = field(default_factory=list)
+    devices: list[Device] = field(default_factory=list)
+    closures: list[Closure] = field(default_factory=list)
+    # The events of READING_KINDS.
+    readings: list[Event] = field(default_factory=list)
 
 
 def known_from(own_time: int, recorded_at: int | None) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from fabroute.server.routing.settings import Rule
 
@@ -11,6 +12,11 @@ class Closures:
     nodes: frozenset[str] = frozenset()
     edges: frozenset[tuple[str, str]] = frozenset()
     devices: frozenset[str] = frozenset()
+
+
+class Alternative(NamedTuple):
+    node: str
+    extra_seconds: float = 0.0
 
 
 @dataclass(slots=True)
@@ -31,3 +37,6 @@ class Request:
     risk_tolerance: float | None = None
     rule: Rule | None = None
     explain: bool = False
+    carrier_id: str | None = None
+    # Other nodes that would serve in place of the destination.
+    alternatives: Sequence[Alternative] = ()

@@ -45,6 +45,13 @@ class Router:
             )
         return choose(candidates, request, self.policy)
 
+    def select_usual(self, request: Request, state: PlantState) -> Answer:
+        """As `select`, but it takes the route that the site would, blind to queues. Closures hold."""
+        answer = self.select(request, state)
+        if answer.selected:
+            answer.selected = next(each for each in answer.candidates if each.status == Status.SCORED)
+        return answer
+
     def warm_up(self) -> None:
         """Compile or load every kernel, so that no caller waits for it."""
         request = Request("", *self.model.reference.graph.edges[0], self.model.until)
@@ -115,6 +122,11 @@ class Router:
                     edge_queue_seconds=queues[first:end],
                     edge_transfer_seconds=transfers[first:end],
                     edge_risks=edge_risks[first:end],
+                    edge_devices=[
+                        model.reference.graph.devices[d]
+                        for d in model.reference.graph.edge_device[paths.edges[first:end]]
+                    ],
+                    edge_times_seen=model.reference.graph.edge_count[paths.edges[first:end]].tolist(),
                     explanation=explanations[index] if explanations else None,
                 )
             )

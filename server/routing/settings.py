@@ -1,11 +1,19 @@
 """The method's settings: how a model is built, and how routes are chosen with it."""
 
 from typing import Annotated, Any, Literal, Self, TypeVar
+from zoneinfo import ZoneInfo
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 Rule = Literal["balanced", "strict"]
 Preset = Literal["default", "paper"]
+
+
+def existing_zone(zone: str | None) -> str | None:
+    try:
+        return zone and ZoneInfo(zone).key
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f"{zone!r} is no time zone; use a name such as Asia/Taipei or UTC") from None
 
 
 class MethodSettings(BaseModel):
@@ -51,6 +59,17 @@ class MethodSettings(BaseModel):
     held_out_share: float = Field(
         0.15, ge=0.05, le=0.5, description="Newest share of commands kept for stopping and calibration."
     )
+
+    timezone: str | None = Field(
+        None,
+        description="The site's zone, such as Asia/Taipei: for times that name none, the time of day in "
+        "features, the nightly job, and every time that is shown. Unset: UTC.",
+    )
+
+    @field_validator("timezone")
+    @classmethod
+    def _timezone_exists(cls, zone: str | None) -> str | None:
+        return existing_zone(zone)
 
     @model_validator(mode="after")
     def _levels_rise(self) -> Self:

@@ -1,9 +1,9 @@
-"""Rows into the four input tables, by binary COPY. Times are whole microseconds since the Unix epoch."""
+"""Rows into the input tables, by binary COPY. Times are whole microseconds since the Unix epoch."""
 
 import struct
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, cast
 
 import psycopg
@@ -27,8 +27,13 @@ _SENT_AS = {_TIME: types["int8"].oid, _TEXT_ARRAY: types["bytea"].oid}
 def copy_rows(connection: Connection, table: str, rows: Iterable[Row]) -> int:
     """Append rows to an input table as they are, in the caller's transaction. Returns how many."""
     remaining = iter(rows)
+    first = next(remaining, None)
+    if first is None:
+        return 0
+    remaining = chain([first], remaining)
     batches = iter(lambda: list(zip(*islice(remaining, _BATCH), strict=True)), [])
-    return copy_columns(connection, f"fabroute.{table}", COLUMNS[table], batches)
+    # A row may leave out a table's last columns, as those written for an earlier schema do.
+    return copy_columns(connection, f"fabroute.{table}", COLUMNS[table][: len(first)], batches)
 
 
 def copy_columns(
@@ -64,7 +69,7 @@ def _on_wire(values: Sequence[Any], kind: int) -> Sequence[Any]:
     if kind == _TIME:
         return [None if time is None else time - _POSTGRES_EPOCH for time in values]
     if kind == _TEXT_ARRAY:
-        return [_text_array(path) for path in values]
+        return [None if path is None else _text_array(path) for path in values]
     return values
 
 

@@ -48,7 +48,8 @@ _COMMANDS_FOR_PAIRS = 20_000
 # A later call for the same time or an earlier one supersedes a call for good. Leaving those out keeps a
 # command that is asked about over and over from slowing every read.
 _STANDING_DECISIONS = f"""(SELECT json_agg(json_build_array({DECISION_COLUMNS})) FROM (
-        SELECT command_id, decision_time, called_at, origin, path, min(decision_time) OVER (
+        SELECT command_id, decision_time, called_at, origin, path, devices, carrier_id, priority,
+        min(decision_time) OVER (
             PARTITION BY command_id ORDER BY called_at DESC GROUPS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
         ) AS superseded_at
         FROM fabroute.decision WHERE command_id = ANY (ids) AND NOT shadow

@@ -22,7 +22,11 @@ COMMAND_COLUMNS = f"""command_id, fabroute.micros(decided_at), origin, destinati
 TRAVERSAL_COLUMNS = f"""command_id, seq, from_node, to_node, device, {_if_possible("queued_at")},
     {_if_possible("started_at")}, fabroute.micros(completed_at), coalesce(outcome, 'completed'),
     fabroute.micros(recorded_at)"""
-DECISION_COLUMNS = "command_id, fabroute.micros(decision_time), fabroute.micros(called_at), origin, path"
+DECISION_COLUMNS = """command_id, fabroute.micros(decision_time), fabroute.micros(called_at), origin, path,
+    devices, carrier_id, priority"""
+CLOSURE_COLUMNS = """fabroute.micros(starts_at), fabroute.micros(ends_at), node_id, to_node, device, reason,
+    fabroute.micros(recorded_at)"""
+EVENT_COLUMNS = "fabroute.micros(observed_at), node_id, to_node, kind, value, fabroute.micros(recorded_at)"
 
 _START, _UNTIL = "fabroute.moment(:start)", "fabroute.moment(:until)"
 _RECORDED = f"(recorded_at IS NULL OR recorded_at < {_UNTIL})"
@@ -38,8 +42,17 @@ _OF_THE_STRETCH = f"""command_id IN (
 )"""
 
 _QUERIES = {
-    "nodes": """SELECT node_id, equipment_id, equipment_type, sub_type, location, stock_key, relay
-        FROM fabroute.node""",
+    "nodes": """SELECT node_id, equipment_id, equipment_type, sub_type, location, stock_key, relay,
+        capacity, x, y FROM fabroute.node""",
+    "edges": """SELECT from_node, to_node, device, seconds,
+        CASE WHEN coalesce(array_ndims(carrier_types), 1) = 1 THEN array_remove(carrier_types, NULL) END,
+        coalesce(enabled, true) FROM fabroute.edge""",
+    "devices": "SELECT device_id, kind, servers FROM fabroute.device",
+    "closures": f"""SELECT {CLOSURE_COLUMNS} FROM fabroute.closure
+        WHERE (ends_at IS NULL OR ends_at > {_START}) AND {_RECORDED}""",
+    "readings": f"""SELECT {EVENT_COLUMNS} FROM fabroute.telemetry_event
+        WHERE kind IN ('stored', 'crane_down') AND observed_at >= {_START} AND observed_at < {_UNTIL}
+        AND {_RECORDED} AND abs(value) < 'Infinity'""",
     "commands": f"""SELECT {COMMAND_COLUMNS} FROM fabroute.transport_command
         WHERE {_KNOWN_COMMAND} AND {_OF_THE_STRETCH}""",
     "traversals": f"""SELECT {TRAVERSAL_COLUMNS} FROM fabroute.edge_traversal

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19\x66\x61\x62route/v1/routing.proto\x12\x0b\x66\x61\x62route.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xd1\x01\n\x16ScoreCandidatesRequest\x12%\n\x07\x63ommand\x18\x01 \x01(\x0b\x32\x14.fabroute.v1.Command\x12%\n\ncandidates\x18\x02 \x03(\x0b\x32\x11.fabroute.v1.Path\x12\x31\n\rdecision_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12%\n\x06\x63losed\x18\x04 \x01(\x0b\x32\x15.fabroute.v1.Closures\x12\x0f\n\x07\x65xplain\x18\x05 \x01(\x08\"m\n\x17ScoreCandidatesResponse\x12!\n\x05\x62\x61sis\x18\x01 \x01(\x0b\x32\x12.fabroute.v1.Basis\x12/\n\ncandidates\x18\x02 \x03(\x0b\x32\x1b.fabroute.v1.CandidateScore\"\xc8\x02\n\x12SelectRouteRequest\x12%\n\x07\x63ommand\x18\x01 \x01(\x0b\x32\x14.fabroute.v1.Command\x12%\n\ncandidates\x18\x02 \x03(\x0b\x32\x11.fabroute.v1.Path\x12\x31\n\rdecision_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12%\n\x06\x63losed\x18\x04 \x01(\x0b\x32\x15.fabroute.v1.Closures\x12\x1b\n\x0erisk_tolerance\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12(\n\x04rule\x18\x06 \x01(\x0e\x32\x1a.fabroute.v1.SelectionRule\x12\x0f\n\x07\x64ry_run\x18\x07 \x01(\x08\x12\x0e\n\x06shadow\x18\x08 \x01(\x08\x12\x0f\n\x07\x65xplain\x18\t \x01(\x08\x42\x11\n\x0f_risk_tolerance\"\x85\x02\n\x13SelectRouteResponse\x12!\n\x05\x62\x61sis\x18\x01 \x01(\x0b\x32\x12.fabroute.v1.Basis\x12%\n\x07outcome\x18\x02 \x01(\x0e\x32\x14.fabroute.v1.Outcome\x12-\n\x08selected\x18\x03 \x01(\x0b\x32\x1b.fabroute.v1.CandidateScore\x12/\n\ncandidates\x18\x04 \x03(\x0b\x32\x1b.fabroute.v1.CandidateScore\x12\x34\n\x0f\x66\x61llback_reason\x18\x05 \x01(\x0e\x32\x1b.fabroute.v1.FallbackReason\x12\x0e\n\x06\x64\x65tail\x18\x06 \x01(\t\"\xf9\x01\n\x07\x43ommand\x12\x12\n\ncommand_id\x18\x01 \x01(\t\x12\x0e\n\x06origin\x18\x02 \x01(\t\x12\x13\n\x0b\x64\x65stination\x18\x03 \x01(\t\x12\x12\n\ncarrier_id\x18\x04 \x01(\t\x12\x14\n\x0c\x63\x61rrier_type\x18\x05 \x01(\t\x12\x15\n\x08priority\x18\x06 \x01(\x05H\x00\x88\x01\x01\x12,\n\x08\x64\x65\x61\x64line\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0f\n\x07visited\x18\x08 \x03(\t\x12(\n\rcurrent_route\x18\t \x01(\x0b\x32\x11.fabroute.v1.PathB\x0b\n\t_priority\"\x15\n\x04Path\x12\r\n\x05nodes\x18\x01 \x03(\t\"*\n\x04\x45\x64ge\x12\x11\n\tfrom_node\x18\x01 \x01(\t\x12\x0f\n\x07to_node\x18\x02 \x01(\t\"L\n\x08\x43losures\x12\r\n\x05nodes\x18\x01 \x03(\t\x12 \n\x05\x65\x64ges\x18\x02 \x03(\x0b\x32\x11.fabroute.v1.Edge\x12\x0f\n\x07\x64\x65vices\x18\x03 \x03(\t\"\x9b\x01\n\x05\x42\x61sis\x12\x10\n\x08model_id\x18\x01 \x01(\t\x12\x31\n\rdecision_time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x34\n\x10telemetry_cutoff\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x17\n\x0frisk_thresholds\x18\x04 \x03(\x01\"\x93\x03\n\x0e\x43\x61ndidateScore\x12\x1f\n\x04path\x18\x01 \x01(\x0b\x32\x11.fabroute.v1.Path\x12,\n\x06status\x18\x02 \x01(\x0e\x32\x1c.fabroute.v1.CandidateStatus\x12\x15\n\rstatus_detail\x18\x03 \x01(\t\x12\x15\n\rqueue_seconds\x18\x04 \x01(\x01\x12\x18\n\x10transfer_seconds\x18\x05 \x01(\x01\x12\x15\n\rtotal_seconds\x18\x06 \x01(\x01\x12\r\n\x05risks\x18\x07 \x03(\x01\x12%\n\x05\x65\x64ges\x18\x08 \x03(\x0b\x32\x16.fabroute.v1.EdgeScore\x12\x19\n\x11total_p90_seconds\x18\t \x01(\x01\x12\x1d\n\x10miss_probability\x18\n \x01(\x01H\x00\x88\x01\x01\x12\x1f\n\x17\x64\x65lay_to_others_seconds\x18\x0b \x01(\x01\x12-\n\x0b\x65xplanation\x18\x0c \x01(\x0b\x32\x18.fabroute.v1.ExplanationB\x13\n\x11_miss_probability\"\xad\x01\n\x0b\x45xplanation\x12*\n\x0f\x62ottleneck_edge\x18\x01 \x01(\x0b\x32\x11.fabroute.v1.Edge\x12\x19\n\x11\x62ottleneck_device\x18\x02 \x01(\t\x12 \n\x18\x62ottleneck_queue_seconds\x18\x03 \x01(\x01\x12$\n\x07\x64rivers\x18\x04 \x03(\x0b\x32\x13.fabroute.v1.Driver\x12\x0f\n\x07summary\x18\x05 \x01(\t\";\n\x06\x44river\x12\x0f\n\x07\x66\x65\x61ture\x18\x01 \x01(\t\x12\x0f\n\x07meaning\x18\x02 \x01(\t\x12\x0f\n\x07seconds\x18\x03 \x01(\x01\"l\n\tEdgeScore\x12\x1f\n\x04\x65\x64ge\x18\x01 \x01(\x0b\x32\x11.fabroute.v1.Edge\x12\x15\n\rqueue_seconds\x18\x02 \x01(\x01\x12\x18\n\x10transfer_seconds\x18\x03 \x01(\x01\x12\r\n\x05risks\x18\x04 \x03(\x01*\x93\x01\n\x0f\x43\x61ndidateStatus\x12 \n\x1c\x43\x41NDIDATE_STATUS_UNSPECIFIED\x10\x00\x12\x1b\n\x17\x43\x41NDIDATE_STATUS_SCORED\x10\x01\x12\x1f\n\x1b\x43\x41NDIDATE_STATUS_INFEASIBLE\x10\x02\x12 \n\x1c\x43\x41NDIDATE_STATUS_UNSUPPORTED\x10\x03*g\n\rSelectionRule\x12\x1e\n\x1aSELECTION_RULE_UNSPECIFIED\x10\x00\x12\x1b\n\x17SELECTION_RULE_BALANCED\x10\x01\x12\x19\n\x15SELECTION_RULE_STRICT\x10\x02*r\n\x07Outcome\x12\x17\n\x13OUTCOME_UNSPECIFIED\x10\x00\x12\x1c\n\x18OUTCOME_WITHIN_TOLERANCE\x10\x01\x12\x1a\n\x16OUTCOME_OVER_TOLERANCE\x10\x02\x12\x14\n\x10OUTCOME_FALLBACK\x10\x03*\xc2\x01\n\x0e\x46\x61llbackReason\x12\x1f\n\x1b\x46\x41LLBACK_REASON_UNSPECIFIED\x10\x00\x12\'\n#FALLBACK_REASON_NO_USABLE_CANDIDATE\x10\x01\x12\x1c\n\x18\x46\x41LLBACK_REASON_NO_MODEL\x10\x02\x12\x1e\n\x1a\x46\x41LLBACK_REASON_STALE_DATA\x10\x03\x12(\n$FALLBACK_REASON_DATABASE_UNAVAILABLE\x10\x04\x32\xca\x01\n\x0eRoutingService\x12\x61\n\x0fScoreCandidates\x12#.fabroute.v1.ScoreCandidatesRequest\x1a$.fabroute.v1.ScoreCandidatesResponse\"\x03\x90\x02\x01\x12U\n\x0bSelectRoute\x12\x1f.fabroute.v1.SelectRouteRequest\x1a .fabroute.v1.SelectRouteResponse\"\x03\x90\x02\x02\x42 \n\x0eio.fabroute.v1P\x01\xaa\x02\x0b\x46\x61\x62Route.V1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19\x66\x61\x62route/v1/routing.proto\x12\x0b\x66\x61\x62route.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xd1\x01\n\x16ScoreCandidatesRequest\x12%\n\x07\x63ommand\x18\x01 \x01(\x0b\x32\x14.fabroute.v1.Command\x12%\n\ncandidates\x18\x02 \x03(\x0b\x32\x11.fabroute.v1.Path\x12\x31\n\rdecision_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12%\n\x06\x63losed\x18\x04 \x01(\x0b\x32\x15.fabroute.v1.Closures\x12\x0f\n\x07\x65xplain\x18\x05 \x01(\x08\"m\n\x17ScoreCandidatesResponse\x12!\n\x05\x62\x61sis\x18\x01 \x01(\x0b\x32\x12.fabroute.v1.Basis\x12/\n\ncandidates\x18\x02 \x03(\x0b\x32\x1b.fabroute.v1.CandidateScore\"\xc8\x02\n\x12SelectRouteRequest\x12%\n\x07\x63ommand\x18\x01 \x01(\x0b\x32\x14.fabroute.v1.Command\x12%\n\ncandidates\x18\x02 \x03(\x0b\x32\x11.fabroute.v1.Path\x12\x31\n\rdecision_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12%\n\x06\x63losed\x18\x04 \x01(\x0b\x32\x15.fabroute.v1.Closures\x12\x1b\n\x0erisk_tolerance\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12(\n\x04rule\x18\x06 \x01(\x0e\x32\x1a.fabroute.v1.SelectionRule\x12\x0f\n\x07\x64ry_run\x18\x07 \x01(\x08\x12\x0e\n\x06shadow\x18\x08 \x01(\x08\x12\x0f\n\x07\x65xplain\x18\t \x01(\x08\x42\x11\n\x0f_risk_tolerance\"\xb6\x02\n\x13SelectRouteResponse\x12!\n\x05\x62\x61sis\x18\x01 \x01(\x0b\x32\x12.fabroute.v1.Basis\x12%\n\x07outcome\x18\x02 \x01(\x0e\x32\x14.fabroute.v1.Outcome\x12-\n\x08selected\x18\x03 \x01(\x0b\x32\x1b.fabroute.v1.CandidateScore\x12/\n\ncandidates\x18\x04 \x03(\x0b\x32\x1b.fabroute.v1.CandidateScore\x12\x34\n\x0f\x66\x61llback_reason\x18\x05 \x01(\x0e\x32\x1b.fabroute.v1.FallbackReason\x12\x0e\n\x06\x64\x65tail\x18\x06 \x01(\t\x12\x1d\n\x03\x61rm\x18\x07 \x01(\x0e\x32\x10.fabroute.v1.Arm\x12\x10\n\x08trial_id\x18\x08 \x01(\x03\"\xa9\x02\n\x07\x43ommand\x12\x12\n\ncommand_id\x18\x01 \x01(\t\x12\x0e\n\x06origin\x18\x02 \x01(\t\x12\x13\n\x0b\x64\x65stination\x18\x03 \x01(\t\x12\x12\n\ncarrier_id\x18\x04 \x01(\t\x12\x14\n\x0c\x63\x61rrier_type\x18\x05 \x01(\t\x12\x15\n\x08priority\x18\x06 \x01(\x05H\x00\x88\x01\x01\x12,\n\x08\x64\x65\x61\x64line\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0f\n\x07visited\x18\x08 \x03(\t\x12(\n\rcurrent_route\x18\t \x01(\x0b\x32\x11.fabroute.v1.Path\x12.\n\x0c\x61lternatives\x18\n \x03(\x0b\x32\x18.fabroute.v1.AlternativeB\x0b\n\t_priority\"2\n\x0b\x41lternative\x12\x0c\n\x04node\x18\x01 \x01(\t\x12\x15\n\rextra_seconds\x18\x02 \x01(\x01\"\x15\n\x04Path\x12\r\n\x05nodes\x18\x01 \x03(\t\"*\n\x04\x45\x64ge\x12\x11\n\tfrom_node\x18\x01 \x01(\t\x12\x0f\n\x07to_node\x18\x02 \x01(\t\"L\n\x08\x43losures\x12\r\n\x05nodes\x18\x01 \x03(\t\x12 \n\x05\x65\x64ges\x18\x02 \x03(\x0b\x32\x11.fabroute.v1.Edge\x12\x0f\n\x07\x64\x65vices\x18\x03 \x03(\t\"\x9b\x01\n\x05\x42\x61sis\x12\x10\n\x08model_id\x18\x01 \x01(\t\x12\x31\n\rdecision_time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x34\n\x10telemetry_cutoff\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x17\n\x0frisk_thresholds\x18\x04 \x03(\x01\"\x93\x03\n\x0e\x43\x61ndidateScore\x12\x1f\n\x04path\x18\x01 \x01(\x0b\x32\x11.fabroute.v1.Path\x12,\n\x06status\x18\x02 \x01(\x0e\x32\x1c.fabroute.v1.CandidateStatus\x12\x15\n\rstatus_detail\x18\x03 \x01(\t\x12\x15\n\rqueue_seconds\x18\x04 \x01(\x01\x12\x18\n\x10transfer_seconds\x18\x05 \x01(\x01\x12\x15\n\rtotal_seconds\x18\x06 \x01(\x01\x12\r\n\x05risks\x18\x07 \x03(\x01\x12%\n\x05\x65\x64ges\x18\x08 \x03(\x0b\x32\x16.fabroute.v1.EdgeScore\x12\x19\n\x11total_p90_seconds\x18\t \x01(\x01\x12\x1d\n\x10miss_probability\x18\n \x01(\x01H\x00\x88\x01\x01\x12\x1f\n\x17\x64\x65lay_to_others_seconds\x18\x0b \x01(\x01\x12-\n\x0b\x65xplanation\x18\x0c \x01(\x0b\x32\x18.fabroute.v1.ExplanationB\x13\n\x11_miss_probability\"\xad\x01\n\x0b\x45xplanation\x12*\n\x0f\x62ottleneck_edge\x18\x01 \x01(\x0b\x32\x11.fabroute.v1.Edge\x12\x19\n\x11\x62ottleneck_device\x18\x02 \x01(\t\x12 \n\x18\x62ottleneck_queue_seconds\x18\x03 \x01(\x01\x12$\n\x07\x64rivers\x18\x04 \x03(\x0b\x32\x13.fabroute.v1.Driver\x12\x0f\n\x07summary\x18\x05 \x01(\t\";\n\x06\x44river\x12\x0f\n\x07\x66\x65\x61ture\x18\x01 \x01(\t\x12\x0f\n\x07meaning\x18\x02 \x01(\t\x12\x0f\n\x07seconds\x18\x03 \x01(\x01\"\x90\x01\n\tEdgeScore\x12\x1f\n\x04\x65\x64ge\x18\x01 \x01(\x0b\x32\x11.fabroute.v1.Edge\x12\x15\n\rqueue_seconds\x18\x02 \x01(\x01\x12\x18\n\x10transfer_seconds\x18\x03 \x01(\x01\x12\r\n\x05risks\x18\x04 \x03(\x01\x12\x0e\n\x06\x64\x65vice\x18\x05 \x01(\t\x12\x12\n\ntimes_seen\x18\x06 \x01(\r*\x93\x01\n\x0f\x43\x61ndidateStatus\x12 \n\x1c\x43\x41NDIDATE_STATUS_UNSPECIFIED\x10\x00\x12\x1b\n\x17\x43\x41NDIDATE_STATUS_SCORED\x10\x01\x12\x1f\n\x1b\x43\x41NDIDATE_STATUS_INFEASIBLE\x10\x02\x12 \n\x1c\x43\x41NDIDATE_STATUS_UNSUPPORTED\x10\x03*g\n\rSelectionRule\x12\x1e\n\x1aSELECTION_RULE_UNSPECIFIED\x10\x00\x12\x1b\n\x17SELECTION_RULE_BALANCED\x10\x01\x12\x19\n\x15SELECTION_RULE_STRICT\x10\x02*r\n\x07Outcome\x12\x17\n\x13OUTCOME_UNSPECIFIED\x10\x00\x12\x1c\n\x18OUTCOME_WITHIN_TOLERANCE\x10\x01\x12\x1a\n\x16OUTCOME_OVER_TOLERANCE\x10\x02\x12\x14\n\x10OUTCOME_FALLBACK\x10\x03*\xc2\x01\n\x0e\x46\x61llbackReason\x12\x1f\n\x1b\x46\x41LLBACK_REASON_UNSPECIFIED\x10\x00\x12\'\n#FALLBACK_REASON_NO_USABLE_CANDIDATE\x10\x01\x12\x1c\n\x18\x46\x41LLBACK_REASON_NO_MODEL\x10\x02\x12\x1e\n\x1a\x46\x41LLBACK_REASON_STALE_DATA\x10\x03\x12(\n$FALLBACK_REASON_DATABASE_UNAVAILABLE\x10\x04*;\n\x03\x41rm\x12\x13\n\x0f\x41RM_UNSPECIFIED\x10\x00\x12\x10\n\x0c\x41RM_FABROUTE\x10\x01\x12\r\n\tARM_USUAL\x10\x02\x32\xca\x01\n\x0eRoutingService\x12\x61\n\x0fScoreCandidates\x12#.fabroute.v1.ScoreCandidatesRequest\x1a$.fabroute.v1.ScoreCandidatesResponse\"\x03\x90\x02\x01\x12U\n\x0bSelectRoute\x12\x1f.fabroute.v1.SelectRouteRequest\x1a .fabroute.v1.SelectRouteResponse\"\x03\x90\x02\x02\x42 \n\x0eio.fabroute.v1P\x01\xaa\x02\x0b\x46\x61\x62Route.V1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -37,14 +37,16 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ROUTINGSERVICE'].methods_by_name['ScoreCandidates']._serialized_options = b'\220\002\001'
   _globals['_ROUTINGSERVICE'].methods_by_name['SelectRoute']._loaded_options = None
   _globals['_ROUTINGSERVICE'].methods_by_name['SelectRoute']._serialized_options = b'\220\002\002'
-  _globals['_CANDIDATESTATUS']._serialized_start=2302
-  _globals['_CANDIDATESTATUS']._serialized_end=2449
-  _globals['_SELECTIONRULE']._serialized_start=2451
-  _globals['_SELECTIONRULE']._serialized_end=2554
-  _globals['_OUTCOME']._serialized_start=2556
-  _globals['_OUTCOME']._serialized_end=2670
-  _globals['_FALLBACKREASON']._serialized_start=2673
-  _globals['_FALLBACKREASON']._serialized_end=2867
+  _globals['_CANDIDATESTATUS']._serialized_start=2488
+  _globals['_CANDIDATESTATUS']._serialized_end=2635
+  _globals['_SELECTIONRULE']._serialized_start=2637
+  _globals['_SELECTIONRULE']._serialized_end=2740
+  _globals['_OUTCOME']._serialized_start=2742
+  _globals['_OUTCOME']._serialized_end=2856
+  _globals['_FALLBACKREASON']._serialized_start=2859
+  _globals['_FALLBACKREASON']._serialized_end=3053
+  _globals['_ARM']._serialized_start=3055
+  _globals['_ARM']._serialized_end=3114
   _globals['_SCORECANDIDATESREQUEST']._serialized_start=76
   _globals['_SCORECANDIDATESREQUEST']._serialized_end=285
   _globals['_SCORECANDIDATESRESPONSE']._serialized_start=287
@@ -52,25 +54,27 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SELECTROUTEREQUEST']._serialized_start=399
   _globals['_SELECTROUTEREQUEST']._serialized_end=727
   _globals['_SELECTROUTERESPONSE']._serialized_start=730
-  _globals['_SELECTROUTERESPONSE']._serialized_end=991
-  _globals['_COMMAND']._serialized_start=994
-  _globals['_COMMAND']._serialized_end=1243
-  _globals['_PATH']._serialized_start=1245
-  _globals['_PATH']._serialized_end=1266
-  _globals['_EDGE']._serialized_start=1268
-  _globals['_EDGE']._serialized_end=1310
-  _globals['_CLOSURES']._serialized_start=1312
-  _globals['_CLOSURES']._serialized_end=1388
-  _globals['_BASIS']._serialized_start=1391
-  _globals['_BASIS']._serialized_end=1546
-  _globals['_CANDIDATESCORE']._serialized_start=1549
-  _globals['_CANDIDATESCORE']._serialized_end=1952
-  _globals['_EXPLANATION']._serialized_start=1955
-  _globals['_EXPLANATION']._serialized_end=2128
-  _globals['_DRIVER']._serialized_start=2130
-  _globals['_DRIVER']._serialized_end=2189
-  _globals['_EDGESCORE']._serialized_start=2191
-  _globals['_EDGESCORE']._serialized_end=2299
-  _globals['_ROUTINGSERVICE']._serialized_start=2870
-  _globals['_ROUTINGSERVICE']._serialized_end=3072
+  _globals['_SELECTROUTERESPONSE']._serialized_end=1040
+  _globals['_COMMAND']._serialized_start=1043
+  _globals['_COMMAND']._serialized_end=1340
+  _globals['_ALTERNATIVE']._serialized_start=1342
+  _globals['_ALTERNATIVE']._serialized_end=1392
+  _globals['_PATH']._serialized_start=1394
+  _globals['_PATH']._serialized_end=1415
+  _globals['_EDGE']._serialized_start=1417
+  _globals['_EDGE']._serialized_end=1459
+  _globals['_CLOSURES']._serialized_start=1461
+  _globals['_CLOSURES']._serialized_end=1537
+  _globals['_BASIS']._serialized_start=1540
+  _globals['_BASIS']._serialized_end=1695
+  _globals['_CANDIDATESCORE']._serialized_start=1698
+  _globals['_CANDIDATESCORE']._serialized_end=2101
+  _globals['_EXPLANATION']._serialized_start=2104
+  _globals['_EXPLANATION']._serialized_end=2277
+  _globals['_DRIVER']._serialized_start=2279
+  _globals['_DRIVER']._serialized_end=2338
+  _globals['_EDGESCORE']._serialized_start=2341
+  _globals['_EDGESCORE']._serialized_end=2485
+  _globals['_ROUTINGSERVICE']._serialized_start=3117
+  _globals['_ROUTINGSERVICE']._serialized_end=3319
 # @@protoc_insertion_point(module_scope)

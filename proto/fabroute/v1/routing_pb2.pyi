@@ -110,6 +110,27 @@ FALLBACK_REASON_STALE_DATA: FallbackReason.ValueType  # 3
 FALLBACK_REASON_DATABASE_UNAVAILABLE: FallbackReason.ValueType  # 4
 Global___FallbackReason: _TypeAlias = FallbackReason  # noqa: Y015
 
+class _Arm:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _ArmEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Arm.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    ARM_UNSPECIFIED: _Arm.ValueType  # 0
+    ARM_FABROUTE: _Arm.ValueType  # 1
+    """fabroute's own choice."""
+    ARM_USUAL: _Arm.ValueType  # 2
+    """The site's usual route, as far as closures allow."""
+
+class Arm(_Arm, metaclass=_ArmEnumTypeWrapper): ...
+
+ARM_UNSPECIFIED: Arm.ValueType  # 0
+ARM_FABROUTE: Arm.ValueType  # 1
+"""fabroute's own choice."""
+ARM_USUAL: Arm.ValueType  # 2
+"""The site's usual route, as far as closures allow."""
+Global___Arm: _TypeAlias = Arm  # noqa: Y015
+
 @_typing.final
 class ScoreCandidatesRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
@@ -243,11 +264,17 @@ class SelectRouteResponse(_message.Message):
     CANDIDATES_FIELD_NUMBER: _builtins.int
     FALLBACK_REASON_FIELD_NUMBER: _builtins.int
     DETAIL_FIELD_NUMBER: _builtins.int
+    ARM_FIELD_NUMBER: _builtins.int
+    TRIAL_ID_FIELD_NUMBER: _builtins.int
     outcome: Global___Outcome.ValueType
     fallback_reason: Global___FallbackReason.ValueType
     """Set on OUTCOME_FALLBACK only."""
     detail: _builtins.str
     """Why this route was chosen, or why none was, for people. Its wording may change."""
+    arm: Global___Arm.ValueType
+    """While a trial runs: whose choice this is. Unspecified outside one."""
+    trial_id: _builtins.int
+    """The trial that the arm belongs to. Zero outside one."""
     @_builtins.property
     def basis(self) -> Global___Basis: ...
     @_builtins.property
@@ -267,10 +294,12 @@ class SelectRouteResponse(_message.Message):
         candidates: _abc.Iterable[Global___CandidateScore] | None = ...,
         fallback_reason: Global___FallbackReason.ValueType = ...,
         detail: _builtins.str = ...,
+        arm: Global___Arm.ValueType = ...,
+        trial_id: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "selected", b"selected"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "candidates", b"candidates", "detail", b"detail", "fallback_reason", b"fallback_reason", "outcome", b"outcome", "selected", b"selected"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arm", b"arm", "basis", b"basis", "candidates", b"candidates", "detail", b"detail", "fallback_reason", b"fallback_reason", "outcome", b"outcome", "selected", b"selected", "trial_id", b"trial_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -291,6 +320,7 @@ class Command(_message.Message):
     DEADLINE_FIELD_NUMBER: _builtins.int
     VISITED_FIELD_NUMBER: _builtins.int
     CURRENT_ROUTE_FIELD_NUMBER: _builtins.int
+    ALTERNATIVES_FIELD_NUMBER: _builtins.int
     command_id: _builtins.str
     origin: _builtins.str
     """The node where the carrier is now."""
@@ -311,6 +341,12 @@ class Command(_message.Message):
     def current_route(self) -> Global___Path:
         """When asking again on the way: the rest of the present route, kept unless another is clearly better."""
 
+    @_builtins.property
+    def alternatives(self) -> _containers.RepeatedCompositeFieldContainer[Global___Alternative]:
+        """Other nodes that would serve in place of the destination, such as the tools of one group.
+        A route's last node says which it leads to.
+        """
+
     def __init__(
         self,
         *,
@@ -323,16 +359,40 @@ class Command(_message.Message):
         deadline: _timestamp_pb2.Timestamp | None = ...,
         visited: _abc.Iterable[_builtins.str] | None = ...,
         current_route: Global___Path | None = ...,
+        alternatives: _abc.Iterable[Global___Alternative] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_priority", b"_priority", "current_route", b"current_route", "deadline", b"deadline", "priority", b"priority"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_priority", b"_priority", "carrier_id", b"carrier_id", "carrier_type", b"carrier_type", "command_id", b"command_id", "current_route", b"current_route", "deadline", b"deadline", "destination", b"destination", "origin", b"origin", "priority", b"priority", "visited", b"visited"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_priority", b"_priority", "alternatives", b"alternatives", "carrier_id", b"carrier_id", "carrier_type", b"carrier_type", "command_id", b"command_id", "current_route", b"current_route", "deadline", b"deadline", "destination", b"destination", "origin", b"origin", "priority", b"priority", "visited", b"visited"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__priority: _TypeAlias = _typing.Literal["priority"]  # noqa: Y015
     _WhichOneofArgType__priority: _TypeAlias = _typing.Literal["_priority", b"_priority"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType__priority) -> _WhichOneofReturnType__priority | None: ...
 
 Global___Command: _TypeAlias = Command  # noqa: Y015
+
+@_typing.final
+class Alternative(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NODE_FIELD_NUMBER: _builtins.int
+    EXTRA_SECONDS_FIELD_NUMBER: _builtins.int
+    node: _builtins.str
+    extra_seconds: _builtins.float
+    """How much worse it is to end here. It counts in the choice, and in no reported time."""
+    def __init__(
+        self,
+        *,
+        node: _builtins.str = ...,
+        extra_seconds: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["extra_seconds", b"extra_seconds", "node", b"node"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Alternative: _TypeAlias = Alternative  # noqa: Y015
 
 @_typing.final
 class Path(_message.Message):
@@ -588,8 +648,14 @@ class EdgeScore(_message.Message):
     QUEUE_SECONDS_FIELD_NUMBER: _builtins.int
     TRANSFER_SECONDS_FIELD_NUMBER: _builtins.int
     RISKS_FIELD_NUMBER: _builtins.int
+    DEVICE_FIELD_NUMBER: _builtins.int
+    TIMES_SEEN_FIELD_NUMBER: _builtins.int
     queue_seconds: _builtins.float
     transfer_seconds: _builtins.float
+    device: _builtins.str
+    """The device that these figures are for, where several can serve the edge. Empty: none is named."""
+    times_seen: _builtins.int
+    """How many logged moves they rest on. Zero: the edge is declared and has not been used yet."""
     @_builtins.property
     def edge(self) -> Global___Edge: ...
     @_builtins.property
@@ -603,10 +669,12 @@ class EdgeScore(_message.Message):
         queue_seconds: _builtins.float = ...,
         transfer_seconds: _builtins.float = ...,
         risks: _abc.Iterable[_builtins.float] | None = ...,
+        device: _builtins.str = ...,
+        times_seen: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["edge", b"edge"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["edge", b"edge", "queue_seconds", b"queue_seconds", "risks", b"risks", "transfer_seconds", b"transfer_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["device", b"device", "edge", b"edge", "queue_seconds", b"queue_seconds", "risks", b"risks", "times_seen", b"times_seen", "transfer_seconds", b"transfer_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.staleness import COMMANDS, TELEMETRY
-from fabroute.server.routing.records import MINUTE, Bucket, Command, Decision, Traversal
+from fabroute.server.routing.records import MINUTE, Bucket, Closure, Command, Decision, Event, Traversal
 from fabroute.server.routing.state.in_flight.ledger import Ledger, newest_known
 from fabroute.server.routing.state.row_store import LONG_AGO
 from fabroute.server.routing.state.telemetry import Telemetry
@@ -19,6 +19,8 @@ class PlantState:
         self._reference = reference
         self.ledger = Ledger(reference)
         self.telemetry = Telemetry(reference.graph)
+        self.readings: list[Event] = []
+        self.closures: list[Closure] = []
         self._forgotten_at = LONG_AGO
 
     def put_command(
@@ -34,6 +36,17 @@ class PlantState:
     def put_minutes(self, start: int, end: int, buckets: Iterable[Bucket]) -> None:
         """Replace the minutes in [start, end)."""
         self.telemetry.put(start, end, buckets)
+
+    def put_readings(self, start: int, end: int, readings: Iterable[Event]) -> None:
+        """Replace the events of READING_KINDS that were observed in [start, end)."""
+        self.readings = [
+            *(event for event in self.readings if not start <= event.observed_at < end),
+            *readings,
+        ]
+
+    def put_closures(self, closures: Iterable[Closure]) -> None:
+        """Replace them all."""
+        self.closures = list(closures)
 
     def forget_before(self, moment: int) -> None:
         """Free rows that no decision from `moment` on can need. Cheap enough to call for every decision."""
