@@ -1,0 +1,66 @@
+"""Which arm of a live trial a moment belongs to.
+
+Stored trials are analysed with this code, so the arm of a moment must never change.
+"""
+
+from collections.abc import Iterable, Mapping
+from hashlib import sha256
+from typing import Any, Final, NamedTuple
+
+FABROUTE: Final = "fabroute"
+USUAL: Final = "usual"
+
+_DAY_SECONDS = 86_400
+
+
+class Trial(NamedTuple):
+    """A row of the trial table. Times are microseconds, and `ends_at` is outside the trial."""
+
+    trial_id: int
+    starts_at: int
+    ends_at: int | None
+    seed: int
+    block_seconds: int
+    washout_seconds: int
+    design: Mapping[str, Any]
+
+
+def assignment(trials: Iterable[Trial], moment: int) -> tuple[int, str] | None:
+    """The trial that runs at a moment, and its arm then.
+
+    Rows written by hand may overlap or have no block length. The latest start wins, and a
+    trial without blocks never runs.
+    """
+    running = [
+        trial
+        for trial in trials
+        if trial.block_seconds > 0
+        and trial.starts_at <= moment
+        and (trial.ends_at is None or moment < trial.ends_at)
+    ]
+    if not running:
+        return None
+    trial = max(running, key=lambda trial: (trial.starts_at, trial.trial_id))
+    block = (moment - trial.starts_at) // (trial.block_seconds * 1_000_000)
+    return trial.trial_id, arm_of_block(trial, block)
+
+
+def arm_of_block(trial: Trial, block: int) -> str:
+    """One toss orders two neighbouring blocks, and the next day has them the other way round.
+
+    So a busy day and a busy hour each weigh the same on both arms.
+    """
+    day, slot = divmod(block, _blocks_a_day(trial))
+    heads = sha256(b"%d %d" % (trial.seed, toss_of_block(trial, block))).digest()[0]
+    return FABROUTE if (heads + day + slot) % 2 else USUAL
+
+
+def toss_of_block(trial: Trial, block: int) -> int:
+    """Which toss decides a block, named by the first of the blocks that it decides."""
+    blocks_a_day = _blocks_a_day(trial)
+    day, slot = divmod(block, blocks_a_day)
+    return (day - day % 2) * blocks_a_day + slot - slot % 2
+
+
+def _blocks_a_day(trial: Trial) -> int:
+    return max(1, round(_DAY_SECONDS / trial.block_seconds))
