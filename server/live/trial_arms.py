@@ -10,6 +10,9 @@ from typing import Any, Final, NamedTuple
 FABROUTE: Final = "fabroute"
 USUAL: Final = "usual"
 
+# Keys of a trial's design: whether the guard ended it, and when a person let fabroute choose again.
+GUARDED, RESUMED_AT = "guarded", "resumed_at"
+
 _DAY_SECONDS = 86_400
 
 
@@ -45,6 +48,22 @@ def assignment(trials: Iterable[Trial], moment: int) -> tuple[int, str] | None:
     return trial.trial_id, arm_of_block(trial, block)
 
 
+def holding_usual(trials: Iterable[Trial], moment: int) -> int | None:
+    """The trial whose guard keeps the service on the usual route at a moment.
+
+    Otherwise ending a harmful trial would hand the harmful arm all the traffic. The hold
+    lasts until a person lifts it, or another trial starts.
+    """
+    begun = (trial for trial in trials if trial.starts_at <= moment and trial.ends_at != trial.starts_at)
+    last = max(begun, key=lambda trial: (trial.starts_at, trial.trial_id), default=None)
+    if last is None or last.ends_at is None or moment < last.ends_at:
+        return None
+    if not isinstance(last.design, Mapping) or not last.design.get(GUARDED):
+        return None
+    resumed_at = last.design.get(RESUMED_AT)
+    return None if isinstance(resumed_at, int) and resumed_at <= moment else last.trial_id
+
+
 def arm_of_block(trial: Trial, block: int) -> str:
     """One toss orders two neighbouring blocks, and the next day has them the other way round.
 
@@ -60,6 +79,15 @@ def toss_of_block(trial: Trial, block: int) -> int:
     blocks_a_day = _blocks_a_day(trial)
     day, slot = divmod(block, blocks_a_day)
     return (day - day % 2) * blocks_a_day + slot - slot % 2
+
+
+def partner_of_block(trial: Trial, block: int) -> int:
+    """The nearest block that the same toss gives to the other arm."""
+    blocks_a_day = _blocks_a_day(trial)
+    day, slot = divmod(block, blocks_a_day)
+    if slot ^ 1 < blocks_a_day:
+        return day * blocks_a_day + (slot ^ 1)
+    return (day ^ 1) * blocks_a_day + slot
 
 
 def _blocks_a_day(trial: Trial) -> int:
