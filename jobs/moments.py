@@ -1,12 +1,20 @@
 """Times as people type and read them."""
 
-from datetime import UTC, datetime, timedelta
+import os
+import re
+from datetime import UTC, datetime, timedelta, tzinfo
+from zoneinfo import ZoneInfo
 
+from fabroute.jobs.wording import duration
 from fabroute.storage.errors import FabrouteError
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
-_UNITS = (("d", 86_400), ("h", 3600), ("min", 60))
+_WINTER_ONLY = {
+    "EST": "America/New_York",
+    "MST": "America/Denver or America/Phoenix",
+    "GMT": "Europe/London, or UTC",
+}
 
 
 def to_micros(moment: datetime) -> int:
@@ -17,22 +25,57 @@ def to_datetime(micros: int) -> datetime:
     return _EPOCH + micros * _MICROSECOND
 
 
-def parse_time(typed: str, option: str) -> int:
-    """An ISO 8601 time given to `option`. One with no zone is UTC, as every printed time is."""
+def site_timezone() -> tzinfo:
+    """FABROUTE_TIMEZONE, or UTC."""
+    name = os.environ.get("FABROUTE_TIMEZONE")
     try:
-        moment = datetime.fromisoformat(typed.strip().removesuffix(" UTC"))
-    except ValueError:
-        moment = None
-    if moment is None or not 1900 <= moment.year < 9000:
-        raise FabrouteError(f"{option} {typed!r} is not a time. Write it as 2025-03-04T08:30:00+08:00.")
-    return to_micros(moment if moment.tzinfo else moment.replace(tzinfo=UTC))
+        return ZoneInfo(name) if name else UTC
+    except (KeyError, ValueError, OSError):
+        raise FabrouteError(
+            f"FABROUTE_TIMEZONE: {name!r} is no time zone; use a name such as Asia/Taipei or UTC."
+        ) from None
 
 
-def show_time(moment: int | datetime) -> str:
-    shown = to_datetime(moment) if isinstance(moment, int) else moment.astimezone(UTC)
-    return f"{shown:%Y-%m-%d %H:%M:%S} UTC"
+def zone_warning(zone: tzinfo | str | None) -> str | None:
+    """For a zone's name that seldom means what it seems to."""
+    name = str(zone)
+    if hours := re.fullmatch(r"Etc/GMT([+-])([1-9][0-9]?)", name):
+        side, other = ("behind", "ahead of") if hours[1] == "+" else ("ahead of", "behind")
+        return (
+            f"The zone {name} is {hours[2]} hours {side} UTC, not {other} it: these names have their sign "
+            "reversed. Name a place, such as Asia/Taipei."
+        )
+    if name in _WINTER_ONLY:
+        return (
+            f"The zone {name} has no daylight saving, so it is an hour out in summer wherever clocks change. "
+            f"Name a place, such as {_WINTER_ONLY[name]}."
+        )
+    return None
+
+
+def parse_time(typed: str, option: str, zone: tzinfo | None = None) -> int:
+    """A time given to `option`: as an export may write it, or `2h ago`. With no zone, it is in the site's."""
+    # Slow to import, and most commands are given no time.
+    from fabroute.jobs.importer.times.typed import read_typed_time
+
+    try:
+        return read_typed_time(typed.strip(), zone or site_timezone())
+    except ValueError as error:
+        raise FabrouteError(f"{option} {typed!r} {error}.") from None
+
+
+def local_time(moment: int | datetime, zone: tzinfo | None = None) -> datetime:
+    """By the site's clock, unless another zone is given."""
+    return (to_datetime(moment) if isinstance(moment, int) else moment).astimezone(zone or site_timezone())
+
+
+def show_time(moment: int | datetime, zone: tzinfo | None = None) -> str:
+    """With its offset, as an abbreviation such as CST names several zones. `parse_time` reads it back."""
+    shown = local_time(moment, zone)
+    offset = f"{shown:%z}"
+    return f"{shown:%Y-%m-%d %H:%M:%S} " + (f"{offset[:3]}:{offset[3:5]}" if shown.utcoffset() else "UTC")
 
 
 def show_duration(seconds: float) -> str:
-    unit, size = next(((unit, size) for unit, size in _UNITS if seconds >= 2 * size), ("s", 1))
-    return f"{seconds / size:,.0f} {unit}"
+    """`wording.duration`, with a space that a search in a terminal finds."""
+    return duration(seconds).replace("\N{NO-BREAK SPACE}", " ")

@@ -7,6 +7,8 @@ def time_unit(seconds: float) -> tuple[str, int]:
     """The unit that suits times up to this long, and the seconds in it."""
     if abs(seconds) < 180:
         return "s", 1
+    if abs(seconds) >= 4 * 86_400:
+        return "d", 86_400
     return ("min", 60) if abs(seconds) < 36_000 else ("h", 3600)
 
 
