@@ -52,7 +52,7 @@ class SheetLoad(ExitStack):
                 "The commands and their traversals are hours apart. Check each file's --timezone."
             )
         self._progress("storing", 0.7)
-        self._merged = merging.merge(connection, table, options.replace, options.dry_run)
+        self._merged = merging.merge(connection, table, options.replace, options.dry_run, self._header.places)
         if self._merged.edited:
             reading.notes.say(
                 f"{plural(self._merged.edited, 'command')} with other values than are stored. "
@@ -78,7 +78,7 @@ class SheetLoad(ExitStack):
             table=header.table,
             form=sheet.form,
             header_line=header.line,
-            columns={column: header.names[place] for column, place in header.places.items()},
+            columns={column: header.their_name(column) for column in header.places},
             ignored_columns=header.ignored,
             time_forms={
                 name: tally.describe(reading.forms.date_order, zone) for name, tally in times.items()
@@ -130,7 +130,7 @@ class SheetLoad(ExitStack):
                 cells = next((cells for number, cells, _ in lines if number == line), None)
                 if cells is None:
                     raise FabrouteError("it changed while it was being read. Import it again.")
-                value = quoted(cells[self._header.places[column]].strip())
+                value = quoted(self._header.cell(cells, self._header.places[column]))
                 complaint = _CONFLICTS[kind].format(other=quoted(other_value), line=other_line)
                 reason = f"column {self._header.label(column)}: {value} {complaint}"
                 self._reading.reject(BadRow(line, reason, cells))

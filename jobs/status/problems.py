@@ -26,7 +26,7 @@ _FAULTS = {
     "standing": "The same node at both ends: {}. They do not train.",
     "not_finite": "A value that is not a finite number: {}. They are left out.",
     "negative": "A negative value: {}.",
-    "no_command": "No row in transport_command: {}. They train, but never count as load in flight.",
+    "no_command": "No row in transport_command: {}. Their commands are pieced together, with no carrier.",
     "no_queue": "No queued_at: {}. The previous edge's completion is used where there is one.",
     "aborted": "Not completed: {}. They do not train.",
 }

@@ -10,6 +10,7 @@ from fabroute.storage.reads.plant_log import FEEDS
 # So that the count takes the same few seconds on any size of table.
 NEWEST_ROWS = 500_000
 _MOST_KINDS = 20
+KNOWN_KINDS = (*KINDS, "stored")
 
 _FAULTS = {
     "transport_command": {
@@ -54,7 +55,7 @@ def audit(connection: Connection, table: str, until: int) -> Audit:
 def other_kinds(connection: Connection) -> dict[str, int]:
     """The commonest kinds of the newest telemetry that no feature uses."""
     newest = _newest("telemetry_event", "'infinity'")
-    query = f"""SELECT kind, count(*) FROM {newest} WHERE kind NOT IN {KINDS}
+    query = f"""SELECT kind, count(*) FROM {newest} WHERE kind NOT IN {KNOWN_KINDS}
         GROUP BY kind ORDER BY count(*) DESC, kind LIMIT {_MOST_KINDS}"""
     return {row[0]: row[1] for row in connection.execute(text(query))}
 

@@ -10,7 +10,11 @@ from fabroute.storage.ingest.loading import COLUMNS
 from fabroute.storage.ingest.staging import OWN_TIME
 from fabroute.storage.tables import INPUT_TABLES
 
-KEYS = {table.name: table.primary_key.columns.keys() for table in INPUT_TABLES}
+KEYS = {table.name: table.primary_key.columns.keys() for table in INPUT_TABLES} | {
+    "edge": ["from_node", "to_node", "device"],
+    "closure": ["starts_at", "node_id", "to_node", "device"],
+}
+_BLANK_IN_KEY = {"edge": ("device",), "closure": ("node_id", "to_node", "device")}
 # The columns that must agree for a stored row and a file's row to be the same one. A command's
 # others may be edited as it runs, and then the stored plan stands.
 _IDENTITY = {
@@ -88,7 +92,7 @@ def _fold_repeats(connection: Connection, table: str) -> None:
             FROM (
                 SELECT s.*, {is_open} AS is_open,
                     rank() OVER (PARTITION BY {key} ORDER BY {is_open}) AS place
-                FROM pg_temp.staged s JOIN pg_temp.repeated USING ({key})
+                FROM pg_temp.staged s WHERE EXISTS (SELECT FROM pg_temp.repeated t WHERE {same_key(table)})
             ) AS ranked WHERE place = 1;
         ANALYZE pg_temp.agreed;
         {_conflicts("repeat", others, pairs, f"{is_open} = t.is_open", "t.line")};
@@ -143,7 +147,12 @@ def beside_key(table: str) -> list[str]:
 
 
 def same_key(table: str) -> str:
-    return " AND ".join(f"t.{column} = s.{column}" for column in KEYS[table])
+    return " AND ".join(
+        f"coalesce(t.{column}, '') = coalesce(s.{column}, '')"
+        if column in _BLANK_IN_KEY.get(table, ())
+        else f"t.{column} = s.{column}"
+        for column in KEYS[table]
+    )
 
 
 def with_stored(table: str) -> str:

@@ -1,5 +1,6 @@
 """Staged rows into their input table, so that nothing is lost and nothing doubled."""
 
+from collections.abc import Collection
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from fabroute.storage.ingest.conflicts import KEYS, beside_key, disagree, same_k
 from fabroute.storage.ingest.loading import COLUMNS
 
 _EVENT = "observed_at, node_id, coalesce(to_node, ''), kind, value"
+_DEFAULTS = {"outcome": "'completed'", "enabled": "true"}
 
 
 class Merged(NamedTuple):
@@ -19,7 +21,11 @@ class Merged(NamedTuple):
     edited: int
 
 
-def merge(connection: Connection, table: str, replace: bool, dry_run: bool) -> Merged:
+def merge(
+    connection: Connection, table: str, replace: bool, dry_run: bool, given: Collection[str] = ()
+) -> Merged:
+    """`given` names the columns that the file has."""
+
     def count(query: str) -> int:
         return int(connection.exec_driver_sql(f"SELECT count(*) FROM ({query}) AS counted").scalar_one())
 
@@ -35,7 +41,7 @@ def merge(connection: Connection, table: str, replace: bool, dry_run: bool) -> M
     if not KEYS[table]:
         return Merged(add(_new_events(connection)), 0, 0)
     others = beside_key(table)
-    values = ", ".join(_merged_value(table, column, replace) for column in others)
+    values = ", ".join(_merged_value(table, column, replace, column in given) for column in others)
     changes = f"ROW({values}) IS DISTINCT FROM ROW({', '.join(f't.{column}' for column in others)})"
     if table == "edge_traversal":
         changes += " AND (s.completed_at IS NOT NULL OR t.completed_at IS NULL)"
@@ -49,17 +55,32 @@ def merge(connection: Connection, table: str, replace: bool, dry_run: bool) -> M
             f"UPDATE fabroute.{table} t SET ({', '.join(others)}) = ROW({values}) "
             f"FROM pg_temp.staged s WHERE {same_key(table)} AND {changes}"
         ).rowcount
-    listed = ", ".join(
-        "coalesce(outcome, 'completed')" if name == "outcome" else name for name in COLUMNS[table]
-    )
+    listed = ", ".join(map(_or_default, COLUMNS[table]))
     stored = f"SELECT FROM fabroute.{table} t WHERE {same_key(table)}"
     new = f"SELECT {listed} FROM pg_temp.staged s WHERE NOT EXISTS ({stored})"
     return Merged(add(new), updated, edited)
 
 
-def _merged_value(table: str, column: str, replace: bool) -> str:
+def unlisted_edges(connection: Connection, switch_off: bool) -> int:
+    """How many enabled edges are stored but not staged."""
+    where = f"""enabled IS NOT false AND NOT EXISTS (SELECT FROM pg_temp.staged s WHERE {same_key("edge")})"""
+    if switch_off:
+        return connection.exec_driver_sql(
+            f"UPDATE fabroute.edge t SET enabled = false WHERE {where}"
+        ).rowcount
+    return int(connection.exec_driver_sql(f"SELECT count(*) FROM fabroute.edge t WHERE {where}").scalar_one())
+
+
+def _or_default(column: str) -> str:
+    return f"coalesce(s.{column}, {_DEFAULTS[column]})" if column in _DEFAULTS else f"s.{column}"
+
+
+def _merged_value(table: str, column: str, replace: bool, is_given: bool) -> str:
+    if table in ("edge", "device"):
+        # A blank says something here: any carrier, or learn it from the log.
+        return _or_default(column) if is_given else f"t.{column}"
     from_file, from_table = f"coalesce(s.{column}, t.{column})", f"coalesce(t.{column}, s.{column})"
-    if replace or table == "node":
+    if replace or table in ("node", "closure"):
         return from_file
     if table == "edge_traversal":
         return f"CASE WHEN t.completed_at IS NULL THEN {from_file} ELSE {from_table} END"

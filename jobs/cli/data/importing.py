@@ -76,6 +76,7 @@ def import_files(
 
     Each file loads whole or not at all, and loading it again doubles nothing.
     """
+    timezone = load_settings().timezone if timezone is None else timezone
     options = ImportOptions(
         zone=None if timezone is None else site_zone(timezone),
         site_map=read_site_map(mappings or ()),

@@ -34,8 +34,12 @@ class Batch:
     footers: list[str] = field(default_factory=list)
     claimed: int = 0
     _alike: dict[int, list[Alike]] = field(default_factory=dict)
+    # For a position past the end of a row: the cells that were joined.
+    joined: dict[int, list[str]] = field(default_factory=dict)
 
     def column(self, place: int) -> list[str]:
+        if place in self.joined:
+            return self.joined[place]
         return list(map(str.strip, map(itemgetter(place), self.rows)))
 
     def alike(self, place: int) -> list[Alike]:
@@ -57,6 +61,7 @@ def batches(sheet: Sheet, header: Header) -> Iterator[Batch]:
             batch.footers = [" ".join(remark.cells).strip() for remark in remarks]
             if sheet.ends_mid_line and batch.lines[-1:] == [chunk[-1][0]]:
                 _set_aside_stump(batch, header)
+        batch.joined = {place: [header.cell(row, place) for row in batch.rows] for place in header.joins}
         yield batch
 
 
@@ -65,13 +70,13 @@ def _plain_rows(chunk: list[Line], header: Header) -> Batch | None:
     numbers, rows = list(map(itemgetter(0), chunk)), list(map(itemgetter(1), chunk))
     if any(map(itemgetter(2), chunk)) or set(map(len, rows)) != {len(header.names)}:
         return None
-    first = min(header.places.values())
+    first = header.used[0]
     plain = all(map(_ID_OR_TIME, set(map(itemgetter(first), rows)))) and not _ID_OR_TIME(header.names[first])
     return Batch(numbers, rows) if plain and len(header.names) > 1 else None
 
 
 def _sifted(chunk: list[Line], header: Header, remarks: list[BadRow]) -> Batch:
-    batch, names, ours = Batch(), [name for name in header.names if name], sorted(header.places.values())
+    batch, names, ours = Batch(), [name for name in header.names if name], header.used
     for line, cells, fault in chunk:
         filled = list(filter(None, map(str.strip, cells)))
         if all(map(RULE.fullmatch, filled)) or filled == names:

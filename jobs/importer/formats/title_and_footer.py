@@ -28,4 +28,4 @@ def is_remark(filled: list[str], table: str) -> bool:
     """Whether a row's filled cells read as a total or a sentence."""
     if _TOTAL.fullmatch(filled[0]):
         return all(map(_FIGURE.fullmatch, filled[1:]))
-    return len(filled) == 1 and table != "node" and bool(_SENTENCE.search(filled[0]))
+    return len(filled) == 1 and table not in ("node", "device") and bool(_SENTENCE.search(filled[0]))

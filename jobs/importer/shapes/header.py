@@ -1,7 +1,7 @@
 """The row that names the columns, and the table that those names belong to."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 
 from fabroute.jobs.importer.formats.sheet import Sheet, quoted
@@ -15,8 +15,18 @@ REQUIRED = {
     "edge_traversal": ("command_id", "seq", "from_node", "to_node"),
     "transport_command": ("command_id", "decided_at", "origin", "destination", "path"),
     "telemetry_event": ("observed_at", "node_id", "kind", "value"),
+    "closure": ("starts_at",),
+    "edge": ("from_node", "to_node"),
     "node": ("node_id",),
+    "device": ("device_id",),
 }
+_LAYOUT = ("edge", "node", "device")
+_USUAL_JOINS = [
+    (("fromdevice", "fromport"), "from_node"),
+    (("device", "port"), "from_node"),
+    (("todevice", "toport"), "to_node"),
+    (("nextdevice", "nextport"), "to_node"),
+]
 
 _MAX_COLUMNS = 2000
 _NAME = re.compile(r"\s*[^\d\s=+-]")
@@ -34,13 +44,30 @@ class Header:
     table: str
     # Our column, and its position in a row.
     places: dict[str, int]
+    # A position past the end of a row, and the cells that are joined to fill it.
+    joins: dict[int, tuple[int, ...]] = field(default_factory=dict)
+    joiner: str = "_"
+
+    def sources(self, column: str) -> tuple[int, ...]:
+        return self.joins.get(self.places[column], (self.places[column],))
+
+    @property
+    def used(self) -> list[int]:
+        return sorted({place for column in self.places for place in self.sources(column)})
+
+    def their_name(self, column: str) -> str:
+        return "+".join(self.names[place] for place in self.sources(column))
+
+    def cell(self, row: list[str], place: int) -> str:
+        parts = (row[part].strip() for part in self.joins.get(place, (place,)))
+        return self.joiner.join(filter(None, parts))
 
     @property
     def ignored(self) -> list[str]:
-        return _others(self.names, self.places)
+        return [name for place, name in enumerate(self.names) if name and place not in self.used]
 
     def label(self, column: str) -> str:
-        theirs = self.names[self.places[column]]
+        theirs = self.their_name(column)
         return column if plain(theirs) == plain(column) else f"{quoted(theirs)} ({column})"
 
     def likely_mappings(self) -> dict[str, str]:
@@ -72,7 +99,7 @@ def find_header(sheet: Sheet, site_map: SiteMap) -> Header:
 
     found = {table: _places(names, table, site_map) for table in REQUIRED}
     places = {table: {column: at[0] for column, at in found[table].items()} for table in REQUIRED}
-    headers = [Header(line, names, table, places[table]) for table in REQUIRED]
+    headers = [_joined(Header(line, names, table, places[table]), site_map) for table in REQUIRED]
     header = max(headers, key=_fit)
     if missing := _missing(header):
         raise _missing_columns(header, missing, sheet)
@@ -99,11 +126,26 @@ def _places(names: list[str], table: str, site_map: SiteMap) -> dict[str, list[i
     return {column: found[column] for column in COLUMNS[table] if column in found}
 
 
+def _joined(header: Header, site_map: SiteMap) -> Header:
+    names, places, joins = list(map(plain, header.names)), dict(header.places), {}
+    for parts, column in (*site_map.joins, *(join for join in _USUAL_JOINS if join[1] not in places)):
+        if column in COLUMNS[header.table] and {*parts} <= {*names} and places.get(column) not in joins:
+            at = tuple(map(names.index, parts))
+            places = {
+                ours: place
+                for ours, place in places.items()
+                if place not in at or ours in site_map.columns.get(names[place], ())
+            }
+            places[column] = len(names) + len(joins)
+            joins[places[column]] = at
+    return Header(header.line, header.names, header.table, places, joins, site_map.joiner)
+
+
 def _fit(header: Header) -> tuple[bool, float]:
     """A node list needs one column only, so it must not win over another table that lacks a name or two."""
     required = REQUIRED[header.table]
     likely = header.likely_mappings()
-    complete = header.table != "node" and all(column in header.places for column in required)
+    complete = header.table not in _LAYOUT and all(column in header.places for column in required)
     return complete, len(header.places) + 0.45 * len(likely) + 0.1 * (not _missing(header))
 
 
@@ -139,7 +181,3 @@ def _same_throughout(sheet: Sheet, line: int, places: list[int]) -> bool:
     """A query with a join often gives its key twice."""
     rows = (cells for number, cells, _ in sheet.lines() if number > line and len(cells) > places[-1])
     return all(len({cells[place].strip() for place in places}) == 1 for cells in rows)
-
-
-def _others(names: list[str], places: dict[str, int]) -> list[str]:
-    return [name for place, name in enumerate(names) if name and place not in places.values()]

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from fabroute.jobs.importer.formats.sheet import quoted
 from fabroute.server.routing.records import COMPLETED
-from fabroute.server.routing.state.buckets import KINDS
 from fabroute.storage.errors import FabrouteError
+from fabroute.storage.ingest.audit import KNOWN_KINDS as KINDS
 from fabroute.storage.ingest.loading import COLUMNS
 
 OUTCOMES = (COMPLETED, "aborted", "cancelled", "canceled", "failed")
@@ -33,6 +33,10 @@ class SiteMap:
     # One of their names may stand for a different column in each table.
     columns: dict[str, list[str]] = field(default_factory=dict)
     codes: dict[str, dict[str, str]] = field(default_factory=lambda: {"outcome": {}, "kind": {}})
+    # Several of their columns that together are one of ours.
+    joins: list[tuple[tuple[str, ...], str]] = field(default_factory=list)
+    # Between the parts of an id.
+    joiner: str = "_"
 
     def their_names(self) -> list[str]:
         return [*self.columns, *self.codes["outcome"], *self.codes["kind"]]
@@ -58,6 +62,8 @@ class SiteMap:
                 f"fabroute's. {advice} For a code of your own, write outcome:THEIRS=OURS or kind:THEIRS=OURS."
             )
         self.columns.setdefault(plain(theirs) or theirs.strip(), []).append(OUR_COLUMNS[plain(ours)])
+        if len(parts := tuple(map(plain, theirs.split("+")))) > 1 and all(parts):
+            self.joins.append((parts, OUR_COLUMNS[plain(ours)]))
 
     def add_code(self, column: str, theirs: str, ours: str) -> None:
         ours = _our_code(column, ours) or ours.strip()

@@ -27,6 +27,7 @@ _WORDS = {
     "observed_at": "observed time timestamp ts datetime",
     "node_id": "node port address adr location",
     "kind": "kind event metric type",
+    "enabled": "enabled enable active use usable avail available on",
     "value": "value val count reading",
 }
 _TIME_WORDS = {"time", "at", "date", "dt", "ts", "timestamp", "datetime", "dttm", "tm"}

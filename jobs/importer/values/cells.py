@@ -22,8 +22,8 @@ _GROUPED = {
     DecimalMark.COMMA: re.compile(r"[-+]?[1-9][0-9]{0,2}(?:[.' ][0-9]{3})+(?:,[0-9]*)?"),
 }
 _FLAGS = {
-    **dict.fromkeys(("true", "t", "yes", "y", "on", "1", "1.0", "-1"), True),
-    **dict.fromkeys(("false", "f", "no", "n", "off", "0", "0.0"), False),
+    **dict.fromkeys(("true", "t", "yes", "y", "on", "1", "1.0", "-1", "enabled", "enable", "active"), True),
+    **dict.fromkeys(("false", "f", "no", "n", "off", "0", "0.0", "disabled", "disable", "inactive"), False),
 }
 
 

@@ -20,10 +20,10 @@ from fabroute.jobs.importer.values.cells import (
     read_whole,
     split_path,
 )
-from fabroute.jobs.importer.values.survey import Forms
+from fabroute.jobs.importer.values.survey import DECIMALS, Forms
 from fabroute.server.routing.records import COMPLETED
 
-NOT_TEXT = ("seq", "priority", "value", "relay")
+NOT_TEXT = ("seq", "priority", "relay", "enabled", "capacity", "servers", *DECIMALS)
 
 _REMEMBERED = 5000
 _PLAIN_ID = re.compile(r"[\w:/-]{1,64}", re.ASCII).fullmatch
@@ -55,11 +55,11 @@ class RowReader:
         )
         self._readers: dict[str, Callable[[str], Any]] = {
             "seq": partial(read_whole, bits=64),
-            "priority": partial(read_whole, bits=32),
-            "value": partial(read_number, mark=forms.decimal),
-            "relay": read_flag,
-            "path": self._read_path,
-            **{column: partial(self._read_code, column) for column in OUR_CODES},
+            **dict.fromkeys(("priority", "capacity", "servers"), partial(read_whole, bits=32)),
+            **dict.fromkeys(DECIMALS, partial(read_number, mark=forms.decimal)),
+            **dict.fromkeys(("relay", "enabled"), read_flag),
+            **dict.fromkeys(("path", "carrier_types"), self._read_path),
+            **{column: partial(self._read_code, column) for column in OUR_CODES if header.table != "device"},
         }
         self._code_page_unshown = not sheet.codec.startswith("utf")
         # Most cells repeat earlier ones, so each distinct text is read once.
@@ -81,7 +81,7 @@ class RowReader:
                 blank = (index for index, value in enumerate(typed) if value is None)
                 faults = dict.fromkeys(blank, "is blank, and this column is required") | faults
             for index, fault in faults.items():
-                value = quoted(batch.rows[index][place].strip())
+                value = quoted(header.cell(batch.rows[index], place))
                 reasons.setdefault(index, f"column {header.label(column)}: {value} {fault}")
         times = {column: columns[column] for column in self._time_columns}
         self._times.settle(times)
@@ -143,7 +143,7 @@ class RowReader:
                 f"Read as {self._sheet.codec}, which gives names such as {quoted(text)}. "
                 "If that is garbled, pass another --encoding."
             )
-        if column in OUR_CODES:
+        if column in OUR_CODES and column in self._readers:
             unknown = (
                 text not in OUR_CODES[column] and text not in self._options.site_map.codes[column].values()
             )

@@ -21,6 +21,7 @@ from fabroute.jobs.importer.values.ambiguity import Witness, date_order, decimal
 from fabroute.server.routing.records import DAY
 from fabroute.storage.errors import FabrouteError
 
+DECIMALS = ("value", "seconds", "x", "y")
 _MAX_DATES = 10_000
 
 
@@ -85,14 +86,14 @@ class Survey:
             for alike in batch.alike(places[column]):
                 self._blank_words |= NULL_OR_NAME & {alike.shape}
                 self._add_times(column, alike, batch)
-        for column in places.keys() & {"value", "priority", "relay"}:
+        for column in places.keys() & {*DECIMALS, "priority", "relay"}:
             self._blank_words |= NULL_OR_NAME.intersection(batch.column(places[column]))
-        if "value" in places:
-            values = batch.column(places["value"])
+        for column in filter(places.__contains__, DECIMALS):
+            values = batch.column(places[column])
             for alike in group_alike(list(dict.fromkeys(values))):
                 for value in alike.values if re.search("[.,]0{3}$", alike.shape) else alike.values[:1]:
                     if (mark := mark_of(value, alike.shape)) and mark not in self._marks:
-                        self._marks[mark] = self._witness("value", batch, values.index(value))
+                        self._marks[mark] = self._witness(column, batch, values.index(value))
 
     def forms(self) -> Forms:
         """Raises FabrouteError where the rows so far leave a doubt that no option settles."""

@@ -1,5 +1,6 @@
 import pytest
 
+from fabroute.storage.ingest.loading import COLUMNS as TABLES
 from tests.jobs.importer.exports import COLUMNS
 
 
@@ -41,12 +42,12 @@ class Site:
         return self.rows(", ".join(COLUMNS), "edge_traversal")
 
     def everything(self):
-        tables = ("node", "transport_command", "edge_traversal", "telemetry_event")
+        tables = TABLES
         return [self.column(f"{table}::text", table) for table in tables]
 
     def clear(self):
         with self.engine.begin() as connection:
-            for table in ("node", "transport_command", "edge_traversal", "telemetry_event"):
+            for table in TABLES:
                 connection.exec_driver_sql(f"DELETE FROM fabroute.{table}")
 
 
