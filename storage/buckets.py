@@ -5,6 +5,7 @@ from collections.abc import Callable
 from sqlalchemy import Connection, Engine, text
 
 from fabroute.storage.connection.locks import Lock, hold
+from fabroute.storage.upkeep.partitions import note_changed_partitions, unsummed_minutes_sql
 
 KINDS = ("waiting", "moving", "zone_busy", "active_carriers", "crane_down")
 _MINUTES_A_TRANSACTION = 240
@@ -34,7 +35,9 @@ def buckets_sql(start: str, end: str) -> str:
     """
     within = f"minute >= {start} AND minute < {end}"
     return f"""
-        WITH pending AS (SELECT DISTINCT minute FROM fabroute.pending_minute WHERE {within})
+        WITH pending AS (
+            SELECT minute FROM fabroute.pending_minute WHERE {within} UNION {unsummed_minutes_sql(start, end)}
+        )
         SELECT fabroute.micros(minute) AS minute, node_id, to_node, fabroute.micros(late_at) AS late_at,
                events, {", ".join(KINDS)}
         FROM (
@@ -75,6 +78,7 @@ def refresh_buckets(engine: Engine, progress: Callable[[int], None] = lambda min
         with engine.begin() as connection:
             hold(connection, Lock.REFRESH)
             connection.execute(BY_INDEX)
+            note_changed_partitions(connection)
             minutes = list(connection.scalars(_TAKE_PENDING))
             if minutes:
                 connection.execute(_DROP, {"minutes": minutes})

@@ -4,22 +4,21 @@ from datetime import timedelta
 
 from sqlalchemy import Engine, text
 
+from fabroute.storage.upkeep.partitions import delete_some_sql
+
 KEPT_FOR = timedelta(minutes=10)
 _BATCH = 20_000
 
 # The 'pruned' note makes a server that may have missed any of these read everything again. Notes newer than
 # an open transaction wait up to a day, or every server would do so each minute while it stays open.
 # An xid that this cluster has not reached came from a dump of another, and no server was waiting for it.
+_DONE_WITH = """noted_at < now() - :kept_for AND (
+    xid < pg_snapshot_xmin(pg_current_snapshot()) OR xid >= pg_snapshot_xmax(pg_current_snapshot())
+    OR noted_at < now() - interval '1 day'
+)"""
 _PRUNE = text(f"""
     WITH removed AS (
-        DELETE FROM fabroute.change_note WHERE ctid = ANY (ARRAY(
-            SELECT ctid FROM fabroute.change_note, pg_current_snapshot() AS seen
-            WHERE noted_at < now() - :kept_for AND (
-                xid < pg_snapshot_xmin(seen) OR xid >= pg_snapshot_xmax(seen)
-                OR noted_at < now() - interval '1 day'
-            )
-            LIMIT {_BATCH}
-        )) RETURNING xid
+        {delete_some_sql("change_note", _DONE_WITH, _BATCH)} RETURNING xid
     ), noted AS (
         INSERT INTO fabroute.change_note (source, pruned_through)
         SELECT 'pruned', xid FROM removed WHERE xid < pg_snapshot_xmax(pg_current_snapshot())

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 
-from sqlalchemy import Engine, text
+from sqlalchemy import Connection, Engine, text
 
 from fabroute.storage.buckets import BY_INDEX
+from fabroute.storage.upkeep.partitions import delete_some_sql
 
 _CUTOFF = "fabroute.moment(:cutoff)"
 _OWN_TIMES = {
@@ -26,17 +27,21 @@ _SWEEPS = (
     *((table, f"{own} < {_CUTOFF} AND {_COMMAND_IS_OLD}", 500) for table, own in _OWN_TIMES.items()),
     ("edge_traversal", f"{_NEVER_FINISHED} AND {_COMMAND_IS_OLD}", 500),
     ("telemetry_event", f"observed_at < {_CUTOFF}", 5000),
+    ("closure", f"ends_at < {_CUTOFF}", 500),
 )
+
+
+def sparing_trials(connection: Connection, cutoff: int) -> int:
+    """The cutoff, or an earlier one that keeps the whole of each trial that had not ended by then."""
+    query = f"""SELECT least(fabroute.micros(min(starts_at)), :cutoff) FROM fabroute.trial
+        WHERE ends_at IS NULL OR ends_at >= {_CUTOFF}"""
+    return int(connection.scalar(text(query), {"cutoff": cutoff}))
 
 
 def delete_before(engine: Engine, cutoff: int) -> Iterator[int]:
     """Yields the number of rows in each batch, once it is committed."""
     for table, condition, batch in _SWEEPS:
-        statement = text(f"""
-            DELETE FROM fabroute.{table} WHERE ctid = ANY (ARRAY(
-                SELECT ctid FROM fabroute.{table} AS doomed WHERE {condition} LIMIT {batch}
-            ))
-        """)
+        statement = text(delete_some_sql(table, condition, batch))
         deleted = batch
         while deleted == batch:
             with engine.begin() as connection:

@@ -5,7 +5,32 @@ import re
 from fabroute.storage.errors import FabrouteError
 from fabroute.storage.tables import INPUT_TABLES, metadata
 
-_FUNCTIONS = ("micros", "moment", "minute_of", "note_commands", "note_minutes")
+_CALLED = ("micros", "moment", "minute_of", "faulty_triggers")
+_OWNERS_ONLY = (
+    "note_commands",
+    "note_minutes",
+    "note_table",
+    "note_row",
+    "mark_statement",
+    "restore_triggers",
+)
+_INPUTS = tuple(table.name for table in INPUT_TABLES)
+_EVERY_TABLE = ("alembic_version", *(table.name for table in metadata.sorted_tables))
+
+# For each kind of work: the rights, and the tables that they are needed on.
+RIGHTS = {
+    "feed": {"SELECT, INSERT, UPDATE, DELETE, TRUNCATE": _INPUTS, "SELECT": ("alembic_version",)},
+    "server": {
+        "SELECT": _EVERY_TABLE,
+        "INSERT": ("decision",),
+        "INSERT, UPDATE": ("closure", "trial"),
+        "INSERT, DELETE": ("bucket", "pending_minute", "summed_partition", "change_note"),
+        "INSERT, UPDATE, DELETE": ("model", "job_run"),
+    },
+    "retention": {
+        "DELETE": ("transport_command", "edge_traversal", "telemetry_event", "decision", "closure")
+    },
+}
 
 
 def roles_sql(feed: str, server: str, migrations: str, *, retention: bool) -> str:
@@ -14,9 +39,6 @@ def roles_sql(feed: str, server: str, migrations: str, *, retention: bool) -> st
     if len(set(names)) < len(names) or not all(re.fullmatch(r"[\w.@-]{1,63}", name) for name in names):
         raise FabrouteError("Give the roles three different names, of letters, digits and _ . @ - only.")
     feed, server, migrations = (f'"{name}"' for name in names)
-    inputs = _tables(*(table.name for table in INPUT_TABLES))
-    every_table = ("alembic_version", *(table.name for table in metadata.sorted_tables))
-    expiring = _tables("transport_command", "edge_traversal", "telemetry_event", "decision")
     lines = [
         "BEGIN;",
         "\n-- Set each new role's password afterwards, with psql's \\password.",
@@ -26,27 +48,38 @@ def roles_sql(feed: str, server: str, migrations: str, *, retention: bool) -> st
         ),
         "\n-- Migrations: owns the schema, and runs `fabroute db upgrade`. The triggers run with its rights.",
         f"ALTER SCHEMA fabroute OWNER TO {migrations};",
-        *(f"ALTER TABLE fabroute.{table} OWNER TO {migrations};" for table in every_table),
-        *(f"ALTER FUNCTION fabroute.{function} OWNER TO {migrations};" for function in _FUNCTIONS),
-        f"REVOKE ALL ON ALL TABLES IN SCHEMA fabroute FROM {feed}, {server};",
+        *(f"ALTER TABLE fabroute.{table} OWNER TO {migrations};" for table in _EVERY_TABLE),
+        *(f"ALTER FUNCTION fabroute.{name} OWNER TO {migrations};" for name in (*_CALLED, *_OWNERS_ONLY)),
+        "DO $$ DECLARE part regclass; BEGIN FOR part IN",
+        "    SELECT relid FROM pg_class, pg_partition_tree(oid)",
+        "    WHERE relnamespace = 'fabroute'::regnamespace AND relkind = 'p' AND level > 0",
+        f"LOOP EXECUTE 'ALTER TABLE ' || part || ' OWNER TO {migrations}'; END LOOP; END $$;",
+        f"REVOKE ALL ON {_tables(*_EVERY_TABLE)} FROM {feed}, {server};",
         f"GRANT USAGE ON SCHEMA fabroute TO {feed}, {server};",
-        f"GRANT EXECUTE ON FUNCTION {_tables(*_FUNCTIONS[:3])} TO {feed}, {server};",
+        f"GRANT EXECUTE ON FUNCTION {_tables(*_CALLED)} TO {feed}, {server};",
         "\n-- Feed: the site's writers, and `fabroute import`.",
-        f"GRANT SELECT, INSERT, UPDATE, DELETE ON {inputs} TO {feed};",
-        f"GRANT SELECT ON fabroute.alembic_version TO {feed};",
+        *_grants("feed", feed),
         "\n-- Server: every other command. It cannot change the site's logs, nor a logged decision.",
-        f"GRANT SELECT ON ALL TABLES IN SCHEMA fabroute TO {server};",
-        f"GRANT INSERT ON fabroute.decision TO {server};",
-        f"GRANT INSERT, DELETE ON {_tables('bucket', 'pending_minute', 'change_note')} TO {server};",
-        f"GRANT INSERT, UPDATE, DELETE ON {_tables('model', 'job_run')} TO {server};",
+        *_grants("server", server),
         f"GRANT USAGE ON SEQUENCE fabroute.model_number TO {server};",
+        "\n-- pg_dump also reads sequences, and each partition by its own name.",
+        *(
+            line
+            for kind in ("TABLES", "SEQUENCES")
+            for line in (
+                f"GRANT SELECT ON ALL {kind} IN SCHEMA fabroute TO {server};",
+                f"ALTER DEFAULT PRIVILEGES FOR ROLE {migrations} IN SCHEMA fabroute "
+                f"GRANT SELECT ON {kind} TO {server};",
+            )
+        ),
     ]
     if retention:
-        lines += [
-            "\n-- Except to delete old rows, for retention.",
-            f"GRANT DELETE ON {expiring} TO {server};",
-        ]
+        lines += ["\n-- The server may delete old rows, for retention.", *_grants("retention", server)]
     return "\n".join([*lines, "\nCOMMIT;\n"])
+
+
+def _grants(work: str, role: str) -> list[str]:
+    return [f"GRANT {rights} ON {_tables(*tables)} TO {role};" for rights, tables in RIGHTS[work].items()]
 
 
 def _tables(*names: str) -> str:

@@ -50,6 +50,16 @@ def upgrade(engine: Engine) -> str | None:
         return found
 
 
+def restore_triggers(engine: Engine) -> list[str]:
+    """Put back triggers that were lost with a replaced table, or switched off. Returns the tables mended."""
+    with engine.begin() as connection:
+        # Looking needs no right, so any role may run an upgrade that has nothing to do.
+        if not connection.scalar(text("SELECT count(*) FROM fabroute.faulty_triggers()")):
+            return []
+        hold(connection, Lock.MIGRATION)
+        return list(connection.scalars(text("SELECT fabroute.restore_triggers()")))
+
+
 def upgrade_sql(start: str | None = None) -> str:
     """The DDL that `upgrade` would run on a database at revision `start`. It needs no database."""
     _refuse_unknown(start)

@@ -161,6 +161,15 @@ pending_minute = Table(
     Index("pending_minute_minute", "minute"),
 )
 
+# The partitions of telemetry_event that the buckets allow for, and the times that each can hold.
+summed_partition = Table(
+    "summed_partition",
+    metadata,
+    Column("version", Text, primary_key=True),
+    Column("starts_at", Moment, nullable=False),
+    Column("ends_at", Moment, nullable=False),
+)
+
 # One row for each statement that changed what a server holds in memory.
 change_note = Table(
     "change_note",

@@ -10,7 +10,7 @@ from fabroute.jobs.scheduling.runs import Result
 from fabroute.jobs.settings import Settings
 from fabroute.server.routing.records import DAY, MINUTE
 from fabroute.storage.job_runs import RunOutcome, database_time
-from fabroute.storage.retention import delete_before
+from fabroute.storage.retention import delete_before, sparing_trials
 
 _PAUSE_SECONDS = 0.01
 
@@ -23,6 +23,8 @@ def apply_retention(engine: Engine, settings: Settings, stopping: threading.Even
     if newest is None or settings.retention_days is None:
         return Result(detail="There was nothing to delete.")
     cutoff = min(newest - int(settings.retention_days * DAY), period_start(newest, settings) - MINUTE)
+    with engine.connect() as connection:
+        cutoff = sparing_trials(connection, cutoff)
     result, deleted = Result(), 0
     for rows in delete_before(engine, cutoff):
         deleted += rows

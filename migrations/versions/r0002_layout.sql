@@ -34,7 +34,8 @@ CREATE TABLE fabroute.closure (
 );
 
 -- These kinds say how things stand until the next of their kind, so they are read one by one.
-CREATE INDEX telemetry_event_readings ON fabroute.telemetry_event (observed_at)
+-- A large site may have built it beforehand, CONCURRENTLY.
+CREATE INDEX IF NOT EXISTS telemetry_event_readings ON fabroute.telemetry_event (observed_at)
     WHERE kind IN ('stored', 'crane_down');
 
 -- Written by fabroute.
@@ -58,7 +59,30 @@ CREATE TABLE fabroute.trial (
     ended_because text
 );
 
--- These tables are small, and a server reads them whole.
+-- The partitions of telemetry_event that the buckets allow for, and the times that each can hold.
+CREATE TABLE fabroute.summed_partition (
+    version text PRIMARY KEY,
+    starts_at timestamptz NOT NULL,
+    ends_at timestamptz NOT NULL
+);
+
+-- Where a publication takes in every table, one without a key would refuse updates and deletes.
+DO $$
+DECLARE
+    keyless regclass;
+BEGIN
+    FOR keyless IN
+        SELECT oid FROM pg_class
+        WHERE relnamespace = 'fabroute'::regnamespace AND relreplident = 'd'
+          AND relname IN ('edge', 'closure', 'telemetry_event', 'bucket', 'pending_minute', 'change_note')
+          AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = pg_class.oid AND indisprimary)
+    LOOP
+        EXECUTE 'ALTER TABLE ' || keyless || ' REPLICA IDENTITY FULL';
+    END LOOP;
+END
+$$;
+
+-- For the small tables, which a server reads whole.
 CREATE FUNCTION fabroute.note_table() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
@@ -66,11 +90,153 @@ BEGIN
     RETURN NULL;
 END
 $$;
-REVOKE EXECUTE ON FUNCTION fabroute.note_table() FROM PUBLIC;
 
-CREATE TRIGGER note_change AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON fabroute.closure
-    EXECUTE FUNCTION fabroute.note_table();
-CREATE TRIGGER note_change AFTER INSERT OR UPDATE OR DELETE OR TRUNCATE ON fabroute.trial
-    EXECUTE FUNCTION fabroute.note_table();
-ALTER TABLE fabroute.closure ENABLE ALWAYS TRIGGER note_change;
-ALTER TABLE fabroute.trial ENABLE ALWAYS TRIGGER note_change;
+-- A subscription's changes, and writes that name a partition, fire no statement trigger of the table, so
+-- they are noted row by row. A statement that does fire them says so first, and its rows cost no call.
+
+CREATE FUNCTION fabroute.mark_statement() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM pg_catalog.set_config('fabroute.writing_' || TG_ARGV[0], TG_ARGV[1], true);
+    RETURN NULL;
+END
+$$;
+
+CREATE FUNCTION fabroute.note_row() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    ids text[];
+    touched timestamptz[];
+    note text;
+BEGIN
+    IF TG_ARGV[0] = 'telemetry_event' THEN
+        touched := array_remove(
+            ARRAY[fabroute.minute_of(OLD.observed_at), fabroute.minute_of(NEW.observed_at)], NULL
+        );
+    ELSIF TG_ARGV[0] NOT IN ('closure', 'trial') THEN
+        ids := array_remove(ARRAY[OLD.command_id, NEW.command_id], NULL);
+    END IF;
+    -- A transaction's notes show together, so a run of rows that touch the same thing needs only one.
+    note := concat(TG_ARGV[0], ids, touched);
+    IF note IS DISTINCT FROM current_setting('fabroute.last_note', true) THEN
+        PERFORM set_config('fabroute.last_note', note, true);
+        IF touched IS NOT NULL THEN
+            INSERT INTO fabroute.pending_minute SELECT unnest(touched);
+        END IF;
+        INSERT INTO fabroute.change_note (source, command_ids, minutes) VALUES (TG_ARGV[0], ids, touched);
+    END IF;
+    RETURN NULL;
+END
+$$;
+
+-- Each trigger that is missing or would not fire when it should, with the statements that mend it.
+CREATE FUNCTION fabroute.faulty_triggers() RETURNS TABLE (source text, trigger_name text, mend text)
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    SELECT source, name, concat(
+        'CREATE OR REPLACE TRIGGER ', name, ' ', events, ' ON fabroute.', source, ' ', action, '; ',
+        'ALTER TABLE fabroute.', source, ' ENABLE ', mode, ' TRIGGER ', name
+    )
+    FROM (
+        VALUES ('transport_command', 'note_commands'), ('edge_traversal', 'note_commands'),
+            ('decision', 'note_commands'), ('telemetry_event', 'note_minutes'),
+            ('closure', 'note_table'), ('trial', 'note_table')
+    ) AS watched (source, noter)
+    JOIN pg_class AS own ON own.oid = to_regclass('fabroute.' || source),
+    concat('EXECUTE FUNCTION fabroute.', noter, '()') AS note,
+    concat('EXECUTE FUNCTION fabroute.mark_statement(', quote_literal(source), ', ') AS mark,
+    -- On a plain table only a replica's session can get past the statement triggers.
+    coalesce(CASE relkind WHEN 'p' THEN 'ALWAYS' END, 'REPLICA') AS by_row,
+    LATERAL (VALUES
+        ('note_insert', 'AFTER INSERT', 'REFERENCING NEW TABLE AS new_rows ' || note, 'ALWAYS'),
+        ('note_update', 'AFTER UPDATE', 'REFERENCING OLD TABLE AS old_rows NEW TABLE AS new_rows ' || note, 'ALWAYS'),
+        ('note_delete', 'AFTER DELETE', 'REFERENCING OLD TABLE AS old_rows ' || note, 'ALWAYS'),
+        ('note_truncate', 'AFTER TRUNCATE', note, 'ALWAYS'),
+        ('statement_begins', 'BEFORE INSERT OR UPDATE OR DELETE', mark || '''on'')', by_row),
+        ('statement_ends', 'AFTER INSERT OR UPDATE OR DELETE', mark || '''off'')', by_row),
+        ('note_row', 'AFTER INSERT OR UPDATE OR DELETE', concat(
+            'FOR EACH ROW WHEN (current_setting(''fabroute.writing_', source, ''', true) IS DISTINCT FROM ''on'') ',
+            'EXECUTE FUNCTION fabroute.note_row(', quote_literal(source), ')'
+        ), by_row)
+    ) AS wanted (name, events, action, mode)
+    WHERE NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = own.oid AND tgname = name) OR EXISTS (
+        SELECT FROM pg_trigger
+        WHERE tgname = name AND tgenabled::text NOT IN ('A', left(mode, 1))
+          AND (tgrelid = own.oid OR tgparentid <> 0 AND pg_partition_root(tgrelid) = own.oid)
+    )
+$$;
+
+-- For the owner, after a table was replaced or its triggers were switched off. Returns the tables mended.
+-- What was written meanwhile left no note, so servers read everything again and all minutes are summed again.
+CREATE FUNCTION fabroute.restore_triggers() RETURNS SETOF text
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    fault record;
+BEGIN
+    FOR fault IN SELECT source, string_agg(mend, '; ') AS mend FROM fabroute.faulty_triggers() GROUP BY 1 ORDER BY 1
+    LOOP
+        EXECUTE fault.mend;
+        INSERT INTO fabroute.change_note (source) VALUES (fault.source);
+        IF fault.source = 'telemetry_event' AND (
+            EXISTS (SELECT FROM fabroute.telemetry_event) OR EXISTS (SELECT FROM fabroute.bucket)
+        ) THEN
+            -- As if a partition that held all times had gone.
+            INSERT INTO fabroute.summed_partition VALUES ('unwatched', '-infinity', 'infinity') ON CONFLICT DO NOTHING;
+        END IF;
+        RETURN NEXT fault.source;
+    END LOOP;
+END
+$$;
+
+REVOKE EXECUTE ON FUNCTION fabroute.note_table(), fabroute.note_row(), fabroute.restore_triggers() FROM PUBLIC;
+
+-- The triggers that are new here have missed nothing, unless a subscription or a partition was written to.
+DO $$
+DECLARE
+    fault record;
+BEGIN
+    FOR fault IN
+        SELECT mend FROM fabroute.faulty_triggers()
+        WHERE source IN ('closure', 'trial', 'decision')
+           OR trigger_name IN ('statement_begins', 'statement_ends', 'note_row')
+    LOOP
+        EXECUTE fault.mend;
+    END LOOP;
+    PERFORM fabroute.restore_triggers();
+    IF EXISTS (SELECT FROM pg_subscription_rel WHERE srrelid = 'fabroute.telemetry_event'::regclass) THEN
+        INSERT INTO fabroute.summed_partition VALUES ('unwatched', '-infinity', 'infinity') ON CONFLICT DO NOTHING;
+    END IF;
+END
+$$;
+
+-- Whoever runs this, the new objects get the owner of the old, and each role the rights that its work now needs.
+DO $$
+DECLARE
+    keeper regrole := (SELECT relowner FROM pg_class WHERE oid = 'fabroute.change_note'::regclass);
+    statement text;
+BEGIN
+    FOR statement IN
+        SELECT concat('ALTER TABLE fabroute.', name, ' OWNER TO ', keeper)
+        FROM unnest(ARRAY['edge', 'device', 'closure', 'trial', 'summed_partition']) AS name
+        UNION ALL
+        SELECT concat('ALTER FUNCTION fabroute.', name, ' OWNER TO ', keeper)
+        FROM unnest(ARRAY['note_table', 'note_row', 'mark_statement', 'faulty_triggers', 'restore_triggers']) AS name
+        UNION ALL
+        SELECT concat(
+            'GRANT ', coalesce(gains, privilege_type), ' ON ', objects,
+            ' TO ', CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END
+        )
+        FROM (VALUES
+            -- A right on this table (null: any), and the right (null: the same) that follows on these.
+            ('node', NULL, NULL, 'fabroute.edge, fabroute.device, fabroute.closure'),
+            ('bucket', NULL, NULL, 'fabroute.summed_partition'),
+            ('decision', 'SELECT', NULL, 'fabroute.trial'),
+            ('decision', 'DELETE', NULL, 'fabroute.closure'),
+            ('model', 'INSERT', 'INSERT, UPDATE', 'fabroute.closure, fabroute.trial'),
+            ('alembic_version', 'SELECT', 'EXECUTE', 'FUNCTION fabroute.faulty_triggers')
+        ) AS rule (old_table, held, gains, objects)
+        JOIN pg_class ON pg_class.oid = to_regclass('fabroute.' || old_table), aclexplode(relacl)
+        WHERE privilege_type = coalesce(held, privilege_type) AND grantee <> keeper
+    LOOP
+        EXECUTE statement;
+    END LOOP;
+END
+$$;

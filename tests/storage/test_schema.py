@@ -46,7 +46,8 @@ def test_printed_sql_builds_the_same_schema_without_a_database(cli, engine, empt
 
 def test_upgrade_creates_the_schema_once(cli, empty_url, monkeypatch):
     monkeypatch.setenv("FABROUTE_DATABASE_URL", empty_url)
-    assert cli("db", "upgrade", "--json").json == {"previous_revision": None, "revision": schema.REVISION}
+    created = {"previous_revision": None, "revision": schema.REVISION, "triggers_restored": []}
+    assert cli("db", "upgrade", "--json").json == created
     assert "up to date" in cli("db", "upgrade").out
 
 

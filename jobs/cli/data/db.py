@@ -25,7 +25,7 @@ def upgrade(
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Create the schema, or migrate it, in one transaction."""
+    """Create the schema, or migrate it, in one transaction. It also puts back missing triggers."""
     if sql:
         script = schema.upgrade_sql(start)
         print_json({"sql": script}) if as_json else print(script, end="")
@@ -37,10 +37,13 @@ def upgrade(
         engine = make_engine(url)
         try:
             found = schema.upgrade(engine)
+            mended = schema.restore_triggers(engine)
         finally:
             engine.dispose()
     if as_json:
-        print_json({"previous_revision": found, "revision": schema.REVISION})
+        print_json({"previous_revision": found, "revision": schema.REVISION, "triggers_restored": mended})
+    elif mended:
+        say(f"The schema is at revision {schema.REVISION}. Put back the triggers of {', '.join(mended)}.")
     elif found == schema.REVISION:
         say(f"The schema is up to date, at revision {found}.")
     else:
