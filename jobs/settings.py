@@ -4,6 +4,7 @@ from pathlib import Path
 
 from pydantic import Field, SecretStr, ValidationError, field_validator
 
+from fabroute.jobs.scheduling.schedule import Schedule
 from fabroute.server.routing.settings import existing_zone
 from fabroute.server.settings import ServerSettings
 from fabroute.storage.errors import FabrouteError
@@ -20,7 +21,7 @@ class Settings(ServerSettings):
         "0 3 * * *", description="When the rebuild runs, as five crontab fields, or `off`."
     )
     schedule_timezone: str | None = Field(
-        None, description="The schedule's zone, such as Asia/Taipei. Unset: the host's."
+        None, description="The schedule's zone, where it is not the site's. With both unset: the host's."
     )
     rebuild_niceness: int = Field(
         10, ge=0, le=19, description="How far the scheduled rebuild gives way to other processes, as `nice`."
@@ -41,19 +42,21 @@ class Settings(ServerSettings):
         None,
         gt=0,
         le=100_000,
-        description="Delete logs and decisions this many days older than the newest data, "
-        "but never what a rebuild needs. Unset: nothing is deleted.",
+        description="Delete logs, decisions and ended closures this many days older than the newest data, "
+        "but never what a rebuild or a trial needs. Unset: nothing is deleted.",
     )
 
     @property
     def url(self) -> str | None:
         return self.database_url.get_secret_value() if self.database_url else None
 
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule(self.rebuild_schedule, self.schedule_timezone or self.timezone)
+
     @field_validator("rebuild_schedule")
     @classmethod
     def _schedule_is_readable(cls, schedule: str) -> str:
-        from fabroute.jobs.scheduling.schedule import Schedule
-
         Schedule(schedule, "UTC")
         return schedule
 

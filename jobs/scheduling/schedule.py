@@ -16,9 +16,10 @@ RUNS_THAT_MATTER = len(_RETRY_WAITS) + 1
 
 
 class Schedule:
-    """Five crontab fields, or `off`. A bad one raises ValueError."""
+    """Five crontab fields, or `off`, in a zone or else by the host's clock. A bad one raises ValueError."""
 
     def __init__(self, crontab: str, zone: str | None) -> None:
+        self._zone = ZoneInfo(zone) if zone else None
         self._triggers = []
         if crontab.strip().lower() == "off":
             return
@@ -33,7 +34,8 @@ class Schedule:
                     day=day,
                     month=month,
                     day_of_week=_named_weekdays(weekday),
-                    timezone=zone and ZoneInfo(zone),
+                    # Only a calendar: in a real zone it skips runs, and it cannot read a TZ like CST-8.
+                    timezone=UTC,
                 )
                 for day, weekday in days
             ]
@@ -45,7 +47,7 @@ class Schedule:
             raise ValueError(f"{crontab!r} names a day that never comes")
 
     def next_after(self, moment: datetime) -> datetime | None:
-        times = (_next_time(trigger, moment) for trigger in self._triggers)
+        times = (_next_time(trigger, moment, self._zone) for trigger in self._triggers)
         return min((time for time in times if time), default=None)
 
     def due_at(self, runs: Sequence[JobRun], built_at: datetime | None, now: datetime) -> datetime | None:
@@ -65,13 +67,22 @@ class Schedule:
         return due
 
 
-def _next_time(trigger: CronTrigger, moment: datetime) -> datetime | None:
-    """An hour that repeats when the clocks go back counts once."""
-    while time := trigger.get_next_fire_time(None, moment.astimezone(UTC) + timedelta(microseconds=1)):
-        moment = time.astimezone(UTC)
-        if not moment.astimezone(trigger.timezone).fold:
-            return moment
+def _next_time(trigger: CronTrigger, moment: datetime, zone: ZoneInfo | None) -> datetime | None:
+    """As cron does: a time that repeats when the clocks go back counts once, and a skipped one comes late."""
+    on_the_wall = moment.astimezone(zone).replace(tzinfo=UTC)
+    while on_the_wall := trigger.get_next_fire_time(None, on_the_wall + timedelta(microseconds=1)):
+        if (time := _first_showing(on_the_wall, zone)) > moment:
+            return time
     return None
+
+
+def _first_showing(on_the_wall: datetime, zone: ZoneInfo | None) -> datetime:
+    """When the zone's clocks first show that time, or a later one."""
+    while True:
+        time = datetime.fromtimestamp(on_the_wall.replace(tzinfo=zone, fold=0).timestamp(), UTC)
+        if time.astimezone(zone).replace(tzinfo=UTC) == on_the_wall:
+            return time
+        on_the_wall += timedelta(minutes=1)
 
 
 def _named_weekdays(field: str) -> str:

@@ -90,7 +90,7 @@ def rebuild_due_at(connection: Connection, schedule: Schedule, now: datetime) ->
 
 
 def scheduled_jobs(engine: Engine, settings: Settings, stopping: threading.Event) -> list[Job]:
-    schedule = Schedule(settings.rebuild_schedule, settings.schedule_timezone)
+    schedule = settings.schedule
 
     def rebuild_is_due(connection: Connection) -> bool:
         now = database_time(connection)

@@ -8,7 +8,6 @@ from sqlalchemy import Connection, Engine
 from fabroute.jobs.moments import show_duration, show_time, to_datetime, to_micros
 from fabroute.jobs.rebuild.log_loading import newest_data
 from fabroute.jobs.rebuild.stored_models import read_model
-from fabroute.jobs.scheduling.schedule import Schedule
 from fabroute.jobs.scheduling.scheduler import rebuild_due_at
 from fabroute.jobs.settings import Settings
 from fabroute.jobs.status.problems import data_problems
@@ -109,7 +108,7 @@ def _check_feeds(
 
 def _check_jobs(status: SiteStatus, connection: Connection, settings: Settings, now: datetime) -> None:
     status.jobs = {job: run for job in JOBS for run in recent_runs(connection, job, 1)}
-    schedule = Schedule(settings.rebuild_schedule, settings.schedule_timezone)
+    schedule = settings.schedule
     status.next_rebuild = rebuild_due_at(connection, schedule, now)
     for job, run in status.jobs.items():
         # Choosing a model by hand settles a bad rebuild, and switching retention off settles its failure.
