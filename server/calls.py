@@ -34,3 +34,6 @@ class Reply:
     decision_time: int
     model_id: str | None = None
     risk_thresholds: Sequence[float] = ()
+    # While a trial runs. The arm is 'fabroute' or 'usual'.
+    trial_id: int | None = None
+    arm: str | None = None

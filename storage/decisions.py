@@ -28,24 +28,32 @@ class DecisionRow(NamedTuple):
     total_p90_seconds: float | None = None
     top_risk: float | None = None
     miss_probability: float | None = None
-    # On shadow calls: each scored candidate's path, with its total seconds.
+    # Scored candidates' paths, each with its total seconds.
     candidates: Sequence[tuple[Sequence[str], float]] | None = None
+    devices: Sequence[str] | None = None
+    carrier_id: str | None = None
+    priority: int | None = None
+    detail: str | None = None
+    trial_id: int | None = None
+    arm: str | None = None
 
 
 _APPEND = """
     INSERT INTO fabroute.decision (
         command_id, called_at, replica, decision_time, model_id, shadow, origin, destination, deadline,
         outcome, fallback_reason, path, queue_seconds, transfer_seconds, total_seconds, total_p90_seconds,
-        top_risk, miss_probability, candidates
+        top_risk, miss_probability, candidates, devices, carrier_id, priority, detail, trial_id, arm
     )
     SELECT command_id, fabroute.moment(called_at), replica, fabroute.moment(decision_time), model_id, shadow,
            origin, destination, fabroute.moment(deadline), outcome, fallback_reason, path, queue_seconds,
-           transfer_seconds, total_seconds, total_p90_seconds, top_risk, miss_probability, candidates
+           transfer_seconds, total_seconds, total_p90_seconds, top_risk, miss_probability, candidates,
+           devices, carrier_id, priority, detail, trial_id, arm
     FROM json_to_recordset($1::json) AS given (
         command_id text, called_at bigint, replica text, decision_time bigint, model_id text, shadow boolean,
         origin text, destination text, deadline bigint, outcome text, fallback_reason text, path text[],
         queue_seconds float8, transfer_seconds float8, total_seconds float8, total_p90_seconds float8,
-        top_risk float8, miss_probability float8, candidates jsonb
+        top_risk float8, miss_probability float8, candidates jsonb, devices text[], carrier_id text,
+        priority integer, detail text, trial_id bigint, arm text
     )
     ON CONFLICT DO NOTHING
 """

@@ -3,20 +3,16 @@
 import logging
 import threading
 import time
-from contextlib import suppress
 from dataclasses import dataclass
 
 from sqlalchemy import Engine
-from sqlalchemy.exc import SQLAlchemyError
 
 from fabroute.server.observability.logs import fields
 from fabroute.server.routing.model import Model
-from fabroute.server.routing.request import Request
 from fabroute.server.routing.router import Router
 from fabroute.server.routing.settings import PolicySettings
 from fabroute.storage.connection.database import describe_failure
 from fabroute.storage.models import model_content
-from fabroute.storage.reads.changes import busiest_pairs
 
 NONE_BUILT = "There is no model yet. Build one with `fabroute rebuild`."
 STILL_LOADING = "The model is still being loaded."
@@ -24,8 +20,6 @@ _RETRY_SECONDS = 2
 # Reading a bad model again costs every call some time, and seldom helps.
 _BAD_MODEL_RETRY_SECONDS = 60
 _FIRST_LOAD_SECONDS = 120
-_PREPARED_PAIRS = 3000
-_PREPARING_CPU_SECONDS = 15
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +45,6 @@ class ActiveModel:
         self._ready: LoadedModel | None = None
         self._failed: tuple[str, str] | None = None
         self._retry_at = 0.0
-        self._preparing = False
 
     @property
     def loading(self) -> bool:
@@ -65,36 +58,13 @@ class ActiveModel:
             self._start_loading(active)
         if _is(self._ready, active):
             self.loaded, self._ready = self._ready, None
-            self._start_preparing()
             log.info("serving a new model", extra=fields(model_id=active and active[0]))
 
     def prepare_candidates(self) -> None:
-        """From now on, work out each model's candidates for the usual pairs before they are asked for."""
-        # Only that search leaves the interpreter free for calls while it runs.
-        self._preparing = self._policy.candidate_search == "diverse"
-        self._start_preparing()
+        """Does nothing: candidates are searched for at each call. Kept for programs that call it."""
 
     def close(self) -> None:
-        self._preparing = False
-
-    def _start_preparing(self) -> None:
-        if self._preparing and self.loaded:
-            threading.Thread(
-                target=self._prepare, args=(self.loaded,), name="candidates", daemon=True
-            ).start()
-
-    def _prepare(self, loaded: LoadedModel) -> None:
-        pairs = []
-        with suppress(SQLAlchemyError), self._engine.connect() as connection:
-            pairs = busiest_pairs(connection, loaded.model.until, _PREPARED_PAIRS)
-        for origin, destination in pairs:
-            if (
-                not self._preparing
-                or self.loaded is not loaded
-                or time.thread_time() > _PREPARING_CPU_SECONDS
-            ):
-                return
-            loaded.router.candidates(Request("", origin, destination, 0))
+        """Does nothing: a load under way ends by itself. Kept for programs that call it."""
 
     def _start_loading(self, active: tuple[str, str]) -> None:
         if active == self._failed and time.monotonic() < self._retry_at:

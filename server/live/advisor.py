@@ -6,9 +6,10 @@ import queue
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import psycopg
 from sqlalchemy import Engine
@@ -19,6 +20,7 @@ from fabroute.server.live.active_model import STILL_LOADING, ActiveModel
 from fabroute.server.live.decision_log import DecisionLog
 from fabroute.server.live.mirror import Mirror, MirroredPeriod
 from fabroute.server.live.own_decisions import OwnDecisions
+from fabroute.server.live.trial_arms import USUAL, assignment, holding_usual
 from fabroute.server.observability.live_error import LiveError
 from fabroute.server.observability.logs import fields
 from fabroute.server.observability.metrics import Metrics
@@ -39,7 +41,10 @@ _MOST_RESERVED_SECONDS = 0.5
 # A call that ran out of time behind a read this long was held up by the database, not by other calls.
 _LONG_READ_SECONDS = 0.03
 _SILENT = "The database is not answering: it may be stopped, frozen or locked."
+_HELD = "The guard ended trial {}, so this is the usual route. `fabroute trial resume` lifts that."
 _TOO_SLOW = "The database could not be read within the call's deadline."
+
+_Found = TypeVar("_Found")
 
 log = logging.getLogger(__name__)
 
@@ -52,6 +57,12 @@ class _Turn:
     reply: Future[Reply] = field(default_factory=Future)
 
 
+@dataclass(slots=True)
+class _Inspection:
+    function: Callable[[MirroredPeriod], Any]
+    found: Future[Any] = field(default_factory=Future)
+
+
 class Advisor:
     def __init__(self, engine: Engine, settings: ServerSettings, metrics: Metrics) -> None:
         own = OwnDecisions()
@@ -62,7 +73,7 @@ class Advisor:
         self.decisions = DecisionLog(engine, own, metrics)
         self._mirror = Mirror(self._link, self.models, own, self._live_error)
         self._places = threading.Semaphore(settings.max_calls)
-        self._turns: queue.SimpleQueue[_Turn | None] = queue.SimpleQueue()
+        self._turns: queue.SimpleQueue[_Turn | _Inspection | None] = queue.SimpleQueue()
         self._failure: Exception | None = None
         self._reading_since: float | None = None
         self._long_read_ended = -math.inf
@@ -96,8 +107,22 @@ class Advisor:
         finally:
             self._places.release()
 
+    def inspect(self, function: Callable[[MirroredPeriod], _Found], seconds: float = 2.0) -> _Found:
+        """From any thread: run a short function that only reads, after the calls that are waiting.
+
+        It sees the period as the last call or heartbeat left it, at `period.moment`, and must keep no part
+        of the state. Raises NoModel, DatabaseUnavailable, or Overloaded if its turn did not come in time.
+        """
+        if cause := self.outage():
+            raise DatabaseUnavailable(cause)
+        inspection = _Inspection(function)
+        self._turns.put(inspection)
+        if not wait([inspection.found], seconds).done and inspection.found.cancel():
+            raise Overloaded("The server is busy with calls, or with reading the tables.")
+        found: _Found = inspection.found.result()
+        return found
+
     def close(self) -> None:
-        self.models.close()
         self.decisions.close()
         self._turns.put(None)
         self._thread.join(timeout=0.5)
@@ -145,6 +170,7 @@ class Advisor:
             FallbackReason.NO_MODEL if isinstance(error, NoModel) else FallbackReason.DATABASE_UNAVAILABLE
         )
         reply = Reply(Answer(Outcome.FALLBACK, fallback_reason=reason, detail=str(error)), _moment(call))
+        reply.trial_id, reply.arm = assignment(self._mirror.trials, reply.decision_time) or (None, None)
         if call.mode.logged:
             self.decisions.record(call, reply)
         return reply
@@ -152,21 +178,44 @@ class Advisor:
     def _run(self) -> None:
         self._keep_up()
         self._started.set()
+        beat_at = time.monotonic() + _HEARTBEAT_SECONDS
         while True:
             try:
-                turns = [self._turns.get(timeout=_HEARTBEAT_SECONDS)]
+                work = [self._turns.get(timeout=max(0, beat_at - time.monotonic()))]
             except queue.Empty:
+                work = []
+            work += [self._turns.get() for _ in range(self._turns.qsize())]
+            turns = [each for each in work if isinstance(each, _Turn)]
+            if turns:
+                self._take_round(turns)
+                beat_at = time.monotonic() + _HEARTBEAT_SECONDS
+            elif time.monotonic() >= beat_at:
                 self._keep_up()
-                continue
-            turns += [self._turns.get() for _ in range(self._turns.qsize())]
-            # The last call's decision is taken in by the next round's read.
-            live = (turn.call for turn in turns[:-1] if turn and turn.call.mode is Mode.LIVE)
-            self._mirror.begin_round({call.request.command_id for call in live})
-            for turn in turns:
-                if turn is None:
+                beat_at = time.monotonic() + _HEARTBEAT_SECONDS
+            for each in work:
+                if each is None:
                     return self._link.close()
-                if not turn.reply.cancelled():
-                    self._take(turn)
+                if isinstance(each, _Inspection):
+                    self._show(each)
+
+    def _take_round(self, turns: list[_Turn]) -> None:
+        # The last call's decision is taken in by the next round's read.
+        live = (turn.call for turn in turns[:-1] if turn.call.mode is Mode.LIVE)
+        self._mirror.begin_round({call.request.command_id for call in live})
+        for turn in turns:
+            if not turn.reply.cancelled():
+                self._take(turn)
+
+    def _show(self, inspection: _Inspection) -> None:
+        if not inspection.found.set_running_or_notify_cancel():
+            return
+        try:
+            self._refuse_after_failure()
+            if (period := self._mirror.period) is None:
+                raise NoModel(self.models.absence)
+            inspection.found.set_result(inspection.function(period))
+        except Exception as error:
+            inspection.found.set_exception(error)
 
     def _keep_up(self) -> None:
         try:
@@ -221,11 +270,18 @@ class Advisor:
     def _route(self, call: Call, stretch: MirroredPeriod) -> Reply:
         started = time.monotonic()
         request, loaded = call.request, stretch.loaded
+        trial_id = arm = None
         if call.mode is Mode.SCORE:
             answer = Answer(Outcome.FALLBACK, loaded.router.score(request, stretch.state))
         else:
-            answer = loaded.router.select(request, stretch.state)
-        reply = Reply(answer, request.decision_time, loaded.model_id, loaded.model.risk_thresholds)
+            trial_id, arm = assignment(self._mirror.trials, request.decision_time) or (None, None)
+            ended = None if arm else holding_usual(self._mirror.trials, request.decision_time)
+            usual = arm == USUAL or ended is not None
+            answer = (loaded.router.select_usual if usual else loaded.router.select)(request, stretch.state)
+            if ended is not None and answer.selected:
+                answer.detail = f"{answer.detail} {_HELD.format(ended)}".lstrip()
+        thresholds = loaded.model.risk_thresholds
+        reply = Reply(answer, request.decision_time, loaded.model_id, thresholds, trial_id, arm)
         self._metrics.route_seconds.observe(time.monotonic() - started)
         if call.mode.logged:
             self.decisions.record(call, reply)

@@ -6,6 +6,7 @@ import socket
 import threading
 import time
 from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import psycopg
@@ -15,7 +16,7 @@ from fabroute.server.calls import Call, Mode, Reply
 from fabroute.server.live.own_decisions import OwnDecisions
 from fabroute.server.observability.logs import fields
 from fabroute.server.observability.metrics import Metrics
-from fabroute.server.routing.answer import Status
+from fabroute.server.routing.answer import Answer, Status
 from fabroute.server.routing.records import Decision
 from fabroute.storage.connection.bounded import BoundedConnection
 from fabroute.storage.connection.database import describe_failure
@@ -26,6 +27,9 @@ _BATCH_ROWS = 500
 _WRITE_EVERY_SECONDS = 0.05
 _RETRY_SECONDS = 0.25
 _CLOSING_SECONDS = 5
+# What is logged of a live call's rivals: the quickest, while their paths fit in so many nodes.
+_MOST_RIVALS = 4
+_MOST_RIVAL_NODES = 512
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +67,7 @@ class DecisionLog:
                 return
             decision = None
             if call.mode is Mode.LIVE:
-                decision = Decision(row.command_id, row.decision_time, row.called_at, row.origin, row.path)
+                decision = _as_load(row)
                 self._own.made(decision)
             self._unwritten.append(_Entry(row, decision))
 
@@ -123,30 +127,57 @@ class DecisionLog:
 
 def _row(call: Call, reply: Reply, called_at: int, replica: str) -> DecisionRow:
     request, answer, chosen = call.request, reply.answer, reply.answer.selected
-    row = DecisionRow(
+    shadow = call.mode is Mode.SHADOW
+    return DecisionRow(
         command_id=request.command_id,
         called_at=called_at,
         replica=replica,
         decision_time=reply.decision_time,
         model_id=reply.model_id,
-        shadow=call.mode is Mode.SHADOW,
+        shadow=shadow,
         origin=request.origin,
         destination=request.destination,
         deadline=request.deadline,
         outcome=answer.outcome.name.lower(),
         fallback_reason=answer.fallback_reason.name.lower() if answer.fallback_reason else None,
+        path=chosen.path if chosen else (),
+        queue_seconds=chosen.queue_seconds if chosen else None,
+        transfer_seconds=chosen.transfer_seconds if chosen else None,
+        total_seconds=chosen.total_seconds if chosen else None,
+        total_p90_seconds=chosen.total_p90_seconds if chosen else None,
+        top_risk=chosen.risks[-1] if chosen else None,
+        miss_probability=chosen.miss_probability if chosen else None,
+        candidates=_candidates(answer, shadow) if chosen else None,
+        devices=(chosen.edge_devices or None) if chosen else None,
+        carrier_id=request.carrier_id,
+        priority=request.priority,
+        detail=answer.detail or None,
+        trial_id=reply.trial_id,
+        arm=reply.arm,
     )
-    if chosen is None:
-        return row
-    return row._replace(
-        path=chosen.path,
-        queue_seconds=chosen.queue_seconds,
-        transfer_seconds=chosen.transfer_seconds,
-        total_seconds=chosen.total_seconds,
-        total_p90_seconds=chosen.total_p90_seconds,
-        top_risk=chosen.risks[-1],
-        miss_probability=chosen.miss_probability,
-        candidates=[(s.path, s.total_seconds) for s in answer.candidates if s.status is Status.SCORED]
-        if row.shadow
-        else None,
+
+
+def _candidates(answer: Answer, shadow: bool) -> list[tuple[Sequence[str], float]]:
+    """A shadow call keeps them all, since the MCS's own route is looked up among them."""
+    scored = [each for each in answer.candidates if each.status is Status.SCORED]
+    if not shadow:
+        rivals = [each for each in scored if each is not answer.selected]
+        rivals.sort(key=lambda each: each.total_seconds)
+        del rivals[_MOST_RIVALS:]
+        while sum(len(each.path) for each in rivals) > _MOST_RIVAL_NODES:
+            rivals.pop()
+        scored = [answer.selected, *rivals] if answer.selected else rivals
+    return [(each.path, each.total_seconds) for each in scored]
+
+
+def _as_load(row: DecisionRow) -> Decision:
+    return Decision(
+        row.command_id,
+        row.decision_time,
+        row.called_at,
+        row.origin,
+        row.path,
+        row.devices,
+        row.carrier_id,
+        row.priority,
     )

@@ -7,8 +7,19 @@ from dataclasses import dataclass, field
 
 from fabroute.server.live.active_model import ActiveModel, LoadedModel
 from fabroute.server.live.own_decisions import OwnDecisions
+from fabroute.server.live.trial_arms import Trial
 from fabroute.server.observability.live_error import LiveError
-from fabroute.server.routing.records import DAY, MINUTE, Bucket, Command, Decision, Traversal
+from fabroute.server.routing.records import (
+    DAY,
+    MINUTE,
+    READING_LIFETIME,
+    Bucket,
+    Closure,
+    Command,
+    Decision,
+    Event,
+    Traversal,
+)
 from fabroute.server.routing.state.buckets import telemetry_cutoff
 from fabroute.server.routing.state.plant_state import PlantState
 from fabroute.storage.connection.bounded import BoundedConnection
@@ -17,7 +28,11 @@ from fabroute.storage.reads.changes import (
     Changes,
     Position,
     read_changes,
+    read_closures,
     read_minutes,
+    read_newest_readings,
+    read_readings,
+    read_trials,
     require_schema,
 )
 
@@ -27,8 +42,12 @@ _BEHIND = 10 * MINUTE
 _AHEAD = MINUTE
 # Once this many buckets were re-read in one minute of decision time, late events wait for the next minute.
 _REREAD_BUCKETS = 10_000
+# The same once the old readings, which are days of rows, were searched this often.
+_OLD_REREADS = 4
 # A model whose log ended this long ago is likelier to be asked about that time than about the present.
 _OLD_LOG = 7 * DAY
+# A decision time this near the clock is a live one, and the next will be too.
+_PRESENT = MINUTE
 
 
 class MirroredPeriod:
@@ -39,8 +58,10 @@ class MirroredPeriod:
         self.state = PlantState(loaded.model.reference)
         self.first = moment - _BEHIND
         self.last = moment + _AHEAD
-        # Buckets are held for the minutes before this one, except those in `changed_minutes`.
-        self.minutes_end = self.oldest_minute
+        # The decision time that it was last brought up to.
+        self.moment = moment
+        # Telemetry is held for the minutes before this one, except those in `changed_minutes`.
+        self.minutes_end = self.oldest_reading
         self.changed_minutes: set[int] = set()
         self.cutoff: int | None = None
         self.reread_buckets = 0
@@ -48,6 +69,10 @@ class MirroredPeriod:
     @property
     def oldest_minute(self) -> int:
         return (self.first - self.loaded.model.telemetry_lookback) // MINUTE * MINUTE
+
+    @property
+    def oldest_reading(self) -> int:
+        return min(self.oldest_minute, (self.first - READING_LIFETIME) // MINUTE * MINUTE)
 
 
 # A command's row, its traversals and its logged decisions.
@@ -79,6 +104,13 @@ class Mirror:
         self._last_moment: int | None = None
         self._round = _Round(set())
         self._decided: set[str] = set()
+        self._follows_clock = False
+        # Any thread may read it. It outlasts an outage, so that fallbacks name their arm.
+        self.trials: Sequence[Trial] = ()
+
+    @property
+    def period(self) -> MirroredPeriod | None:
+        return self._stretch
 
     def reset(self) -> None:
         """After any failure: what was half applied cannot be trusted."""
@@ -90,14 +122,20 @@ class Mirror:
     def keep_up(self) -> None:
         """Take in what changed, between calls. After a start, an outage or a new model, reload too."""
         self.begin_round(set())
+        now = time.time_ns() // 1000
+        if self._follows_clock:
+            self.at(now)
+            return
         self._read_changes(None)
-        if self._stretch is None and (loaded := self._models.loaded):
-            now, until = time.time_ns() // 1000, loaded.model.until
+        if loaded := self._models.loaded:
+            until = loaded.model.until
             self.at(self._last_moment or (until if now - until > _OLD_LOG else now))
 
     def at(self, moment: int) -> MirroredPeriod | None:
         """What a decision at this moment can need, of the rows committed before its round. None: no model."""
-        stretch, self._last_moment = self._stretch, moment
+        stretch = self._stretch
+        if moment != self._last_moment:
+            self._last_moment, self._follows_clock = moment, abs(time.time_ns() // 1000 - moment) < _PRESENT
         if stretch and not stretch.first <= moment <= stretch.last + stretch.loaded.model.command_lookback:
             stretch = self._stretch = None
         # A long read always follows a brief one, which shows at once whether the database answers.
@@ -108,7 +146,7 @@ class Mirror:
             self._read_changes(moment + _AHEAD)
         stretch = self._stretch or self._load(moment)
         if stretch:
-            stretch.first = max(stretch.first, moment - _BEHIND)
+            stretch.moment, stretch.first = moment, max(stretch.first, moment - _BEHIND)
             stretch.state.forget_before(stretch.first)
             self._read_telemetry(stretch, telemetry_cutoff(moment))
         return stretch
@@ -137,7 +175,10 @@ class Mirror:
         self._models.follow(changes.active_model)
         if stretch is None or changes.everything or stretch.loaded is not self._models.loaded:
             self._stretch = None
+            self._read_small_tables(None)
             return
+        if changes.small_tables:
+            self._read_small_tables(stretch)
         stretch.last = extend_to or stretch.last
         self._apply(stretch, changes)
         if changes.unread_ids:
@@ -150,8 +191,15 @@ class Mirror:
         active_in = stretch.first - stretch.loaded.model.command_lookback - 1, stretch.last
         changes = read_changes(self._link, None, stretch.first, self._own.command_ids(), active_in)
         self._apply(stretch, changes)
+        self._read_small_tables(stretch)
         self._position, self._stretch = changes.position, stretch
         return stretch
+
+    def _read_small_tables(self, stretch: MirroredPeriod | None) -> None:
+        self.trials = [Trial._make(row) for row in read_trials(self._link)]
+        if stretch:
+            rows = read_closures(self._link, stretch.first - stretch.loaded.model.command_lookback)
+            stretch.state.put_closures([Closure._make(row) for row in rows])
 
     def _apply(self, stretch: MirroredPeriod, changes: Changes) -> None:
         commands = {row[0]: Command._make(row) for row in changes.commands}
@@ -167,7 +215,7 @@ class Mirror:
                 self._round.rows[command_id] = rows
             self._live_error.see(command_id, rows[1])
             self._put(stretch, command_id, rows)
-        held = range(stretch.oldest_minute, stretch.minutes_end)
+        held = range(stretch.oldest_reading, stretch.minutes_end)
         stretch.changed_minutes.update(minute for minute in changes.telemetry_minutes if minute in held)
 
     def _put(self, stretch: MirroredPeriod, command_id: str, rows: _Rows) -> None:
@@ -187,14 +235,27 @@ class Mirror:
             stretch.cutoff, stretch.reread_buckets = cutoff, 0
         changed = stretch.changed_minutes
         if changed and stretch.reread_buckets < _REREAD_BUCKETS:
-            stretch.reread_buckets += self._read_minutes(stretch, min(changed), max(changed) + MINUTE)
+            # Of the readings up to the oldest minute only the newest are held, so a change may uncover any.
+            start = min(changed) if min(changed) > stretch.oldest_minute else stretch.oldest_reading
+            end = min(max(max(changed), stretch.oldest_minute) + MINUTE, stretch.minutes_end)
+            stretch.reread_buckets += self._read_minutes(stretch, start, end)
             changed.clear()
         if cutoff > stretch.minutes_end:
             self._read_minutes(stretch, stretch.minutes_end, cutoff)
             stretch.minutes_end = cutoff
 
     def _read_minutes(self, stretch: MirroredPeriod, start: int, end: int) -> int:
-        start = max(start, stretch.oldest_minute)
-        rows = read_minutes(self._link, start, end) if start < end else ()
-        stretch.state.put_minutes(start, end, map(Bucket._make, rows))
-        return len(rows)
+        """Returns how much that cost, in buckets."""
+        link, state = self._link, stretch.state
+        recent = min(max(start, stretch.oldest_minute), end)
+        cost = 0
+        if start < recent:
+            rows = read_newest_readings(link, max(start, stretch.oldest_reading), recent, stretch.first)
+            state.put_readings(start, recent, [Event._make(row) for row in rows])
+            cost += _REREAD_BUCKETS // _OLD_REREADS
+        if recent < end:
+            buckets, rows = read_minutes(link, recent, end), read_readings(link, recent, end)
+            state.put_minutes(recent, end, map(Bucket._make, buckets))
+            state.put_readings(recent, end, [Event._make(row) for row in rows])
+            cost += len(buckets) + len(rows)
+        return cost

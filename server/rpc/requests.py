@@ -1,5 +1,6 @@
 """Request messages, checked against the stated limits and turned into calls."""
 
+import math
 from collections.abc import Sequence, Sized
 
 from google.protobuf.timestamp_pb2 import Timestamp
@@ -7,7 +8,7 @@ from google.protobuf.timestamp_pb2 import Timestamp
 from fabroute.server.calls import Call, Mode
 from fabroute.server.errors import Malformed
 from fabroute.server.routing.records import SECOND
-from fabroute.server.routing.request import Closures, Request
+from fabroute.server.routing.request import Alternative, Closures, Request
 from fabroute.server.routing.settings import Rule
 from fabroute.v1 import routing_pb2 as pb
 
@@ -16,6 +17,7 @@ MAX_CANDIDATES = 64
 MAX_PATH_NODES = 1025
 MAX_ID_CHARACTERS = 256
 MAX_CLOSURES = 10_000
+MAX_ALTERNATIVES = 256
 
 # In seconds since 1970. Some clients write "no limit" as the last moment a Timestamp can hold.
 _DECISION_TIMES = range(0, 7_258_118_400), "1970 to 2199"
@@ -63,10 +65,12 @@ def _call(message: pb.ScoreCandidatesRequest | pb.SelectRouteRequest, mode: Mode
         current_route=_path(command.current_route.nodes, "command.current_route.nodes"),
         closed=_closures(message.closed) if message.HasField("closed") else _NOTHING_CLOSED,
         explain=message.explain,
+        carrier_id=_id(command.carrier_id, "command.carrier_id", required=False) or None,
     )
-    _id(command.carrier_id, "command.carrier_id", required=False)
     if request.origin == request.destination:
         raise Malformed("command.destination is the same node as command.origin: there is nothing to route")
+    if command.alternatives:
+        request.alternatives = _alternatives(command.alternatives, request.origin)
     if command.HasField("deadline"):
         request.deadline = _time(command.deadline, "command.deadline", *_DEADLINES)
     _at_most(MAX_CANDIDATES, message.candidates, "candidates")
@@ -106,6 +110,17 @@ def _path(nodes: Sequence[str], field: str) -> tuple[str, ...]:
 def _at_most(limit: int, entries: Sized, field: str) -> None:
     if len(entries) > limit:
         raise Malformed(f"{field} has {len(entries)} entries, and the limit is {limit}")
+
+
+def _alternatives(given: Sequence[pb.Alternative], origin: str) -> tuple[Alternative, ...]:
+    _at_most(MAX_ALTERNATIVES, given, "command.alternatives")
+    for index, alternative in enumerate(given):
+        field = f"command.alternatives[{index}]"
+        _id(alternative.node, f"{field}.node")
+        if not math.isfinite(alternative.extra_seconds):
+            raise Malformed(f"{field}.extra_seconds must be a finite number, not {alternative.extra_seconds}")
+    # An MCS may name a whole zone while the carrier stands in it. No route ends where it starts.
+    return tuple(Alternative(each.node, each.extra_seconds) for each in given if each.node != origin)
 
 
 def _closures(closed: pb.Closures) -> Closures:

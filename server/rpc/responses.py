@@ -1,60 +1,47 @@
-"""Replies as response messages, in wire format.
+"""Replies as response messages."""
 
-Building a message for each of a hundred edges would be an eighth of a call. So edge scores are packed
-directly, and joined to the rest by protobuf's rule that concatenated messages merge.
-"""
-
-from functools import cache, lru_cache
-from itertools import chain, repeat
-from struct import Struct
+from itertools import repeat
 
 from fabroute.server.calls import Reply
+from fabroute.server.live.trial_arms import FABROUTE, USUAL
 from fabroute.server.routing.answer import CandidateScore, Explanation, Status
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.state.buckets import telemetry_cutoff
 from fabroute.v1 import routing_pb2 as pb
 
-_CACHED_EDGES = 1 << 16
-# A field's key on the wire is its number, and then whether it is a double or has a length.
-_DOUBLE, _SIZED = 1, 2
-_QUEUE = pb.EdgeScore.QUEUE_SECONDS_FIELD_NUMBER << 3 | _DOUBLE
-_TRANSFER = pb.EdgeScore.TRANSFER_SECONDS_FIELD_NUMBER << 3 | _DOUBLE
-_RISKS = pb.EdgeScore.RISKS_FIELD_NUMBER << 3 | _SIZED
+_ARMS = {FABROUTE: pb.ARM_FABROUTE, USUAL: pb.ARM_USUAL}
 
 
-def score_bytes(reply: Reply) -> bytes:
-    head = pb.ScoreCandidatesResponse()
-    _fill_basis(head.basis, reply)
-    number = head.CANDIDATES_FIELD_NUMBER
-    return head.SerializeToString() + b"".join([_field(number, _score(s)) for s in reply.answer.candidates])
-
-
-def select_bytes(reply: Reply) -> bytes:
-    answer = reply.answer
-    head = pb.SelectRouteResponse(outcome=pb.Outcome.ValueType(answer.outcome), detail=answer.detail)
-    _fill_basis(head.basis, reply)
-    if answer.fallback_reason is not None:
-        head.fallback_reason = pb.FallbackReason.ValueType(answer.fallback_reason)
-    parts, candidates = [head.SerializeToString()], head.CANDIDATES_FIELD_NUMBER
-    for score in answer.candidates:
-        encoded = _score(score)
-        parts.append(_field(candidates, encoded))
-        if score is answer.selected:
-            parts.append(_field(head.SELECTED_FIELD_NUMBER, encoded))
-    return b"".join(parts)
+def score_response(reply: Reply) -> pb.ScoreCandidatesResponse:
+    response = pb.ScoreCandidatesResponse()
+    _fill_basis(response.basis, reply)
+    for score in reply.answer.candidates:
+        _fill_score(response.candidates.add(), score)
+    return response
 
 
 def select_response(reply: Reply) -> pb.SelectRouteResponse:
-    return pb.SelectRouteResponse.FromString(select_bytes(reply))
+    answer = reply.answer
+    response = pb.SelectRouteResponse(outcome=pb.Outcome.ValueType(answer.outcome), detail=answer.detail)
+    _fill_basis(response.basis, reply)
+    if answer.fallback_reason is not None:
+        response.fallback_reason = pb.FallbackReason.ValueType(answer.fallback_reason)
+    if reply.arm is not None:
+        response.arm, response.trial_id = _ARMS[reply.arm], reply.trial_id or 0
+    for score in answer.candidates:
+        message = response.candidates.add()
+        _fill_score(message, score)
+        if score is answer.selected:
+            response.selected.CopyFrom(message)
+    return response
 
 
-def _field(number: int, message: bytes) -> bytes:
-    """The key, the length in groups of seven bits, and the message."""
-    head, length = [number << 3 | _SIZED], len(message)
-    while length > 0x7F:
-        head.append(length & 0x7F | 0x80)
-        length >>= 7
-    return bytes([*head, length]) + message
+def score_bytes(reply: Reply) -> bytes:
+    return score_response(reply).SerializeToString()
+
+
+def select_bytes(reply: Reply) -> bytes:
+    return select_response(reply).SerializeToString()
 
 
 def _fill_basis(basis: pb.Basis, reply: Reply) -> None:
@@ -67,13 +54,12 @@ def _fill_basis(basis: pb.Basis, reply: Reply) -> None:
     basis.telemetry_cutoff.seconds = telemetry_cutoff(reply.decision_time) // SECOND
 
 
-def _score(score: CandidateScore) -> bytes:
-    message = pb.CandidateScore()
+def _fill_score(message: pb.CandidateScore, score: CandidateScore) -> None:
     message.path.nodes.extend(score.path)
     message.status = pb.CandidateStatus.ValueType(score.status)
     if score.status is not Status.SCORED:
         message.status_detail = score.status_detail
-        return message.SerializeToString()
+        return
     message.queue_seconds = score.queue_seconds
     message.transfer_seconds = score.transfer_seconds
     message.total_seconds = score.total_seconds
@@ -84,32 +70,23 @@ def _score(score: CandidateScore) -> bytes:
         message.miss_probability = score.miss_probability
     if score.explanation is not None:
         _fill_explanation(message.explanation, score.explanation)
-    return message.SerializeToString() + _edge_scores(score)
-
-
-def _edge_scores(score: CandidateScore) -> bytes:
-    levels = len(score.risks)
-    heads = map(_before_figures, score.path, score.path[1:], repeat(levels))
-    figures = map(
-        _figures(levels).pack,
-        *(repeat(_QUEUE), score.edge_queue_seconds),
-        *(repeat(_TRANSFER), score.edge_transfer_seconds),
-        *(repeat(_RISKS), repeat(8 * levels), *zip(*score.edge_risks, strict=True)),
-    )
-    return b"".join(chain.from_iterable(zip(heads, figures, strict=True)))
-
-
-@cache
-def _figures(levels: int) -> Struct:
-    """The risks' length fits in one byte, as there are at most eight levels."""
-    return Struct(f"<BdBdBB{levels}d")
-
-
-@lru_cache(_CACHED_EDGES)
-def _before_figures(from_node: str, to_node: str, levels: int) -> bytes:
-    edge = pb.Edge(from_node=from_node, to_node=to_node)
-    sample = pb.EdgeScore(edge=edge, queue_seconds=1, transfer_seconds=1, risks=[1] * levels)
-    return pb.CandidateScore(edges=[sample]).SerializeToString()[: -_figures(levels).size]
+    add_edge = message.edges.add
+    for from_node, to_node, queue, transfer, risks, device, times_seen in zip(
+        score.path,
+        score.path[1:],
+        score.edge_queue_seconds,
+        score.edge_transfer_seconds,
+        score.edge_risks,
+        score.edge_devices or repeat(""),
+        score.edge_times_seen or repeat(0),
+        strict=False,
+    ):
+        figures = add_edge()
+        edge = figures.edge
+        edge.from_node, edge.to_node = from_node, to_node
+        figures.queue_seconds, figures.transfer_seconds = queue, transfer
+        figures.risks.extend(risks)
+        figures.device, figures.times_seen = device, times_seen
 
 
 def _fill_explanation(message: pb.Explanation, explanation: Explanation) -> None:

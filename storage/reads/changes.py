@@ -9,7 +9,14 @@ from sqlalchemy import Connection, text
 from fabroute.storage import schema
 from fabroute.storage.buckets import KINDS, buckets_sql
 from fabroute.storage.connection.bounded import BoundedConnection
-from fabroute.storage.reads.plant_log import COMMAND_COLUMNS, DECISION_COLUMNS, TRAVERSAL_COLUMNS
+from fabroute.storage.reads.plant_log import (
+    CLOSURE_COLUMNS,
+    COMMAND_COLUMNS,
+    DECISION_COLUMNS,
+    EVENT_COLUMNS,
+    IS_READING,
+    TRAVERSAL_COLUMNS,
+)
 
 Rows = Sequence[Sequence[Any]]
 
@@ -36,6 +43,8 @@ class Changes(NamedTuple):
     commands: Rows
     traversals: Rows
     decisions: Rows
+    # The closure table or the trial table changed. They are small, and are read whole.
+    small_tables: bool = False
 
 
 # A read of more than this may rightly take long, so the wait for it is not taken for a stalled database.
@@ -72,10 +81,13 @@ def _changes(also_wanted: str) -> str:
         WITH noted AS MATERIALIZED (
             SELECT coalesce(array_agg(command_id) FILTER (WHERE command_id IS NOT NULL), '{{}}') AS noted_ids,
                    array_agg(fabroute.micros(minute)) FILTER (WHERE minute IS NOT NULL) AS minutes,
-                   bool_or(everything) OR count(*) = {_MOST_NOTED} AS everything
+                   bool_or(everything) OR count(*) = {_MOST_NOTED} AS everything,
+                   bool_or(small_table) AS small_tables
             FROM (
                 SELECT unnest(coalesce(command_ids, '{{NULL}}')) AS command_id, unnest(minutes) AS minute,
+                       source IN ('closure', 'trial') AS small_table,
                        CASE WHEN source = 'pruned' THEN pruned_through >= pg_snapshot_xmin($1::pg_snapshot)
+                            WHEN source IN ('closure', 'trial') THEN false
                             ELSE command_ids IS NULL AND minutes IS NULL END AS everything
                 FROM (
                     -- The upper bound leaves out notes restored from another cluster.
@@ -86,7 +98,7 @@ def _changes(also_wanted: str) -> str:
                 ) AS notes LIMIT {_MOST_NOTED}
             ) AS touched
         ), wanted AS MATERIALIZED (
-            SELECT minutes, everything,
+            SELECT minutes, everything, small_tables,
                    CASE WHEN cardinality(noted_ids) > {_BRIEF_COMMANDS} THEN noted_ids END AS unread,
                    CASE WHEN cardinality(noted_ids) <= {_BRIEF_COMMANDS} THEN noted_ids END
                    || ARRAY(SELECT json_array_elements_text($2::json)) {also_wanted} AS ids
@@ -96,7 +108,7 @@ def _changes(also_wanted: str) -> str:
             pg_current_snapshot()::text,
             'fabroute.change_note'::regclass::oid || '@' || fabroute.micros(pg_postmaster_start_time()),
             (SELECT ARRAY[model_id, checksum] FROM fabroute.model WHERE active),
-            everything, minutes, unread, ids,
+            everything, small_tables, minutes, unread, ids,
             {_rows(COMMAND_COLUMNS, "transport_command")},
             {_rows(TRAVERSAL_COLUMNS, "edge_traversal", "completed_at IS NOT NULL")},
             {_STANDING_DECISIONS}
@@ -121,6 +133,39 @@ MINUTES = f"""
 """
 
 
+def _readings_in(start: str, end: str) -> str:
+    return f"""fabroute.telemetry_event WHERE {IS_READING}
+        AND observed_at >= fabroute.moment({start}) AND observed_at < fabroute.moment({end})"""
+
+
+READINGS = f"SELECT json_agg(json_build_array({EVENT_COLUMNS})) FROM {_readings_in('$1', '$2')}"
+# $3: the earliest decision time. A reading that is not known by then hides no older one.
+NEWEST_READINGS = f"""
+    WITH newest AS MATERIALIZED (
+        SELECT node_id AS place, coalesce(to_node, '') AS towards, kind AS what,
+               coalesce(
+                   max(observed_at) FILTER (WHERE recorded_at IS NULL OR recorded_at < fabroute.moment($3)),
+                   min(observed_at)
+               ) AS since
+        FROM {_readings_in("$1", "$2")} GROUP BY node_id, to_node, kind
+    )
+    SELECT json_agg(json_build_array({EVENT_COLUMNS})) FROM {_readings_in("$1", "$2")} AND EXISTS (
+        SELECT FROM newest
+        WHERE (place, towards, what) = (node_id, coalesce(to_node, ''), kind) AND since <= observed_at
+    )
+"""
+CLOSURES = f"""
+    SELECT json_agg(json_build_array({CLOSURE_COLUMNS})) FROM fabroute.closure
+    WHERE ends_at IS NULL OR ends_at > fabroute.moment($1)
+"""
+TRIALS = """
+    SELECT json_agg(json_build_array(
+        trial_id, fabroute.micros(starts_at), fabroute.micros(ends_at), seed, block_seconds, washout_seconds,
+        design
+    )) FROM fabroute.trial
+"""
+
+
 def read_changes(
     link: BoundedConnection,
     since: Position | None,
@@ -138,7 +183,8 @@ def read_changes(
         (since.snapshot if since else None, json.dumps(named), earliest, *(active_in or ())),
         patient=len(named) > _BRIEF_COMMANDS or bool(active_in and active_in[1] - active_in[0] > BRIEF_SPAN),
     )
-    snapshot, incarnation, model, everything, minutes, unread, ids, *rows = json.loads(answer)
+    snapshot, incarnation, model, everything, small_tables, minutes, unread, ids, *rows = json.loads(answer)
+    commands, traversals, decisions = (table or () for table in rows)
     return Changes(
         Position(snapshot, incarnation),
         (model[0], model[1]) if model else None,
@@ -146,13 +192,38 @@ def read_changes(
         minutes or (),
         set(unread or ()),
         set(ids),
-        *(table or () for table in rows),
+        commands,
+        traversals,
+        decisions,
+        bool(small_tables),
     )
 
 
 def read_minutes(link: BoundedConnection, start: int, end: int) -> Rows:
     """The buckets of the minutes in [start, end), whether or not the refresh has seen them."""
-    rows: Rows = json.loads(link.value(MINUTES, (start, end), patient=end - start > BRIEF_SPAN) or "[]")
+    return _listed(link.value(MINUTES, (start, end), patient=end - start > BRIEF_SPAN))
+
+
+def read_readings(link: BoundedConnection, start: int, end: int) -> Rows:
+    """The events of the kinds that cannot be summed, observed in [start, end)."""
+    return _listed(link.value(READINGS, (start, end), patient=end - start > BRIEF_SPAN))
+
+
+def read_newest_readings(link: BoundedConnection, start: int, end: int, earliest: int) -> Rows:
+    """Of the same, those that can be their place's newest at a decision time from `earliest` on."""
+    return _listed(link.value(NEWEST_READINGS, (start, end, earliest), patient=True))
+
+
+def read_closures(link: BoundedConnection, ending_after: int) -> Rows:
+    return _listed(link.value(CLOSURES, (ending_after,)))
+
+
+def read_trials(link: BoundedConnection) -> Rows:
+    return _listed(link.value(TRIALS))
+
+
+def _listed(answer: bytes) -> Rows:
+    rows: Rows = json.loads(answer or "[]")
     return rows
 
 

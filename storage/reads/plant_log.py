@@ -27,6 +27,7 @@ DECISION_COLUMNS = """command_id, fabroute.micros(decision_time), fabroute.micro
 CLOSURE_COLUMNS = """fabroute.micros(starts_at), fabroute.micros(ends_at), node_id, to_node, device, reason,
     fabroute.micros(recorded_at)"""
 EVENT_COLUMNS = "fabroute.micros(observed_at), node_id, to_node, kind, value, fabroute.micros(recorded_at)"
+IS_READING = "kind IN ('stored', 'crane_down') AND abs(value) < 'Infinity'"
 
 _START, _UNTIL = "fabroute.moment(:start)", "fabroute.moment(:until)"
 _RECORDED = f"(recorded_at IS NULL OR recorded_at < {_UNTIL})"
@@ -51,8 +52,7 @@ _QUERIES = {
     "closures": f"""SELECT {CLOSURE_COLUMNS} FROM fabroute.closure
         WHERE (ends_at IS NULL OR ends_at > {_START}) AND {_RECORDED}""",
     "readings": f"""SELECT {EVENT_COLUMNS} FROM fabroute.telemetry_event
-        WHERE kind IN ('stored', 'crane_down') AND observed_at >= {_START} AND observed_at < {_UNTIL}
-        AND {_RECORDED} AND abs(value) < 'Infinity'""",
+        WHERE {IS_READING} AND observed_at >= {_START} AND observed_at < {_UNTIL} AND {_RECORDED}""",
     "commands": f"""SELECT {COMMAND_COLUMNS} FROM fabroute.transport_command
         WHERE {_KNOWN_COMMAND} AND {_OF_THE_STRETCH}""",
     "traversals": f"""SELECT {TRAVERSAL_COLUMNS} FROM fabroute.edge_traversal

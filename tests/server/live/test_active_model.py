@@ -49,14 +49,6 @@ def test_a_new_model_takes_over_with_no_gap_and_a_rollback_restores_the_answers(
     assert peek(server.stub) == first
 
 
-def test_candidates_for_the_usual_pairs_are_ready_before_a_call(server):
-    cache = server.advisor.models.loaded.router._generator._with_nothing_closed
-    eventually(lambda: cache.cache_info().currsize >= 100)
-    hits = cache.cache_info().hits
-    peek(server.stub)
-    assert cache.cache_info().hits > hits
-
-
 def from_a_newer_release():
     document = gzip.decompress(model_bytes())
     return gzip.compress(document.replace(b'"format_version":1', b'"format_version":99', 1))

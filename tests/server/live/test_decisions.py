@@ -55,6 +55,19 @@ def test_a_decision_is_logged_as_it_was_answered(plant, server):
     ]
 
 
+def test_a_live_decision_is_logged_with_its_devices_its_reason_and_its_quickest_rivals(plant, server):
+    request = select_request()
+    request.command.carrier_id, request.command.priority = "007", 3
+    answer = server.stub.SelectRoute(request)
+    [(*about, candidates)] = logged(server, plant, "devices, carrier_id, priority, detail, arm, candidates")
+    assert about == [[edge.device for edge in answer.selected.edges], "007", 3, answer.detail, None]
+    assert all(edge.device and edge.times_seen for edge in answer.selected.edges)
+    scored = [each for each in answer.candidates if each.status == pb.CANDIDATE_STATUS_SCORED]
+    scored.sort(key=lambda each: (each != answer.selected, each.total_seconds))
+    assert len(scored) > 1
+    assert candidates == [[list(each.path.nodes), each.total_seconds] for each in scored[:5]]
+
+
 def test_a_fallback_is_logged_with_its_reason(plant, server):
     server.stub.SelectRoute(select_request(origin="NOWHERE"))
     assert logged(server, plant, "outcome, fallback_reason, path") == [

@@ -6,6 +6,7 @@ import pytest
 from fabroute.server.routing.records import HOUR, MINUTE
 from fabroute.storage.buckets import refresh_buckets
 from fabroute.storage.connection.bounded import SESSION
+from fabroute.storage.reads import changes
 from tests.plants import small_run
 from tests.server.serving import MOMENT, sql
 
@@ -38,10 +39,10 @@ def test_every_read_is_an_index_range(plant_url, plant, pooled):
     with psycopg.connect(plant_url, autocommit=True) as connection:
         connection.execute("ANALYZE" if pooled else SESSION)
         snapshot = connection.execute("SELECT pg_current_snapshot()::text").fetchone()[0]
-        changes = f"""'{snapshot}', '["{small_run().commands[0].command_id}"]', {MOMENT - HOUR}"""
+        since = f"""'{snapshot}', '["{small_run().commands[0].command_id}"]', {MOMENT - HOUR}"""
         reads = {
-            changes.CHANGES: changes,
-            changes.CHANGES_AND_RANGE: f"{changes}, {MOMENT}, {MOMENT + MINUTE}",
+            changes.CHANGES: since,
+            changes.CHANGES_AND_RANGE: f"{since}, {MOMENT}, {MOMENT + MINUTE}",
             changes.MINUTES: f"{MOMENT - 5 * MINUTE}, {MOMENT}",
         }
         found = []

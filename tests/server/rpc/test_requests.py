@@ -52,6 +52,12 @@ def command(**fields):
         ("command.deadline", command(deadline=Timestamp(seconds=2**62))),
         ("command.visited[1]", command(visited=["A", ""])),
         ("command.current_route.nodes", command(current_route=pb.Path(nodes=["A"] * 1026))),
+        ("command.alternatives", command(alternatives=[pb.Alternative(node="A")] * 257)),
+        ("command.alternatives[0].node", command(alternatives=[pb.Alternative()])),
+        (
+            "command.alternatives[0].extra_seconds",
+            command(alternatives=[pb.Alternative(node="A", extra_seconds=math.inf)]),
+        ),
         ("candidates", {"candidates": [pb.Path(nodes=BY_LIFT_A)] * 65}),
         ("candidates[1].nodes[0]", {"candidates": [pb.Path(), pb.Path(nodes=["\0"])]}),
         ("closed.nodes", {"closed": pb.Closures(nodes=["A"] * 10_001)}),
@@ -78,6 +84,15 @@ def test_a_decision_needs_its_command(server, field):
     request.command.ClearField(field)
     assert failure(lambda: server.stub.SelectRoute(request))[1] == f"command.{field} is empty"
     assert failure(lambda: server.stub.ScoreCandidates(pb.ScoreCandidatesRequest()))[1].startswith("command ")
+
+
+def test_alternatives_and_the_carrier_reach_the_request():
+    message = select_request()
+    message.command.carrier_id = "007"
+    message.command.alternatives.add(node="STK-2A", extra_seconds=30)
+    message.command.alternatives.add(node=message.command.origin)
+    request = requests.select_call(message).request
+    assert (request.carrier_id, list(request.alternatives)) == ("007", [("STK-2A", 30)])
 
 
 def test_bytes_that_do_not_parse_and_oversized_messages_are_refused(server):
@@ -192,6 +207,10 @@ shared_fields = {
         deadline=st.none() | times | st.just(Timestamp(seconds=253_402_300_799)),
         visited=st.lists(names, max_size=2),
         current_route=st.none() | paths,
+        alternatives=st.lists(
+            st.builds(pb.Alternative, node=names, extra_seconds=rarely(st.floats(), st.floats(-60, 600))),
+            max_size=3,
+        ),
     ),
     "candidates": st.lists(paths, max_size=3),
     "decision_time": times,

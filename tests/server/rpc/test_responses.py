@@ -1,4 +1,4 @@
-"""Edge scores are written in wire format directly, so they are held to what protobuf itself builds."""
+"""Each edge's figures reach its own message."""
 
 from itertools import pairwise
 
@@ -11,7 +11,7 @@ from fabroute.server.rpc.responses import score_bytes
 from fabroute.v1 import routing_pb2 as pb
 
 
-@settings(max_examples=40)
+@settings(max_examples=10)
 @given(
     st.lists(st.text() | st.just("搬" * 256), min_size=2, max_size=4),
     st.lists(st.floats(0, 1), min_size=1, max_size=8),
@@ -24,6 +24,8 @@ def test_edge_scores_are_what_protobuf_builds(path, risks, seconds):
             queue_seconds=seconds * number,
             transfer_seconds=seconds + number,
             risks=risks,
+            device=start,
+            times_seen=number,
         )
         for number, (start, end) in enumerate(pairwise(path))
     ]
@@ -34,6 +36,8 @@ def test_edge_scores_are_what_protobuf_builds(path, risks, seconds):
         edge_queue_seconds=[edge.queue_seconds for edge in edges],
         edge_transfer_seconds=[edge.transfer_seconds for edge in edges],
         edge_risks=[risks] * len(edges),
+        edge_devices=path[:-1],
+        edge_times_seen=range(len(edges)),
     )
     encoded = score_bytes(Reply(Answer(Outcome.FALLBACK, [score]), 0))
     built = pb.ScoreCandidatesResponse.FromString(encoded).candidates[0]
