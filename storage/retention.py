@@ -5,12 +5,13 @@ from collections.abc import Iterator
 from sqlalchemy import Connection, Engine, text
 
 from fabroute.storage.buckets import BY_INDEX
+from fabroute.storage.reads.plant_log import FEEDS
 from fabroute.storage.upkeep.partitions import delete_some_sql
 
 _CUTOFF = "fabroute.moment(:cutoff)"
 _OWN_TIMES = {
-    "transport_command": "decided_at",
-    "edge_traversal": "completed_at",
+    "transport_command": FEEDS["transport_command"],
+    "edge_traversal": FEEDS["edge_traversal"],
     "decision": "decision_time",
 }
 # A rebuild reads the whole of any command that has a row in its period.
@@ -26,7 +27,7 @@ _NEVER_FINISHED = f"completed_at IS NULL AND greatest(queued_at, started_at) < {
 _SWEEPS = (
     *((table, f"{own} < {_CUTOFF} AND {_COMMAND_IS_OLD}", 500) for table, own in _OWN_TIMES.items()),
     ("edge_traversal", f"{_NEVER_FINISHED} AND {_COMMAND_IS_OLD}", 500),
-    ("telemetry_event", f"observed_at < {_CUTOFF}", 5000),
+    ("telemetry_event", f"{FEEDS['telemetry_event']} < {_CUTOFF}", 5000),
     ("closure", f"ends_at < {_CUTOFF}", 500),
 )
 

@@ -1,21 +1,28 @@
 """What the tests of storage and jobs share: SQL, waiting, real processes, and settings that build quickly."""
 
 import os
+import re
 import subprocess
 import sys
 import time
+from collections import Counter
 from contextlib import contextmanager
+from pathlib import Path
 
+import psycopg
 from sqlalchemy import text
 
+from fabroute import migrations
 from fabroute.jobs.settings import Settings
-from fabroute.server.routing.records import HOUR
+from fabroute.server.routing.records import HOUR, Bucket
 from fabroute.storage.ingest.loading import copy_rows
 from fabroute.storage.models import active_model, list_models
+from fabroute.storage.reads.plant_log import LATEST, stream
 from tests.plants import small_run
 
 QUICK = {"max_trees": 20, "learning_rate": 0.2, "folds": 2, "graph_block": False, "rebuild_niceness": 0}
 QUICK_ENVIRONMENT = {f"FABROUTE_{name.upper()}": str(value) for name, value in QUICK.items()}
+DOCS = Path(__file__).parents[1] / "docs"
 FABROUTE = [sys.executable, "-m", "fabroute.jobs.cli.main"]
 
 
@@ -83,3 +90,25 @@ def process(*arguments, **settings):
             yield started
         finally:
             started.kill()
+
+
+def run_script(url, script):
+    with psycopg.connect(url, autocommit=True) as connection:
+        connection.execute(script)
+
+
+def documented_sql(page):
+    return re.findall(r"```sql\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
+
+
+def create_released_schema(url):
+    """As release 0.1.0 left a database."""
+    first = (Path(migrations.__path__[0]) / "versions" / "r0001_first_schema.sql").read_text()
+    version = "CREATE TABLE fabroute.alembic_version (version_num varchar(32) PRIMARY KEY)"
+    stamp = "INSERT INTO fabroute.alembic_version VALUES ('0001')"
+    run_script(url, f"CREATE SCHEMA fabroute; {first}; {version}; {stamp}")
+
+
+def as_of_buckets(engine):
+    with engine.connect() as connection:
+        return Counter(map(Bucket._make, stream(connection, "buckets", 0, LATEST - HOUR)))

@@ -17,13 +17,28 @@ from fabroute.jobs.scheduling.retention import apply_retention
 from fabroute.jobs.simulation.engine.run import Run
 from fabroute.server.routing.state.buckets import roll_up
 from fabroute.server.running import local_server
+from fabroute.storage import schema
 from fabroute.storage.embedded.programs import program_folder
 from fabroute.storage.job_runs import claim
+from fabroute.storage.roles import roles_sql
+from fabroute.storage.tables import INPUT_TABLES
 from fabroute.v1 import routing_pb2 as pb
 from tests.conftest import connected
 from tests.plants import write_run
-from tests.sites import active_id, count, eventually, first_hours, quick, sql
+from tests.sites import (
+    active_id,
+    count,
+    create_released_schema,
+    documented_sql,
+    eventually,
+    first_hours,
+    quick,
+    run_script,
+    sql,
+)
+from tests.tools import need
 
+RELEASED_ROLES = Path(__file__).with_name("released_roles.sql").read_text()
 OLD, ALL = first_hours(), first_hours(6.5)
 NEXT_HALF_HOUR = Run(
     OLD.end,
@@ -35,11 +50,11 @@ NEXT_HALF_HOUR = Run(
 )
 
 
-def select_route(server, command_id):
+def select_route(server, command_id, time=ALL.end, **options):
     request = pb.SelectRouteRequest(
-        command=pb.Command(command_id=command_id, origin="ETCH-1", destination="LITHO-1")
+        command=pb.Command(command_id=command_id, origin="ETCH-1", destination="LITHO-1"), **options
     )
-    request.decision_time.FromMicroseconds(ALL.end)
+    request.decision_time.FromMicroseconds(time)
     return server.stub.SelectRoute(request, timeout=60)
 
 
@@ -103,6 +118,52 @@ def test_each_role_can_do_its_work(roles, cycle, site_cli, monkeypatch, tmp_path
         ):
             sql(owner, f"DROP FUNCTION fabroute.{name}")
     assert site_cli("db", "upgrade", "--json").json["previous_revision"] is None
+
+
+def test_the_feed_can_truncate_and_the_server_can_dump_even_a_later_partition(roles, site_url):
+    run_script(site_url, "".join(documented_sql("partitioning.md")))
+    urls = roles()
+    run_script(
+        urls["migrations"],
+        """CREATE TABLE fabroute.later PARTITION OF fabroute.telemetry_event
+            FOR VALUES FROM ('2030-01-01') TO ('2031-01-01');
+        ALTER TABLE fabroute.telemetry_event DISABLE TRIGGER USER; SELECT fabroute.restore_triggers()""",
+    )
+    run_script(urls["feed"], f"TRUNCATE {', '.join(table.fullname for table in INPUT_TABLES)}")
+    with connected(urls["server"]) as engine:
+        assert refresh(engine) > 0
+    dump = subprocess.run(
+        [program_folder() / "pg_dump", "--schema=fabroute", urls["server"]], capture_output=True
+    )
+    assert (dump.returncode, dump.stderr) == (0, b"")
+    assert b"COPY fabroute.later" in dump.stdout
+
+
+@pytest.mark.parametrize("upgrader", ["migrations", "superuser"])
+def test_an_upgrade_gives_the_released_roles_what_the_script_would(empty_url, upgrader):
+    prefix = f"r{uuid.uuid4().hex}_"
+    names = [prefix + role for role in ("feed", "server", "migrations")]
+    rights = f"""
+        SELECT name, relname, relowner::regrole::text, privilege
+        FROM pg_class, unnest(ARRAY{names}) AS name,
+            unnest(ARRAY['SELECT', 'INSERT', 'UPDATE', 'DELETE']) AS privilege
+        WHERE relnamespace = 'fabroute'::regnamespace AND relkind = 'r'
+            AND has_table_privilege(name, oid, privilege)
+        UNION SELECT name, proname, proowner::regrole::text, 'EXECUTE'
+        FROM pg_proc, unnest(ARRAY{names}) AS name
+        WHERE pronamespace = 'fabroute'::regnamespace AND has_function_privilege(name, oid, 'EXECUTE')"""
+    create_released_schema(empty_url)
+    run_script(empty_url, RELEASED_ROLES.replace('"fabroute_', f'"{prefix}'))
+    try:
+        run_script(empty_url, f"ALTER ROLE {names[2]} PASSWORD 'test'")
+        account = {"user": names[2], "password": "test"} if upgrader == "migrations" else {}
+        with connected(make_conninfo(empty_url, **account)) as engine:
+            assert schema.upgrade(engine) == "0001"
+            carried_over = set(sql(engine, rights))
+            run_script(empty_url, roles_sql(*names, retention=True))
+            assert carried_over == set(sql(engine, rights))
+    finally:
+        run_script(empty_url, f"DROP OWNED BY {', '.join(names)} CASCADE; DROP ROLE {', '.join(names)}")
 
 
 def test_no_role_can_do_more(roles, site_cli, monkeypatch):
@@ -192,7 +253,7 @@ def pgbouncer(url, folder):
     with (
         (folder / "pgbouncer.ini").open() as file,
         subprocess.Popen(
-            ["/usr/sbin/pgbouncer", "-q", "/dev/stdin"], stdin=file, cwd=start_in, **account
+            [need("pgbouncer"), "-q", "/dev/stdin"], stdin=file, cwd=start_in, **account
         ) as bouncer,
     ):
         try:

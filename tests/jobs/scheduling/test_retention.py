@@ -1,9 +1,11 @@
 import threading
 
+import pytest
+
 from fabroute.jobs.rebuild.log_loading import load_log, newest_data, period_start
 from fabroute.jobs.scheduling.refresh import refresh
 from fabroute.jobs.scheduling.scheduler import scheduled_jobs
-from fabroute.server.routing.records import DAY, HOUR, SECOND, Command, Event, Traversal
+from fabroute.server.routing.records import DAY, HOUR, SECOND, Closure, Command, Event, Traversal
 from fabroute.storage.retention import delete_before
 from tests.sites import count, insert, quick, sql
 
@@ -66,3 +68,24 @@ def test_batches_are_small_and_unfinished_moves_go_too(engine):
     batches = list(delete_before(engine, NEWEST + 1))
     assert batches[:3] == [500, 500, HOURS - 1000]
     assert [count(engine, table) for table in TABLES] == [0, 1, 0, 0]
+
+
+def test_only_closures_that_ended_long_ago_go(engine):
+    long_ago = NEWEST - 50 * DAY
+    insert(engine, "closure", [Closure(long_ago, end, "A") for end in (long_ago + HOUR, NEWEST, None)])
+    assert sum(delete_before(engine, NEWEST - 40 * DAY)) == 1
+    assert count(engine, "closure", f"ends_at IS NULL OR ends_at = fabroute.moment({NEWEST})") == 2
+
+
+@pytest.mark.parametrize(("ended_days_ago", "kept_days"), [(None, 50), (30, 50), (45, 40)])
+def test_a_trial_keeps_its_rows_until_its_end_is_old(engine, ended_days_ago, kept_days):
+    fill(engine)
+    sql(
+        engine,
+        """INSERT INTO fabroute.trial (starts_at, ends_at, seed, block_seconds, washout_seconds)
+           VALUES (fabroute.moment(:start), fabroute.moment(:end), 1, 3600, 0)""",
+        start=NEWEST - 50 * DAY + 1,
+        end=ended_days_ago and NEWEST - ended_days_ago * DAY,
+    )
+    run_retention(engine, retention_days=40)
+    assert {count(engine, table) for table in TABLES} == {kept_days * 24}

@@ -1,8 +1,11 @@
+import time
 from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import pytest
 
 from fabroute.jobs.scheduling.schedule import Schedule
+from fabroute.jobs.settings import Settings
 from fabroute.storage.job_runs import JobRun
 
 NIGHTLY = Schedule("0 3 * * *", "UTC")
@@ -13,7 +16,7 @@ def at(text):
 
 
 def runs(*newest_first):
-    return [JobRun("rebuild", "host", at(time), None, outcome, "") for time, outcome in newest_first]
+    return [JobRun("rebuild", "host", at(began), None, outcome, "") for began, outcome in newest_first]
 
 
 @pytest.mark.parametrize(
@@ -44,6 +47,42 @@ def test_one_run_a_night_across_a_change_of_clocks(start):
         gaps.append(following - moment)
         moment = following + timedelta(seconds=3)
     assert all(timedelta(hours=22) < gap < timedelta(hours=26) for gap in gaps[1:]), gaps
+
+
+@pytest.mark.parametrize(
+    "zone", ["Europe/Berlin", "America/New_York", "America/Santiago", "Africa/Cairo", "Australia/Lord_Howe"]
+)
+@pytest.mark.parametrize("crontab", ["0 0 * * *", "30 0 * * *", "15 2 * * *", "30 23 * * *"])
+def test_every_day_of_a_year_has_one_run(crontab, zone):
+    schedule, moment, days = Schedule(crontab, zone), at("01-01 00:00"), []
+    for _ in range(365):
+        moment = schedule.next_after(moment)
+        days.append(moment.astimezone(ZoneInfo(zone)).toordinal())
+    assert days == list(range(days[0], days[0] + 365))
+
+
+@pytest.fixture
+def host_zone():
+    with pytest.MonkeyPatch.context() as patch:
+        yield lambda zone: (patch.setenv("TZ", zone), time.tzset())
+    time.tzset()
+
+
+@pytest.mark.parametrize(
+    ("variable", "settings", "expected"),
+    [
+        ("CST-8", {}, "03-28 18:30"),
+        ("<+0530>-5:30", {}, "03-28 21:00"),
+        ("CET-1CEST,M3.5.0,M10.5.0/3", {}, "03-29 01:00"),
+        ("No/Such_Zone", {}, "03-29 02:30"),
+        ("CST-8", {"timezone": "Asia/Tokyo"}, "03-28 17:30"),
+        ("CST-8", {"timezone": "Asia/Tokyo", "schedule_timezone": "UTC"}, "03-29 02:30"),
+    ],
+)
+def test_the_zone_is_the_schedules_then_the_sites_then_any_tz(host_zone, variable, settings, expected):
+    host_zone(variable)
+    schedule = Settings(rebuild_schedule="30 2 * * *", **settings).schedule
+    assert schedule.next_after(at("03-28 12:00")) == at(expected)
 
 
 @pytest.mark.parametrize(
