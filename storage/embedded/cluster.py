@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from fabroute.storage.embedded.programs import MAJOR_VERSION, hand_over, launch
+from fabroute.storage.embedded.programs import hand_over, launch, major_version, programs_for
 from fabroute.storage.errors import FabrouteError
 
 USER = "fabroute"
@@ -19,6 +19,8 @@ PORT = 5432
 _CREATION = (f"--username={USER}", "--auth=trust", "--locale=C", "--encoding=UTF8")
 # No TCP. The socket lies in the cluster's folder, which only its owner can enter.
 _SETTINGS = ("--listen_addresses=", "--unix_socket_directories=.", f"--port={PORT}", "--log_checkpoints=off")
+# Some builds compile queries, which takes far longer than fabroute's take to run.
+_NO_COMPILING = "--jit=off"
 _START_SECONDS = 300
 _STOP_SECONDS = 60
 _LOG_BYTES = 10_000_000
@@ -42,6 +44,8 @@ class Cluster:
     def __init__(self, data_dir: Path) -> None:
         self.folder = data_dir / "postgres"
         self._log = data_dir / "postgres.log"
+        # Names the programs that made the cluster, for a later command that runs with another PATH.
+        self._maker = data_dir / "postgres.programs"
         # Every PostgreSQL process inherits this lock. Unlike a process id, it cannot outlive them.
         self._lock_path = data_dir / "postgres.lock"
         self._lock = open_lock(self._lock_path)
@@ -96,28 +100,36 @@ class Cluster:
 
     def _create(self) -> None:
         draft = self.folder.with_suffix(".new")
-        shutil.rmtree(draft, ignore_errors=True)
-        draft.mkdir(mode=0o700)
-        if self._launch("initdb", draft, _CREATION).wait() != 0:
-            raise self._failure("could not be created")
-        draft.rename(self.folder)
+        # An installation may lack files that only `initdb` misses.
+        for programs in programs_for(None):
+            shutil.rmtree(draft, ignore_errors=True)
+            draft.mkdir(mode=0o700)
+            if self._launch(programs, "initdb", draft, _CREATION).wait() == 0:
+                self._maker.unlink(missing_ok=True)
+                with self._maker.open("xb") as note:
+                    note.write(bytes(programs))
+                draft.rename(self.folder)
+                return
+        raise self._failure("could not be created")
 
     def _launch_server(self) -> subprocess.Popen[bytes]:
-        version = self.folder / "PG_VERSION"
-        if not version.exists() or version.read_text().strip() != MAJOR_VERSION:
+        if major_version(self.folder) is None:
             raise FabrouteError(
-                f"{self.folder} is not a PostgreSQL {MAJOR_VERSION} database. "
-                "Set FABROUTE_DATA_DIR to another folder."
+                f"{self.folder} is not a PostgreSQL database. Set FABROUTE_DATA_DIR to another folder."
             )
+        maker = Path(os.fsdecode(self._maker.read_bytes())) if self._maker.exists() else None
+        programs = next(programs_for(self.folder, maker))
         # After a crash these name a process id that another program may have by now.
         for stale in ("postmaster.pid", f".s.PGSQL.{PORT}.lock"):
             (self.folder / stale).unlink(missing_ok=True)
         self._known_pid = None
-        process = self._launch("postgres", self.folder, _SETTINGS)
+        process = self._launch(programs, "postgres", self.folder, (*_SETTINGS, _NO_COMPILING))
         threading.Thread(target=process.wait, name="postgres-reaper", daemon=True).start()
         return process
 
-    def _launch(self, program: str, folder: Path, arguments: Sequence[str]) -> subprocess.Popen[bytes]:
+    def _launch(
+        self, programs: Path, program: str, folder: Path, arguments: Sequence[str]
+    ) -> subprocess.Popen[bytes]:
         hand_over(folder)
         if self._log.exists() and self._log.stat().st_size > _LOG_BYTES:
             self._log.replace(self._log.with_suffix(".log.old"))
@@ -126,7 +138,7 @@ class Cluster:
             fcntl.flock(lock, fcntl.LOCK_SH)
             flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND | os.O_NOFOLLOW
             with os.fdopen(os.open(self._log, flags, 0o600), "ab") as log:
-                return launch(program, folder, arguments, log, lock)
+                return launch(program, folder, arguments, log, lock, programs)
         finally:
             os.close(lock)
 

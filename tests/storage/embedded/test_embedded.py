@@ -20,7 +20,7 @@ from tests.sites import eventually
 
 HOLD = """
 import pathlib, sys
-from fabroute.storage.embedded import EmbeddedServer
+from fabroute.storage.embedded.server import EmbeddedServer
 with EmbeddedServer(pathlib.Path(sys.argv[1])) as server:
     print(server.url, flush=True)
     sys.stdin.read()
@@ -124,7 +124,7 @@ def ordinary_user():
         shutil.copytree(storage.__path__[0], Path(home, "fabroute", "storage"))
         os.chown(home, account.get("user", -1), -1)
         account["env"] = {"PYTHONPATH": f"{home}:{sysconfig.get_path('purelib')}"}
-        trial = "import fabroute.storage.embedded_programs as programs; programs.program_folder()"
+        trial = "import fabroute.storage.embedded.programs as programs; programs.program_folder()"
         for python in (sys.executable, "/usr/bin/python3"):
             with suppress(OSError, subprocess.CalledProcessError):
                 subprocess.run([python, "-P", "-c", trial], cwd="/", check=True, **account)
