@@ -31,6 +31,8 @@ class Deliveries:
     # One entry for each delivery and deadline.
     missed: Flags
     miss_probability: Floats
+    # The one that made the promises.
+    model: Model | None = None
 
     @classmethod
     def of(cls, trial: Backtest, model: Model, predictions: Predictions) -> Self:
@@ -52,6 +54,7 @@ class Deliveries:
             slices=_slices(trial, trips, waiting, moving),
             missed=np.concatenate([(test.elapsed > left)[whole] for left in deadlines]),
             miss_probability=np.concatenate([miss[whole] for _, miss in promised if miss is not None]),
+            model=model,
         )
 
     def check(self) -> PromiseCheck:
