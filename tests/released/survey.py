@@ -7,12 +7,15 @@ import ast
 import inspect
 import json
 import sys
+from contextlib import closing
 from enum import Enum
 from functools import cached_property
+from http.client import HTTPConnection
 from importlib import import_module
 from pathlib import Path
 
 import typer.main
+from prometheus_client.parser import text_string_to_metric_families
 from pydantic import BaseModel
 
 from tests.released.release import run_on
@@ -175,6 +178,14 @@ def tables():
         name: {column.name: shape(column) for column in table.columns}
         for name, table in metadata.tables.items()
     }
+
+
+def metric_labels(address):
+    with closing(HTTPConnection(address, timeout=30)) as connection:
+        connection.request("GET", "/metrics")
+        families = text_string_to_metric_families(connection.getresponse().read().decode())
+    samples = [sample for family in families for sample in family.samples]
+    return {each.name: sorted(each.labels) for each in samples if each.name.startswith("fabroute_")}
 
 
 if __name__ == "__main__":
