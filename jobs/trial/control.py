@@ -1,0 +1,148 @@
+"""Starting and ending trials, by a person or by the guard."""
+
+import secrets
+
+from sqlalchemy import Connection, Engine
+
+from fabroute.jobs.moments import show_duration, show_time, to_micros
+from fabroute.jobs.trial.analysis import DEFAULT_MARGIN, LONGEST_DAYS, MARGIN, margin_of
+from fabroute.jobs.trial.phrases import verdict_phrase
+from fabroute.jobs.trial.record import LIVE, clock_of, is_over, stored_trials
+from fabroute.jobs.trial.standing import RUNNING, Standing, is_holding, read_standing
+from fabroute.server.live.trial_arms import GUARDED, RESUMED_AT, Trial
+from fabroute.server.routing.records import DAY, MINUTE, SECOND
+from fabroute.storage.errors import FabrouteError
+from fabroute.storage.job_runs import database_time
+from fabroute.storage.trials import add_trial, change_trial, lock_trials
+
+SHORTEST_BLOCK, LONGEST_BLOCK = 60, 86_400
+
+
+def check_blocks(block_seconds: int, washout_seconds: int) -> None:
+    if not SHORTEST_BLOCK <= block_seconds <= LONGEST_BLOCK:
+        raise FabrouteError(f"--block must be from 1 min to 24 h, not {show_duration(block_seconds)}.")
+    if not 0 <= washout_seconds < block_seconds:
+        raise FabrouteError(
+            f"--washout ({show_duration(washout_seconds)}) must be shorter than --block "
+            f"({show_duration(block_seconds)}), or nothing is left to measure."
+        )
+
+
+def start(
+    engine: Engine,
+    block_seconds: int,
+    washout_seconds: int,
+    *,
+    at: int | None = None,
+    days: float | None = None,
+    seed: int | None = None,
+    margin: float = DEFAULT_MARGIN,
+) -> Trial:
+    """A replay that starts before an ended trial runs at most up to that one."""
+    check_blocks(block_seconds, washout_seconds)
+    if days is not None and not 2 * block_seconds * SECOND <= days * DAY <= LONGEST_DAYS * DAY:
+        raise FabrouteError(f"--days must cover two blocks, and be at most {LONGEST_DAYS}.")
+    if not 0 < margin <= 100:
+        raise FabrouteError("--margin must be a percentage above 0, and at most 100.")
+    with engine.begin() as connection:
+        lock_trials(connection)
+        wall = to_micros(database_time(connection))
+        starts_at = wall if at is None else at
+        ends_at = None if days is None else starts_at + round(days * DAY)
+        if running := _running(engine, connection):
+            raise FabrouteError(
+                f"Trial {running[0].trial_id} has not ended, and only one runs at once. "
+                "End it with `fabroute trial stop`."
+            )
+        for other, _ in stored_trials(connection):
+            if other.ends_at is None or other.ends_at <= max(starts_at, other.starts_at):
+                continue
+            if other.starts_at <= starts_at:
+                raise FabrouteError(
+                    f"Trial {other.trial_id} covers {show_time(starts_at)}, and only one runs at once. "
+                    f"Give an --at after {show_time(other.ends_at)}."
+                )
+            ends_at = min(other.starts_at, ends_at or other.starts_at)
+        design = {MARGIN: margin, LIVE: starts_at > wall - MINUTE}
+        seed = secrets.randbelow(2**31) if seed is None else seed
+        fields = starts_at, ends_at, seed, block_seconds, washout_seconds, design
+        return Trial(add_trial(connection, *fields), *fields)
+
+
+def stop(engine: Engine, at: int | None = None, reason: str | None = None) -> int:
+    """End the running trial, by default at its present time. Returns its id."""
+    with engine.begin() as connection:
+        lock_trials(connection)
+        running = _running(engine, connection)
+        if running is None:
+            raise FabrouteError("No trial is running. `fabroute trial status` shows the last one.")
+        trial, present = running
+        if at is not None and at < trial.starts_at:
+            raise FabrouteError(
+                f"Trial {trial.trial_id} starts at {show_time(trial.starts_at)}. Give a later --at, or none."
+            )
+        ends_at = max(trial.starts_at, present) if at is None else min(at, trial.ends_at or at)
+        because = f"Stopped by hand: {reason}" if reason else "Stopped by hand."
+        change_trial(connection, trial.trial_id, ends_at, because, trial.design)
+        return trial.trial_id
+
+
+def resume(engine: Engine) -> int:
+    """Lift the guard's hold on the usual route. Returns the id of the trial that it ended."""
+    with engine.begin() as connection:
+        lock_trials(connection)
+        stored = stored_trials(connection)
+        for trial, because in reversed(stored):
+            if trial.design.get(GUARDED) and is_holding(
+                trial, stored, now := clock_of(engine, trial).present
+            ):
+                change_trial(
+                    connection, trial.trial_id, trial.ends_at, because, {**trial.design, RESUMED_AT: now}
+                )
+                return trial.trial_id
+    raise FabrouteError("The guard is holding nothing back, so there is nothing to resume.")
+
+
+def needs_guard(connection: Connection) -> bool:
+    """Whether a trial may be running. It is cheap."""
+    wall = to_micros(database_time(connection))
+    return any(
+        not is_over(trial, because, wall if trial.design.get(LIVE) else trial.starts_at)
+        for trial, because in stored_trials(connection)[-1:]
+    )
+
+
+def guard(engine: Engine) -> str | None:
+    """End the running trial if fabroute's arm is clearly worse, and then say so."""
+    with engine.connect() as connection:
+        running = _running(engine, connection)
+    standing = running and read_standing(engine, running[0].trial_id)
+    guarded = standing and end_if_harmful(engine, standing)
+    return guarded.headline if guarded else None
+
+
+def end_if_harmful(engine: Engine, standing: Standing) -> Standing | None:
+    """How the trial stands afterwards, or None where this changed nothing."""
+    trial = standing.trial
+    if standing.state != RUNNING or not standing.findings.harms:
+        return None
+    because = f"The guard ended it: {verdict_phrase(standing.findings, margin_of(trial))}."
+    ends_at = clock_of(engine, trial).present
+    with engine.begin() as connection:
+        lock_trials(connection)
+        if (trial, standing.ended_because) not in stored_trials(connection):
+            return None
+        design = {**trial.design, GUARDED: True}
+        change_trial(connection, trial.trial_id, min(ends_at, trial.ends_at or ends_at), because, design)
+    return read_standing(engine, trial.trial_id)
+
+
+def _running(engine: Engine, connection: Connection) -> tuple[Trial, int] | None:
+    """The newest trial that has not ended, and its present time."""
+    for trial, because in reversed(stored_trials(connection)):
+        # Most are plainly over, which saves reading their clock.
+        if not is_over(trial, because, trial.starts_at):
+            present = clock_of(engine, trial).present
+            if not is_over(trial, because, present):
+                return trial, present
+    return None

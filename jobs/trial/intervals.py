@@ -1,0 +1,177 @@
+"""Intervals that hold at every look at once, for the difference between two arms.
+
+A change is ruled out when, with it taken away, the tosses' arm-to-arm contrasts still lean one way. With no
+change each contrast takes its sign from its own toss, whatever the queues did. The test of those contrasts
+is the scale-invariant t-test with a Gaussian mixture of Wang and Ramdas (arXiv:2310.03722).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fabroute.jobs.trial.journeys import Flags, Floats, Numbers
+
+ERROR_RATE = 0.05
+# The mixture's precision. With 2, six tosses can decide, and the interval is near its narrowest
+# from 20 to 200 of them, which is where trials end.
+_PRECISION = 2
+FEWEST_TOSSES = 6
+_TAIL_STEPS = 400
+
+
+class Sample(NamedTuple):
+    """One entry for each command."""
+
+    values: Floats
+    in_fabroute: Flags
+    toss: Numbers
+    trip: Numbers
+
+
+class Change(NamedTuple):
+    """fabroute's arm less the usual one. A bound that the data cannot give yet is None."""
+
+    usual: float
+    fabroute: float
+    difference: float
+    low: float | None
+    high: float | None
+    percent: float | None
+    percent_low: float | None
+    percent_high: float | None
+    # Of the difference, for a mean.
+    standard_error: float | None = None
+
+    @property
+    def is_higher(self) -> bool:
+        return self.low is not None and self.low > 0
+
+    @property
+    def is_lower(self) -> bool:
+        return self.high is not None and self.high < 0
+
+
+def boundary(tosses: int) -> float:
+    """What (sum of contrasts)² / (sum of their squares) must reach. It cannot pass `tosses`."""
+    weight = tosses + _PRECISION
+    return weight * (1 - math.pow(ERROR_RATE**2 * _PRECISION / weight, 1 / tosses))
+
+
+def standard_errors(tosses: int) -> float:
+    """Half an interval's width. A single look would have about 2."""
+    bound = boundary(tosses)
+    return math.sqrt(bound * (tosses - 1) / (tosses - bound)) if tosses >= FEWEST_TOSSES else math.inf
+
+
+def mean_change(sample: Sample) -> Change | None:
+    """Allows for the mix of long and short trips. None while an arm is empty."""
+    values, in_fabroute = sample.values, sample.in_fabroute
+    if in_fabroute.all() or not in_fabroute.any():
+        return None
+    contrast = _Contrast(sample)
+    observed = contrast(values)
+    difference, low, high, error = _solve(observed, contrast(in_fabroute.astype(np.float64)))
+    if difference is None:
+        return None
+    usual = float(values.mean() - difference * in_fabroute.mean())
+    ratios = _solve(observed, contrast(np.where(in_fabroute, 0, -values)))[:3]
+    percents = (None if ratio is None else 100 * ratio for ratio in ratios)
+    return _rounded(usual, usual + difference, difference, low, high, *percents, error)
+
+
+def tail_change(sample: Sample, share: float = 0.05) -> Change | None:
+    """For the quantile that `share` of the values pass.
+
+    Shifting one arm decides how many of the pooled slowest values are fabroute's. So each such count
+    is tested, and those that stand give the shifts that stand.
+    """
+    in_fabroute = sample.in_fabroute
+    if in_fabroute.all() or not in_fabroute.any():
+        return None
+    toss = _numbered(sample.toss)
+    tosses, slow = int(toss.max()) + 1, round(share * len(toss))
+    # Whole-second logs have ties, which must not fall in time order.
+    mixed = np.random.default_rng(0).permutation(len(toss))
+    order = mixed[np.argsort(-sample.values[mixed])]
+    ours, theirs = order[in_fabroute[order]], order[~in_fabroute[order]]
+
+    fewest, most = max(0, slow - len(theirs) + 1), min(slow, len(ours) - 1)
+    counts = np.unique(np.linspace(fewest, most, _TAIL_STEPS).round().astype(np.int64))
+    contrasts = (
+        _slowest_by_toss(toss[ours], counts, tosses)
+        - _slowest_by_toss(toss[theirs], slow - counts[::-1], tosses)[::-1]
+        - slow / len(toss) * np.bincount(toss, np.where(in_fabroute, 1.0, -1.0))
+    )
+    standing = np.flatnonzero(contrasts.sum(1) ** 2 <= boundary(tosses) * (contrasts**2).sum(1))
+
+    def shift(step: int) -> tuple[float | None, float | None]:
+        if not len(standing) or not 0 <= step < len(counts):
+            return None, None
+        return _compared(sample.values[ours[counts[step]]], sample.values[theirs[slow - counts[step]]])
+
+    low, percent_low = shift(standing.max(initial=0) + 1)
+    high, percent_high = shift(standing.min(initial=len(counts)) - 1)
+    fabroute, usual = (float(np.quantile(sample.values[arm], 1 - share)) for arm in (ours, theirs))
+    difference, percent = _compared(fabroute, usual)
+    return _rounded(usual, fabroute, difference, low, high, percent, percent_low, percent_high, None)
+
+
+class _Contrast:
+    """For each toss: fabroute's total less the usual arm's, of what the trips' own lengths leave unexplained.
+
+    A trip's length is its mean under the other tosses, so a toss cannot explain its own effect away.
+    """
+
+    def __init__(self, sample: Sample) -> None:
+        self._toss, self._trip = _numbered(sample.toss), _numbered(sample.trip)
+        self._cell = _numbered(self._trip * (self._toss.max() + 1) + self._toss)
+        self._sign = np.where(sample.in_fabroute, 1.0, -1.0)
+        # One more, at the plant's mean, stands in for a trip that is seldom made.
+        self._others = self._elsewhere(np.ones(len(self._toss))) + 1
+
+    def __call__(self, values: Floats) -> Floats:
+        centred = values - values.mean()
+        left = centred - self._elsewhere(centred) / self._others
+        return np.asarray(np.bincount(self._toss, self._sign * (left - left.mean())), np.float64)
+
+    def _elsewhere(self, values: Floats) -> Floats:
+        sums = np.bincount(self._trip, values)[self._trip] - np.bincount(self._cell, values)[self._cell]
+        return np.asarray(sums, np.float64)
+
+
+def _solve(observed: Floats, unit: Floats) -> tuple[float | None, float | None, float | None, float | None]:
+    """The change, its bounds and its standard error, where a change of one adds `unit` to the contrasts."""
+    tosses, total = len(unit), float(unit.sum())
+    if total <= 0:
+        return None, None, None, None
+    change = float(observed.sum()) / total
+    left, bound = observed - change * unit, boundary(tosses)
+    scatter = float(left @ left)
+    error = math.sqrt(scatter * tosses / (tosses - 1)) / total if tosses > 1 else None
+    # Fieller's quadratic in the distance from the estimate.
+    curve, lean = total**2 - bound * float(unit @ unit), bound * float(left @ unit)
+    if curve <= 0:
+        return change, None, None, error
+    reach = math.sqrt(lean**2 + curve * bound * scatter)
+    return change, change - (lean + reach) / curve, change - (lean - reach) / curve, error
+
+
+def _slowest_by_toss(toss: Numbers, counts: Numbers, tosses: int) -> Numbers:
+    """For each of the rising `counts`: how many of that many first entries each toss has."""
+    step = np.searchsorted(counts, np.arange(counts[-1]), side="right")
+    added = np.bincount(step * tosses + toss[: counts[-1]], minlength=len(counts) * tosses)
+    return added.reshape(len(counts), tosses).cumsum(axis=0)
+
+
+def _compared(fabroute: float, usual: float) -> tuple[float, float | None]:
+    return fabroute - usual, 100 * (fabroute / usual - 1) if usual > 0 else None
+
+
+def _numbered(labels: Numbers) -> Numbers:
+    return np.asarray(np.unique(labels, return_inverse=True)[1], np.int64)
+
+
+def _rounded(*figures: float | None) -> Change:
+    """Or rounding error would pass for a difference where nothing varies."""
+    return Change._make(None if figure is None else round(float(figure), 6) + 0.0 for figure in figures)
