@@ -61,4 +61,4 @@ _APPEND = """
 
 def append_decisions(link: BoundedConnection, rows: Sequence[DecisionRow]) -> None:
     """All or none. Safe to repeat when it is not known whether an attempt committed."""
-    link.value(_APPEND, (json.dumps([row._asdict() for row in rows], ensure_ascii=False),))
+    link.value(_APPEND, (json.dumps([row._asdict() for row in rows], ensure_ascii=False),), writes=True)

@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from sqlalchemy import Engine
@@ -20,6 +21,7 @@ _RETRY_SECONDS = 2
 # Reading a bad model again costs every call some time, and seldom helps.
 _BAD_MODEL_RETRY_SECONDS = 60
 _FIRST_LOAD_SECONDS = 120
+_WAITING_SECONDS = 0.2
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +37,10 @@ class LoadedModel:
 class ActiveModel:
     """`follow` is for one thread, and `loaded` changes only during it."""
 
-    def __init__(self, engine: Engine, policy: PolicySettings) -> None:
+    def __init__(
+        self, engine: Engine, policy: PolicySettings, while_waiting: Callable[[], object] = lambda: None
+    ) -> None:
+        self._while_waiting = while_waiting
         self._engine = engine
         self._policy = policy
         self.loaded: LoadedModel | None = None
@@ -72,7 +77,11 @@ class ActiveModel:
         self._loader = threading.Thread(target=self._load, args=(active,), name="model-loader", daemon=True)
         self._loader.start()
         if self.loaded is None and active != self._failed:
-            self._loader.join(_FIRST_LOAD_SECONDS)
+            give_up_at = time.monotonic() + _FIRST_LOAD_SECONDS
+            self._loader.join(_WAITING_SECONDS)
+            while self.loading and time.monotonic() < give_up_at:
+                self._while_waiting()
+                self._loader.join(_WAITING_SECONDS)
 
     def _load(self, active: tuple[str, str]) -> None:
         if active != self._failed:

@@ -35,6 +35,8 @@ _HEARTBEAT_SECONDS = 0.2
 # Silence after which a caller with no deadline is answered, and after which every caller is.
 _SILENCE_WITH_NO_DEADLINE = 0.16
 _SILENCE_OF_AN_OUTAGE = 2.0
+# Whatever else holds it up, a caller with no deadline is answered after this long.
+_LONGEST_WAIT_SECONDS = 10.0
 # A caller's last share of its time is kept for the reply's way back.
 _RESERVED_SHARE = 0.3
 _MOST_RESERVED_SECONDS = 0.5
@@ -42,7 +44,7 @@ _MOST_RESERVED_SECONDS = 0.5
 _LONG_READ_SECONDS = 0.03
 _SILENT = "The database is not answering: it may be stopped, frozen or locked."
 _HELD = "The guard ended trial {}, so this is the usual route. `fabroute trial resume` lifts that."
-_TOO_SLOW = "The database could not be read within the call's deadline."
+_TOO_SLOW = "The database could not be read in time."
 
 _Found = TypeVar("_Found")
 
@@ -69,7 +71,8 @@ class Advisor:
         self._metrics = metrics
         self._link = BoundedConnection(engine)
         self._live_error = LiveError(metrics)
-        self.models = ActiveModel(engine, settings.policy)
+        # The question shows whether the database froze while the first model loads.
+        self.models = ActiveModel(engine, settings.policy, lambda: self._link.value("SELECT 1"))
         self.decisions = DecisionLog(engine, own, metrics)
         self._mirror = Mirror(self._link, self.models, own, self._live_error)
         self._places = threading.Semaphore(settings.max_calls)
@@ -130,7 +133,7 @@ class Advisor:
     def _wait_for(self, turn: _Turn, seconds_left: float | None) -> Reply:
         self._refuse_after_failure()
         if seconds_left is None:
-            patience, tolerated_silence = math.inf, _SILENCE_WITH_NO_DEADLINE
+            patience, tolerated_silence = _LONGEST_WAIT_SECONDS, _SILENCE_WITH_NO_DEADLINE
         else:
             patience = seconds_left - min(_RESERVED_SHARE * seconds_left, _MOST_RESERVED_SECONDS)
             # A database that has already been silent for as long as this caller can wait is not waited for.
@@ -163,7 +166,7 @@ class Advisor:
         reading_long = since is not None and now - since >= _LONG_READ_SECONDS
         if turn.begun or reading_long or now - self._long_read_ended <= waited:
             return DatabaseUnavailable(_TOO_SLOW)
-        return Overloaded("The calls ahead of this one would not be done within its deadline.")
+        return Overloaded("The calls ahead of this one would not be done in time.")
 
     def _fall_back(self, call: Call, error: Exception) -> Reply:
         reason = (

@@ -1,5 +1,6 @@
 """A connection of the request path's own, on which no statement can wait for ever."""
 
+import re
 import select
 import time
 from collections.abc import Sequence
@@ -10,29 +11,52 @@ import psycopg
 from psycopg import pq
 from sqlalchemy import Engine
 
+from fabroute.storage.connection.encodings import Spelling, spelling_of
+from fabroute.storage.connection.locks import wait_for_tables_sql
+from fabroute.storage.connection.sessions import fixed_settings, set_sql
+
 _BRIEF_SECONDS = 5
 _PATIENT_SECONDS = 60
 _CANCEL_SECONDS = 1
+# During a long read, a second session is asked this often whether the database still lives.
+_WITNESS_EVERY_SECONDS = 0.2
+# It may have to log in first, so this much of its silence does not count.
+_WITNESS_GRACE_SECONDS = 0.6
 
 # Every statement here reads index ranges, and a plan made while a table was empty must still do so.
-SESSION = """
-    SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off; SET jit = off;
-    SET extra_float_digits = 1; SET default_transaction_isolation = 'read committed'
-"""
+_PLANNING = {"enable_seqscan": "off", "jit": "off"}
+SESSION = set_sql(
+    _PLANNING | {"plan_cache_mode": "force_generic_plan", "default_transaction_isolation": "read committed"},
+    local=False,
+)
+# A statement that holds one table and waits for another must be gone before the site's transaction
+# looks for a deadlock, or that one is aborted. It may wait for each of its tables in turn.
+_ABOUT_SESSION = b"""SELECT concat_ws(' ', pg_backend_pid(), pg_is_in_recovery(),
+    least(50, ceil(extract(epoch FROM current_setting('deadlock_timeout')::interval) * 1000 / 20)))"""
+STANDBY = "it is a standby, which lags and cannot log decisions, and no primary answers"
 
 Parameter = str | int | None
+
+
+class _NoAnswer(psycopg.OperationalError):
+    pass
 
 
 class BoundedConnection:
     """For one thread, though any may ask for `silence`. It connects on first use and after a failure."""
 
     def __init__(self, engine: Engine) -> None:
+        self._engine = engine
         # Not the engine's own pool, whose ping of an idle connection can hang.
         self._pool = engine.pool.recreate()
         self._connection: psycopg.Connection[Any] | None = None
+        self._spelling = Spelling()
         # None behind a pooler, where the next statement may reach another session.
         self._prepared: dict[str, bytes] | None = None
+        self._local_settings = b""
         self._silent_since: float | None = None
+        self._locked_out_since: float | None = None
+        self._witness: BoundedConnection | None = None
         self._socket = -1
 
     @property
@@ -41,32 +65,48 @@ class BoundedConnection:
 
     def silence(self) -> float:
         """Seconds for which the database has owed an answer that should have come at once."""
-        since = self._silent_since
+        since, witness = self._locked_out_since or self._silent_since, self._witness
         # An answer that has arrived, and only waits for its thread to be run, is not silence.
-        if since is None or (self._socket >= 0 and _ready(self._socket, select.POLLIN, 0)):
+        if not (since or witness) or (self._socket >= 0 and _ready(self._socket, select.POLLIN, 0)):
             return 0.0
+        if since is None:
+            return max(0.0, witness.silence() - _WITNESS_GRACE_SECONDS) if witness else 0.0
         waited = time.monotonic() - since
-        return waited if self._silent_since == since else 0.0
+        return waited if since in (self._locked_out_since, self._silent_since) else 0.0
 
-    def value(self, statement: str, parameters: Sequence[Parameter] = (), patient: bool = False) -> bytes:
-        """Run one statement in its own transaction. Returns the text of the first value, if any."""
+    def value(
+        self,
+        statement: str,
+        parameters: Sequence[Parameter] = (),
+        patient: bool = False,
+        writes: bool = False,
+    ) -> bytes:
+        """Run one statement in its own transaction. Returns the text of the first value, if any, as UTF-8."""
         try:
             pgconn = (self._connection or self._connect()).pgconn
-            values = [None if parameter is None else str(parameter).encode() for parameter in parameters]
-            if self._prepared is None:
-                pgconn.send_query_params(statement.encode(), values)
-            else:
-                if statement not in self._prepared:
-                    name = self._prepared[statement] = b"fabroute_%d" % len(self._prepared)
-                    pgconn.send_prepare(name, statement.encode())
-                    self._result(pgconn)
-                pgconn.send_query_prepared(self._prepared[statement], values)
-            return self._result(pgconn, patient)
+            encode = self._spelling.encode
+            values = [None if parameter is None else encode(str(parameter)) for parameter in parameters]
+            started = time.monotonic()
+            while True:
+                try:
+                    data = self._run(pgconn, statement, values, patient)
+                    return data if type(self._spelling) is Spelling else self._spelling.decode(data).encode()
+                except psycopg.errors.LockNotAvailable:
+                    if time.monotonic() - started > _BRIEF_SECONDS:
+                        raise
+                    self._locked_out_since = started
+                    tables = {*re.findall(r"fabroute\.(\w+)", statement), "change_note"}
+                    self._run(pgconn, wait_for_tables_sql(sorted(tables), writes), (), False)
+                    if patient:
+                        self._locked_out_since = None
         except BaseException:
             self.close()
             raise
         finally:
-            self._silent_since = None
+            self._silent_since = self._locked_out_since = None
+            if witness := self._witness:
+                self._witness = None
+                witness.close()
 
     def close(self) -> None:
         connection, self._connection, self._socket = self._connection, None, -1
@@ -85,37 +125,113 @@ class BoundedConnection:
         assert isinstance(connection, psycopg.Connection)
         pooled.detach()
         pgconn = connection.pgconn
-        self._socket = pgconn.socket
-        pgconn.send_query(b"SELECT pg_backend_pid()")
+        self._socket, self._spelling = pgconn.socket, spelling_of(connection)
+        pgconn.send_query(_ABOUT_SESSION)
+        pid, standby, lock_milliseconds = self._result(pgconn).decode().split()
+        if standby == "t":
+            raise psycopg.OperationalError(STANDBY)
+        settings = fixed_settings(connection) | _PLANNING | {"lock_timeout": lock_milliseconds}
         # A pooler makes up the process id that it gives its clients.
-        direct = int(self._result(pgconn)) == pgconn.backend_pid
-        self._prepared = {} if direct else None
-        if direct:
-            pgconn.send_query(SESSION.encode())
+        if int(pid) == pgconn.backend_pid:
+            self._prepared = {}
+            pgconn.send_query(f"{SESSION}; {set_sql(settings, local=False)}".encode())
             self._result(pgconn)
+        else:
+            calls = ", ".join(f"set_config('{name}', '{value}', true)" for name, value in settings.items())
+            self._prepared, self._local_settings = None, f"SELECT {calls}".encode()
         return connection
 
+    def _run(
+        self, pgconn: pq.abc.PGconn, statement: str, values: Sequence[bytes | None], patient: bool
+    ) -> bytes:
+        if self._prepared is None:
+            return self._run_pooled(pgconn, statement, values, patient)
+        if statement not in self._prepared:
+            name = b"fabroute_%d" % len(self._prepared)
+            pgconn.send_prepare(name, statement.encode())
+            self._result(pgconn)
+            self._prepared[statement] = name
+        pgconn.send_query_prepared(self._prepared[statement], values)
+        return self._result(pgconn, patient)
+
+    def _run_pooled(
+        self, pgconn: pq.abc.PGconn, statement: str, values: Sequence[bytes | None], patient: bool
+    ) -> bytes:
+        """The settings travel with the statement, in one transaction and one round trip."""
+        pgconn.enter_pipeline_mode()
+        pgconn.send_query_params(b"BEGIN ISOLATION LEVEL READ COMMITTED", None)
+        pgconn.send_query_params(self._local_settings, None)
+        pgconn.send_query_params(statement.encode(), values)
+        pgconn.send_query_params(b"COMMIT", None)
+        pgconn.pipeline_sync()
+        results = self._results(pgconn, patient, pipelined=True)
+        pgconn.exit_pipeline_mode()
+        if pgconn.transaction_status == pq.TransactionStatus.INERROR:
+            pgconn.send_query(b"ROLLBACK")
+            self._result(pgconn)
+        return _first_value(results, 2)
+
     def _result(self, pgconn: pq.abc.PGconn, patient: bool = False) -> bytes:
+        return _first_value(self._results(pgconn, patient), 0)
+
+    def _results(
+        self, pgconn: pq.abc.PGconn, patient: bool, pipelined: bool = False
+    ) -> list[pq.abc.PGresult]:
         seconds = _PATIENT_SECONDS if patient else _BRIEF_SECONDS
         give_up_at = time.monotonic() + seconds
         results: list[pq.abc.PGresult] = []
         while True:
             unsent = pgconn.flush()
             if unsent or pgconn.is_busy():
-                events = select.POLLIN | (select.POLLOUT if unsent else 0)
-                # Only this wait is the database's. A pause of this process elsewhere is not its fault.
-                self._silent_since = None if patient else time.monotonic()
-                if not _ready(self._socket, events, give_up_at - time.monotonic()):
-                    raise psycopg.OperationalError(f"it gave no answer for {seconds} s")
-                self._silent_since = None
-                pgconn.consume_input()
+                if not self._wait(select.POLLIN | (select.POLLOUT if unsent else 0), give_up_at, patient):
+                    raise _NoAnswer(f"it gave no answer for {seconds} s")
+                try:
+                    pgconn.consume_input()
+                except psycopg.OperationalError:
+                    # The session's last words say more than that it is gone.
+                    _first_value(results, None)
+                    raise
             elif (result := pgconn.get_result()) is None:
-                return (results[0].get_value(0, 0) or b"") if results[0].ntuples else b""
-            elif result.status == pq.ExecStatus.FATAL_ERROR:
-                error = psycopg.errors.error_from_result(result)
-                raise error if error.sqlstate else psycopg.OperationalError(str(error))
+                if not pipelined or pgconn.status == pq.ConnStatus.BAD:
+                    return results
+            elif result.status == pq.ExecStatus.PIPELINE_SYNC:
+                return results
             else:
                 results.append(result)
+
+    def _wait(self, events: int, give_up_at: float, patient: bool) -> bool:
+        if not patient:
+            # Only this wait is the database's. A pause of this process elsewhere is not its fault.
+            now = self._silent_since = time.monotonic()
+            ready = _ready(self._socket, events, give_up_at - now)
+            self._silent_since = None if ready else now
+            return ready
+        self._silent_since = None
+        while not _ready(self._socket, events, _WITNESS_EVERY_SECONDS):
+            if time.monotonic() > give_up_at:
+                return False
+            self._ask_witness()
+        return True
+
+    def _ask_witness(self) -> None:
+        """A long read is as silent as a frozen database, and only another session can tell them apart."""
+        witness = self._witness = self._witness or BoundedConnection(self._engine)
+        try:
+            witness.value("SELECT 1")
+        except psycopg.Error as error:
+            # A refusal is a sign of life too.
+            if isinstance(error, _NoAnswer | psycopg.errors.ConnectionTimeout):
+                raise
+
+
+def _first_value(results: Sequence[pq.abc.PGresult], index: int | None) -> bytes:
+    for result in results:
+        if result.status == pq.ExecStatus.FATAL_ERROR:
+            error = psycopg.errors.error_from_result(result)
+            raise error if error.sqlstate else psycopg.OperationalError(str(error))
+    if index is None or not results[index].ntuples:
+        return b""
+    return results[index].get_value(0, 0) or b""
 
 
 def _ready(socket: int, events: int, seconds: float) -> bool:

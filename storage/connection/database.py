@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import psycopg
-from platformdirs import user_data_path
 from psycopg.conninfo import conninfo_to_dict
-from sqlalchemy import Engine, create_engine, event
+from sqlalchemy import Connection, Engine, create_engine, event
+from sqlalchemy.exc import DisconnectionError
 
 from fabroute.storage import schema
-from fabroute.storage.embedded.server import EmbeddedServer
+from fabroute.storage.connection.sessions import Connector, fixed_settings, is_standby, set_sql
 from fabroute.storage.errors import FabrouteError
 
 # A URL's own parameters win. Left to itself, libpq waits minutes on a host that has gone.
@@ -48,7 +48,7 @@ def connection_arguments(url: str) -> dict[str, Any]:
 
 def make_engine(url: str) -> Engine:
     """It connects on first use."""
-    return create_engine(
+    engine = create_engine(
         "postgresql+psycopg://",
         connect_args=connection_arguments(url),
         # The refresh and the locks rely on it, whatever the database's default is.
@@ -58,6 +58,25 @@ def make_engine(url: str) -> Engine:
         hide_parameters=True,
         execution_options={"fabroute_url": url},
     )
+    connector = Connector()
+    event.listen(engine, "do_connect", lambda dialect, record, _, arguments: connector.connect(arguments))
+    event.listen(engine, "checkout", _leave_standby)
+    event.listen(engine, "begin", _fix_settings)
+    return engine
+
+
+def _leave_standby(connection: psycopg.Connection[Any], record: Any, proxy: Any) -> None:
+    """A standby's session is used only once, so that the next use looks for a primary again."""
+    if "used" in record.info and is_standby(connection):
+        raise DisconnectionError
+    record.info["used"] = True
+
+
+def _fix_settings(connection: Connection) -> None:
+    """For each transaction, since behind a pooler each may reach another session."""
+    session = connection.connection.driver_connection
+    assert isinstance(session, psycopg.Connection)
+    connection.exec_driver_sql(set_sql(fixed_settings(session), local=True))
 
 
 def url_of(engine: Engine) -> str:
@@ -77,6 +96,10 @@ def locate(url: str | None, data_dir: Path | None = None) -> Iterator[str]:
     if url:
         yield url
         return
+    from platformdirs import user_data_path
+
+    from fabroute.storage.embedded.server import EmbeddedServer
+
     with EmbeddedServer(data_dir or user_data_path("fabroute")) as server:
         engine = make_engine(server.url)
         try:
@@ -115,6 +138,11 @@ def describe_failure(error: BaseException) -> str | None:
         return f"The database's schema is incomplete: {said}. Run `fabroute db upgrade`."
     if isinstance(cause, psycopg.errors.LockNotAvailable):
         return "A table is locked by another session. pg_stat_activity and pg_locks show which."
+    if isinstance(cause, psycopg.errors.ReadOnlySqlTransaction):
+        return (
+            f"The database is read-only: {said}. Name the primary in FABROUTE_DATABASE_URL, "
+            "and check that default_transaction_read_only is off."
+        )
     if isinstance(cause, psycopg.OperationalError) and (cause.sqlstate or "08").startswith(("08", "57P")):
         return f"Cannot reach the database: {said}. Check that it is running, and FABROUTE_DATABASE_URL."
     return f"The database reported an error: {said}."

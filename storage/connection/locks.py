@@ -1,8 +1,19 @@
-"""Advisory locks. They last one transaction, so they hold behind PgBouncer and die with their holder."""
+"""Locks. They last one transaction, so they hold behind PgBouncer and die with their holder.
 
+fabroute never waits for one table while it holds another. So it closes no cycle with a site's
+transaction, whatever order that takes its tables in.
+"""
+
+import time
+from collections.abc import Sequence
 from enum import IntEnum
 
+from psycopg.errors import LockNotAvailable
 from sqlalchemy import Connection, text
+from sqlalchemy.exc import DBAPIError
+
+_FIRST_PAUSE_SECONDS = 0.005
+_LONGEST_PAUSE_SECONDS = 1.0
 
 # "fabr": keeps these apart from other programs' locks in the same database.
 _NAMESPACE = 0x66616272
@@ -16,6 +27,7 @@ class Lock(IntEnum):
     REFRESH_JOB = 5
     REBUILD_JOB = 6
     RETENTION_JOB = 7
+    TRIAL_GUARD_JOB = 8
 
 
 def hold(connection: Connection, lock: Lock) -> None:
@@ -34,3 +46,60 @@ def is_held(connection: Connection, lock: Lock) -> bool:
         WHERE locktype = 'advisory' AND granted AND classid = {_NAMESPACE} AND objid = {lock.value}
     )"""
     return bool(connection.scalar(text(query)))
+
+
+def lock_tables(connection: Connection, tables: Sequence[str], mode: str = "ACCESS SHARE") -> None:
+    """Take all the tables that a transaction will use, before it touches any. `lock_timeout` limits the wait.
+
+    It takes no snapshot. TRUNCATE hides rows from older snapshots, and cannot do so to one taken afterwards.
+    """
+    run = connection.exec_driver_sql
+    started, pause, busy = time.monotonic(), _FIRST_PAUSE_SECONDS, None
+    run("SAVEPOINT locking")
+    while True:
+        if busy:
+            # Without its partitions, which would be waited for while holding it.
+            run(f"LOCK ONLY fabroute.{busy} IN {mode} MODE")
+        try:
+            for table in tables:
+                busy = table
+                run(f"LOCK fabroute.{table} IN {mode} MODE NOWAIT")
+            break
+        except DBAPIError as error:
+            if not isinstance(error.orig, LockNotAvailable):
+                raise
+            run("ROLLBACK TO locking")
+            if 0 < _seconds(run("SHOW lock_timeout").scalar_one()) < time.monotonic() - started:
+                raise
+        time.sleep(pause)
+        pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+    run("RELEASE locking")
+
+
+def _seconds(setting: str) -> float:
+    unit = setting.lstrip("0123456789")
+    return int(setting.removesuffix(unit)) * {"s": 1, "min": 60, "h": 3600, "d": 86_400}.get(unit, 0.001)
+
+
+def wait_for_tables_sql(tables: Sequence[str], writes: bool) -> str:
+    """For a statement that gave way: one that holds nothing, and ends when a table in its way is free."""
+    names = ", ".join(f"to_regclass('fabroute.{table}')" for table in tables)
+    in_the_way = "^(AccessExclusive|Exclusive|Share|ShareRowExclusive)Lock" if writes else "^AccessExclusive"
+    return f"""DO $$
+        DECLARE busy regclass := (
+            SELECT relation FROM pg_locks
+            WHERE database = (SELECT oid FROM pg_database WHERE datname = current_database())
+              AND locktype = 'relation' AND mode ~ '{in_the_way}'
+              AND coalesce(pg_partition_root(relation), relation::regclass) IN ({names})
+            LIMIT 1
+        );
+        BEGIN
+            IF busy IS NOT NULL THEN
+                SET LOCAL lock_timeout = 0;
+                EXECUTE format('LOCK ONLY %s IN {"ROW EXCLUSIVE" if writes else "ACCESS SHARE"} MODE', busy);
+            END IF;
+        EXCEPTION WHEN insufficient_privilege OR undefined_table OR syntax_error THEN
+            -- A partition that this role may not name, or one that has just been dropped.
+            PERFORM pg_sleep(0.1);
+        END
+    $$"""

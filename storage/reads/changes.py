@@ -4,11 +4,12 @@ import json
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import psycopg
 from sqlalchemy import Connection, text
 
 from fabroute.storage import schema
 from fabroute.storage.buckets import KINDS, buckets_sql
-from fabroute.storage.connection.bounded import BoundedConnection
+from fabroute.storage.connection.bounded import STANDBY, BoundedConnection
 from fabroute.storage.reads.plant_log import (
     CLOSURE_COLUMNS,
     COMMAND_COLUMNS,
@@ -17,6 +18,7 @@ from fabroute.storage.reads.plant_log import (
     IS_READING,
     TRAVERSAL_COLUMNS,
 )
+from fabroute.storage.upkeep.partitions import PARTITIONS_VERSION
 
 Rows = Sequence[Sequence[Any]]
 
@@ -25,7 +27,7 @@ class Position(NamedTuple):
     """Which transactions a read saw."""
 
     snapshot: str
-    # Changes with a restart, a failover or a restore, after which snapshots cannot be compared.
+    # Changes with a restart, a failover, a restore or a partition, after which snapshots cannot be compared.
     incarnation: str
 
 
@@ -63,6 +65,12 @@ _STANDING_DECISIONS = f"""(SELECT json_agg(json_build_array({DECISION_COLUMNS}))
         ) AS superseded_at
         FROM fabroute.decision WHERE command_id = ANY (ids) AND NOT shadow
     ) AS calls WHERE superseded_at IS NULL OR superseded_at > greatest(decision_time, fabroute.moment($3)))"""
+
+
+# Null on a standby, which a pooler can put behind a session that began on the primary.
+_INCARNATION = f"""CASE WHEN NOT pg_is_in_recovery() THEN concat_ws('@',
+    'fabroute.change_note'::regclass::oid, fabroute.micros(pg_postmaster_start_time()), {PARTITIONS_VERSION}
+) END"""
 
 
 def _active_in(table: str, column: str) -> str:
@@ -106,7 +114,7 @@ def _changes(also_wanted: str) -> str:
         )
         SELECT json_build_array(
             pg_current_snapshot()::text,
-            'fabroute.change_note'::regclass::oid || '@' || fabroute.micros(pg_postmaster_start_time()),
+            {_INCARNATION},
             (SELECT ARRAY[model_id, checksum] FROM fabroute.model WHERE active),
             everything, small_tables, minutes, unread, ids,
             {_rows(COMMAND_COLUMNS, "transport_command")},
@@ -180,10 +188,18 @@ def read_changes(
     named = list(command_ids)
     answer = link.value(
         CHANGES_AND_RANGE if active_in else CHANGES,
-        (since.snapshot if since else None, json.dumps(named), earliest, *(active_in or ())),
+        (
+            since.snapshot if since else None,
+            json.dumps(named, ensure_ascii=False),
+            earliest,
+            *(active_in or ()),
+        ),
         patient=len(named) > _BRIEF_COMMANDS or bool(active_in and active_in[1] - active_in[0] > BRIEF_SPAN),
     )
     snapshot, incarnation, model, everything, small_tables, minutes, unread, ids, *rows = json.loads(answer)
+    if incarnation is None:
+        link.close()
+        raise psycopg.OperationalError(STANDBY)
     commands, traversals, decisions = (table or () for table in rows)
     return Changes(
         Position(snapshot, incarnation),

@@ -7,6 +7,7 @@ from typing import Any
 from sqlalchemy import Connection, Engine, text
 
 from fabroute.storage.buckets import buckets_sql
+from fabroute.storage.connection.locks import lock_tables
 
 Row = tuple[Any, ...]
 
@@ -64,10 +65,25 @@ _QUERIES = {
 }
 
 
+# Those that this role may read. Tables that a site keeps in the schema are none of fabroute's business.
+_TABLES = text("""
+    SELECT name FROM unnest('{
+        node, edge, device, closure, transport_command, edge_traversal, telemetry_event,
+        bucket, pending_minute, summed_partition, decision, trial, model, job_run
+    }'::text[]) AS name WHERE has_table_privilege(to_regclass('fabroute.' || name), 'SELECT')
+""")
+
+
 @contextmanager
 def snapshot(engine: Engine) -> Iterator[Connection]:
-    """A connection that sees all tables as they stood at one moment."""
+    """A connection that sees all tables as they stood at one moment. Use it to read more than one.
+
+    A site's TRUNCATE waits until it ends, so do not wait on another connection meanwhile.
+    """
     with engine.connect().execution_options(isolation_level="REPEATABLE READ") as connection:
+        tables = list(connection.scalars(_TABLES))
+        connection.rollback()
+        lock_tables(connection, tables)
         # Cursors are planned for their first rows by default, and these are read to the end.
         connection.execute(text("SET LOCAL cursor_tuple_fraction = 1; SET LOCAL jit = off"))
         yield connection

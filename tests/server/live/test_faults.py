@@ -1,5 +1,6 @@
 """A database that is stopped, crashed, frozen, locked or out of connections, and callers that never wait."""
 
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,6 +11,7 @@ from fabroute.server.routing.records import DAY, HOUR
 from fabroute.server.rpc.client import open_channel
 from fabroute.server.running import local_server
 from fabroute.server.settings import ServerSettings
+from fabroute.storage.connection.bounded import BoundedConnection
 from fabroute.storage.schema import SchemaMismatch
 from fabroute.v1 import routing_pb2 as pb
 from tests.conftest import connected
@@ -70,6 +72,44 @@ def test_a_lock_on_any_table_gives_a_fallback_even_after_a_jump_in_time(postgres
     with postgres.locked(table):
         answer = server.stub.SelectRoute(select_request(at=MOMENT - 5 * HOUR, dry_run=True))
     assert answer.fallback_reason == UNAVAILABLE
+
+
+@pytest.fixture
+def slow_reload(monkeypatch):
+    """Makes the next reload's long read take a second and a half. Gives whether that read has begun."""
+    begun, run = threading.Event(), BoundedConnection.value
+
+    def slowed(link, statement, parameters=(), patient=False, writes=False):
+        if patient and not begun.is_set():
+            begun.set()
+            run(link, "SELECT pg_sleep(1.5)", patient=True)
+        return run(link, statement, parameters, patient, writes)
+
+    def slow_down():
+        monkeypatch.setattr(BoundedConnection, "value", slowed)
+        return begun
+
+    return slow_down
+
+
+def test_a_database_that_freezes_during_a_reload_holds_no_call(postgres, server, slow_reload):
+    begun = slow_reload()
+    request = select_request(at=MOMENT - 5 * HOUR, dry_run=True)
+    call = server.stub.SelectRoute.future(request)
+    assert begun.wait(10)
+    with postgres.frozen():
+        # Loosely, for a busy machine: the bound is a second.
+        assert call.result(2.5).fallback_reason == UNAVAILABLE
+    eventually(lambda: server.stub.SelectRoute(request).HasField("selected"))
+
+
+def test_a_long_read_of_a_living_database_is_waited_for_up_to_a_bound(server, slow_reload, monkeypatch):
+    begun = slow_reload()
+    assert server.stub.SelectRoute(select_request(at=MOMENT - 5 * HOUR, dry_run=True)).HasField("selected")
+    assert begun.is_set()
+    begun.clear()
+    monkeypatch.setattr("fabroute.server.live.advisor._LONGEST_WAIT_SECONDS", 0.3)
+    assert server.stub.SelectRoute(select_request(dry_run=True)).fallback_reason == UNAVAILABLE
 
 
 def test_a_dropped_session_is_no_outage(postgres, server):
