@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 from sqlalchemy import Connection, Engine, text
 
-from fabroute.storage.connection.locks import Lock, hold
+from fabroute.storage.connection.locks import Lock, hold, lock_tables
 from fabroute.storage.upkeep.partitions import note_changed_partitions, unsummed_minutes_sql
 
 KINDS = ("waiting", "moving", "zone_busy", "active_carriers", "crane_down")
 _MINUTES_A_TRANSACTION = 240
+_TABLES = ("telemetry_event", "bucket", "pending_minute", "summed_partition")
 
 _ROUNDED_VALUE = "round(greatest(-1e6, least(1e6, value)) * 1048576) / 1048576"
 _SUMS = ", ".join(f"coalesce(sum({_ROUNDED_VALUE}) FILTER (WHERE kind = '{k}'), 0) AS {k}" for k in KINDS)
@@ -36,7 +37,11 @@ def buckets_sql(start: str, end: str) -> str:
     within = f"minute >= {start} AND minute < {end}"
     return f"""
         WITH pending AS (
-            SELECT minute FROM fabroute.pending_minute WHERE {within} UNION {unsummed_minutes_sql(start, end)}
+            -- With a plain UNION the planner expects a minute for each event, and will not hash them.
+            SELECT DISTINCT minute FROM (
+                SELECT minute FROM fabroute.pending_minute WHERE {within}
+                UNION ALL {unsummed_minutes_sql(start, end)}
+            ) AS noted
         )
         SELECT fabroute.micros(minute) AS minute, node_id, to_node, fabroute.micros(late_at) AS late_at,
                events, {", ".join(KINDS)}
@@ -77,6 +82,7 @@ def refresh_buckets(engine: Engine, progress: Callable[[int], None] = lambda min
     while True:
         with engine.begin() as connection:
             hold(connection, Lock.REFRESH)
+            lock_tables(connection, _TABLES)
             connection.execute(BY_INDEX)
             note_changed_partitions(connection)
             minutes = list(connection.scalars(_TAKE_PENDING))
@@ -93,6 +99,7 @@ def refresh_buckets(engine: Engine, progress: Callable[[int], None] = lambda min
 def note_every_minute(engine: Engine) -> None:
     """For telemetry that was written past the triggers."""
     with engine.begin() as connection:
+        lock_tables(connection, _TABLES)
         connection.execute(
             text("""
                 INSERT INTO fabroute.pending_minute

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from sqlalchemy import Connection, Engine, text
 
 from fabroute.storage.buckets import BY_INDEX
+from fabroute.storage.connection.locks import lock_tables
 from fabroute.storage.reads.plant_log import FEEDS
 from fabroute.storage.upkeep.partitions import delete_some_sql
 
@@ -47,6 +48,7 @@ def delete_before(engine: Engine, cutoff: int) -> Iterator[int]:
         while deleted == batch:
             with engine.begin() as connection:
                 connection.execute(BY_INDEX)
+                lock_tables(connection, list(_OWN_TIMES) if table in _OWN_TIMES else [table])
                 # Shorter than deadlock_timeout, so this yields to a site's writer of the same rows.
                 connection.execute(text("SET LOCAL lock_timeout = '500ms'"))
                 deleted = connection.execute(statement, {"cutoff": cutoff}).rowcount

@@ -5,12 +5,16 @@ from typing import Any
 
 from sqlalchemy import Connection, Engine, text
 
-from fabroute.storage.connection.locks import Lock, hold
+from fabroute.storage.connection.encodings import require_usable_encoding
+from fabroute.storage.connection.locks import Lock, hold, lock_tables
 from fabroute.storage.errors import FabrouteError
+from fabroute.storage.tables import metadata
 
 # The newest migration. Stated here because loading Alembic would slow every command.
 REVISION = "0002"
 OLDEST_POSTGRESQL = 14
+# While a migration waits for a table, the site's feed waits behind it.
+_LOCK_SECONDS = 10
 
 
 class SchemaMismatch(FabrouteError):
@@ -46,6 +50,11 @@ def upgrade(engine: Engine) -> str | None:
         found = current_revision(connection)
         if found != REVISION:
             _refuse_unknown(found)
+            if found is None:
+                require_usable_encoding(connection)
+            else:
+                existing = "SELECT tablename FROM pg_tables WHERE schemaname = 'fabroute'"
+                _take_tables(connection, set(connection.scalars(text(existing))))
             _run_alembic("head", attributes={"connection": connection})
         return found
 
@@ -54,9 +63,11 @@ def restore_triggers(engine: Engine) -> list[str]:
     """Put back triggers that were lost with a replaced table, or switched off. Returns the tables mended."""
     with engine.begin() as connection:
         # Looking needs no right, so any role may run an upgrade that has nothing to do.
-        if not connection.scalar(text("SELECT count(*) FROM fabroute.faulty_triggers()")):
+        faulty = set(connection.scalars(text("SELECT source FROM fabroute.faulty_triggers()")))
+        if not faulty:
             return []
         hold(connection, Lock.MIGRATION)
+        _take_tables(connection, faulty)
         return list(connection.scalars(text("SELECT fabroute.restore_triggers()")))
 
 
@@ -66,6 +77,16 @@ def upgrade_sql(start: str | None = None) -> str:
     script = io.StringIO()
     _run_alembic(f"{start}:head" if start else "head", sql=True, output_buffer=script)
     return script.getvalue()
+
+
+def _take_tables(connection: Connection, names: set[str]) -> None:
+    """All at once, as taking them one by one could deadlock a site's transaction."""
+    connection.execute(text(f"SET LOCAL lock_timeout = '{_LOCK_SECONDS}s'"))
+    lock_tables(
+        connection,
+        [table.name for table in metadata.sorted_tables if table.name in names],
+        "ACCESS EXCLUSIVE",
+    )
 
 
 def _refuse_unknown(revision: str | None) -> None:

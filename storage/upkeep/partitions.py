@@ -76,8 +76,6 @@ _NOTE_CHANGED = text(f"""
 def note_changed_partitions(connection: Connection) -> None:
     """For the holder of the refresh's lock: make the minutes of partitions that came or went pending."""
     if connection.scalar(text(f"SELECT {_UNSUMMED}")):
-        # The bounds are read back from text, which only this style does faithfully.
-        connection.execute(text("SET LOCAL DateStyle = ISO"))
         connection.execute(_NOTE_CHANGED)
 
 
