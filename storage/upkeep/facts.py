@@ -1,0 +1,133 @@
+"""What the catalogues say about a database. It assumes no schema, and locks none of the site's tables."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import psycopg
+
+from fabroute.storage.connection.database import connection_arguments
+from fabroute.storage.connection.sessions import Connector
+from fabroute.storage.roles import RIGHTS
+from fabroute.storage.tables import INPUT_TABLES, metadata
+
+_IN_SCHEMA = "relnamespace = to_regnamespace('fabroute')"
+
+
+class Server(NamedTuple):
+    version: str
+    major: int
+    encoding: str
+    role: str
+    standby: bool
+    read_only: bool
+    has_schema: bool
+
+
+class Facts:
+    def __init__(self, connection: psycopg.Connection[Any]) -> None:
+        self._connection = connection
+
+    def _rows(self, query: str, *parameters: object) -> list[Any]:
+        with self._connection.transaction():
+            self._connection.execute("SET LOCAL statement_timeout = '5s'")
+            return self._connection.execute(query, parameters or None).fetchall()
+
+    def _column(self, query: str, *parameters: object) -> list[Any]:
+        return [row[0] for row in self._rows(query, *parameters)]
+
+    def server(self) -> Server:
+        (row,) = self._rows(f"""
+            SELECT split_part(current_setting('server_version'), ' ', 1),
+                current_setting('server_version_num')::integer / 10000, current_setting('server_encoding'),
+                current_user::text, pg_is_in_recovery(),
+                current_setting('transaction_read_only')::boolean,
+                EXISTS (SELECT FROM pg_class WHERE relname = 'alembic_version' AND {_IN_SCHEMA})
+        """)
+        return Server(*row)
+
+    def clock_ahead(self) -> float:
+        """Seconds by which the database's clock is surely ahead of this host's. Negative: behind."""
+        before = time.time()
+        (theirs,) = self._column("SELECT extract(epoch FROM clock_timestamp())::float8")
+        return float(theirs - min(max(theirs, before), time.time()))
+
+    def revision(self) -> str | None:
+        return next(iter(self._column("SELECT version_num FROM fabroute.alembic_version")), None)
+
+    def missing_columns(self) -> list[str]:
+        """A table that is missing whole is named alone."""
+        present = set(
+            self._rows(f"""SELECT relname::text, attname::text FROM pg_class
+            JOIN pg_attribute ON attrelid = pg_class.oid WHERE {_IN_SCHEMA}""")
+        )
+        tables = {table for table, _ in present}
+        missing = (
+            f"{table.name}.{column.name}" if table.name in tables else table.name
+            for table in metadata.sorted_tables
+            for column in table.columns
+            if (table.name, column.name) not in present
+        )
+        return list(dict.fromkeys(missing))
+
+    def missing_rights(self, work: str) -> list[str]:
+        """Such as 'INSERT on decision', for a kind of work in `roles.RIGHTS`."""
+        needed = [
+            (right, table)
+            for rights, tables in RIGHTS[work].items()
+            for right in rights.split(", ")
+            for table in tables
+        ]
+        query = f"""SELECT privilege || ' on ' || relname
+            FROM unnest(%s::text[], %s::text[]) WITH ORDINALITY AS needed (privilege, name, place)
+            JOIN pg_class ON relname = name AND {_IN_SCHEMA} WHERE NOT has_table_privilege(oid, privilege)
+            ORDER BY place"""
+        return self._column(query, *map(list, zip(*needed, strict=True)))
+
+    def can_migrate(self) -> bool:
+        (can,) = self._column(f"""SELECT coalesce(
+            (SELECT bool_and(pg_has_role(relowner, 'USAGE')) FROM pg_class WHERE {_IN_SCHEMA}),
+            has_schema_privilege(to_regnamespace('fabroute'), 'CREATE'),
+            has_database_privilege(current_database(), 'CREATE'))""")
+        return bool(can)
+
+    def faulty_triggers(self) -> list[str]:
+        return self._column("SELECT DISTINCT source FROM fabroute.faulty_triggers() ORDER BY 1")
+
+    def unindexed(self) -> list[tuple[str, str]]:
+        """Each table and column that reads look up by, where no valid index starts with it."""
+        wanted = {
+            (table.name, columns[0].name)
+            for table in (*INPUT_TABLES, metadata.tables["fabroute.decision"])
+            for columns in (list(table.primary_key), *(list(index.columns) for index in table.indexes))
+            if columns
+        }
+        found = self._rows(f"""SELECT relname::text, attname::text FROM pg_class
+            JOIN pg_index ON indrelid = pg_class.oid AND indisvalid AND indpred IS NULL
+            JOIN pg_attribute ON attrelid = indrelid AND attnum = indkey[0] WHERE {_IN_SCHEMA}""")
+        return sorted(wanted - set(found))
+
+    def with_row_security(self) -> list[str]:
+        return self._column(
+            f"SELECT relname::text FROM pg_class WHERE {_IN_SCHEMA} AND row_security_active(oid) ORDER BY 1"
+        )
+
+    def inherited_from(self) -> list[str]:
+        """Tables with children that are not partitions."""
+        return self._column(f"""SELECT DISTINCT relname::text FROM pg_class
+            JOIN pg_inherits ON inhparent = oid WHERE {_IN_SCHEMA} AND relkind = 'r' ORDER BY 1""")
+
+    def stopped_subscriptions(self) -> list[str]:
+        return self._column(f"""
+            SELECT DISTINCT subname::text FROM pg_stat_subscription
+            JOIN pg_subscription_rel ON srsubid = subid JOIN pg_class ON pg_class.oid = srrelid
+            WHERE {_IN_SCHEMA} AND pid IS NULL ORDER BY 1
+        """)
+
+
+@contextmanager
+def facts_of(url: str) -> Iterator[Facts]:
+    """Of the host that fabroute would use."""
+    with Connector().connect(connection_arguments(url) | {"autocommit": True}) as connection:
+        yield Facts(connection)
