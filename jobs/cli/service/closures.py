@@ -1,0 +1,189 @@
+"""`fabroute close`, `open` and `closures`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated
+
+import typer
+from sqlalchemy import Connection
+
+from fabroute.jobs.cli.console import JsonFlag, database, print_json, say, warn
+from fabroute.jobs.moments import parse_time, show_time, to_micros
+from fabroute.jobs.plant.closures import ListedClosure, closures_at, describe_target, did_you_mean, listed
+from fabroute.jobs.settings import load_settings
+from fabroute.server.routing.records import MINUTE, SECOND
+from fabroute.storage.closures import Target, add_closure, end_closures, read_closures_from
+from fabroute.storage.connection.database import limit_lock_waits
+from fabroute.storage.errors import FabrouteError
+from fabroute.storage.job_runs import database_time
+from fabroute.storage.reads.plant_log import LATEST
+from fabroute.storage.reads.plant_map import PlantNames, plant_names
+
+_LOCK_SECONDS = 5
+
+Node = Annotated[str | None, typer.Argument(metavar="[NODE]", help="A node, or where an edge starts.")]
+ToNode = Annotated[str | None, typer.Argument(metavar="[TO_NODE]", help="Where the edge ends.")]
+DeviceOption = Annotated[
+    str | None, typer.Option(metavar="ID", help="Alone: a whole device. With an edge: only that car of it.")
+]
+
+
+def close(
+    node: Node = None,
+    to_node: ToNode = None,
+    device: DeviceOption = None,
+    start: Annotated[
+        str | None,
+        typer.Option("--from", metavar="TIME", help="In the site's zone unless it names one. Default: now."),
+    ] = None,
+    until: Annotated[str | None, typer.Option(metavar="TIME", help="Default: further notice.")] = None,
+    length: Annotated[
+        str | None, typer.Option("--for", metavar="DURATION", help="Such as 90m or 2h, in place of --until.")
+    ] = None,
+    reason: Annotated[str | None, typer.Option(help="Shown wherever the closure is listed.")] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Close a node, an edge or a device, now or for planned hours. Running servers follow at once."""
+    target = _target(node, to_node, device)
+    if until is not None and length is not None:
+        raise FabrouteError("Give --until or --for, not both.")
+    _require_storable(reason)
+    with _transaction() as (connection, now):
+        starts_at = now if start is None else parse_time(start, "--from")
+        ends_at = _end(starts_at, until, length)
+        names = plant_names(connection)
+        # One that is dated back is history, which counts at its own time.
+        recorded_at = now if starts_at > now - MINUTE else None
+        row = add_closure(connection, _as_meant(target, names), starts_at, ends_at, reason, recorded_at)
+    (closure,) = listed([row], now, names)
+    print_json(closure) if as_json else say(f"Closed {closure.sentence}.")
+    if closure.problem:
+        warn(f"It is stored, but closes nothing. {closure.problem} `fabroute open` takes it back.")
+    elif closure.state == "ended":
+        warn("It has already ended, so it counts only for decision times in the past.")
+
+
+def open_again(
+    node: Node = None,
+    to_node: ToNode = None,
+    device: DeviceOption = None,
+    at: Annotated[str | None, typer.Option(metavar="TIME", help="When it opens. Default: now.")] = None,
+    planned: Annotated[
+        bool, typer.Option("--planned", help="Also cancel its closures yet to start.")
+    ] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """End a closure, named as it was closed. Its row stays, so the hours that it held still count."""
+    typed = _target(node, to_node, device)
+    with _transaction() as (connection, now):
+        moment = now if at is None else parse_time(at, "--at")
+        names = plant_names(connection)
+        for target in (typed, _as_meant(typed, names)):
+            if ended := listed(end_closures(connection, target, moment, planned), moment, names):
+                break
+        others = listed(read_closures_from(connection, moment), moment, names)
+    if not ended:
+        raise FabrouteError(_nothing_to_open(target, others))
+    remaining = [other for other in others if _overlap(target, other.target, names)]
+    if as_json:
+        print_json({"ended": ended, "remaining": remaining})
+        return
+    for closure in ended:
+        verb = "Cancelled" if closure.state == "cancelled" else "Ended"
+        say(f"{verb} the closure of {closure.sentence}.")
+    for closure in remaining:
+        say(f"Still {closure.state}: {closure.sentence}.")
+
+
+def closures(
+    at: Annotated[str | None, typer.Option(metavar="TIME", help="As of this time. Default: now.")] = None,
+    ended_too: Annotated[bool, typer.Option("--all", help="Also those that have ended.")] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """List the closures in force and to come, and flag those that close nothing."""
+    with _transaction() as (connection, now):
+        found = closures_at(connection, now if at is None else parse_time(at, "--at"), ended_too)
+    if as_json:
+        print_json(found)
+    elif found:
+        show_closures(found)
+    else:
+        say("Nothing is closed, and no closure is planned.")
+
+
+def show_closures(found: list[ListedClosure], indent: str = "") -> None:
+    for closure in found:
+        say(f"{indent}{closure.state:<9} {closure.sentence}")
+        if closure.problem:
+            say(f"{indent}{'':<9} Closes nothing. {closure.problem}", "yellow")
+
+
+@contextmanager
+def _transaction() -> Iterator[tuple[Connection, int]]:
+    with database(load_settings()) as engine:
+        limit_lock_waits(engine, _LOCK_SECONDS)
+        with engine.begin() as connection:
+            yield connection, to_micros(database_time(connection))
+
+
+def _target(*typed: str | None) -> Target:
+    _require_storable(*typed)
+    target = Target(*(name and name.strip() for name in typed))
+    if "" in target:
+        raise FabrouteError("An id cannot be empty.")
+    if not (target.node_id or target.device) or (target.node_id and target.device and not target.to_node):
+        raise FabrouteError(
+            "Name a node (NODE), an edge (NODE TO_NODE), one car of an edge (NODE TO_NODE --device ID) "
+            "or a whole device (--device ID)."
+        )
+    return target
+
+
+def _require_storable(*texts: str | None) -> None:
+    try:
+        "".join(filter(None, texts)).encode()
+    except UnicodeError:
+        raise FabrouteError("Ids and reasons must be valid UTF-8.") from None
+
+
+def _as_meant(target: Target, names: PlantNames) -> Target:
+    """A lone id that only a device has can mean nothing else."""
+    is_device = not target.to_node and target.node_id in names.devices - names.nodes
+    return Target(device=target.node_id) if is_device else target
+
+
+def _end(starts_at: int, until: str | None, length: str | None) -> int | None:
+    if length is not None:
+        # Slow to import.
+        from fabroute.jobs.importer.times.durations import seconds_in
+
+        seconds = seconds_in(length.strip())
+        if seconds is None or not 0 < seconds * SECOND < LATEST - starts_at:
+            raise FabrouteError(f"--for {length!r} is not a duration. Write it as 90m, 2h or 1d.")
+        return starts_at + round(seconds * SECOND)
+    ends_at = None if until is None else parse_time(until, "--until")
+    if ends_at is not None and ends_at <= starts_at:
+        raise FabrouteError(
+            f"--until {show_time(ends_at)} is not after the start, {show_time(starts_at)}. Check the dates, "
+            "and FABROUTE_TIMEZONE."
+        )
+    return ends_at
+
+
+def _overlap(one: Target, other: Target, names: PlantNames) -> bool:
+    """Whether some edge is closed by both."""
+
+    def closes(target: Target, start: str, end: str, device: str | None) -> bool:
+        if target.node_id and not target.to_node:
+            return target.node_id in (start, end)
+        return target[:2] in ((start, end), (None, None)) and target.device in (device, None)
+
+    return one == other or any(closes(one, *edge) and closes(other, *edge) for edge in names.edges)
+
+
+def _nothing_to_open(target: Target, others: list[ListedClosure]) -> str:
+    name = describe_target(target)
+    if any(other.target == target and other.state == "planned" for other in others):
+        return f"No closure of {name} is in force yet. Add --planned to cancel those to come."
+    nearest = did_you_mean(name, (describe_target(other.target) for other in others))
+    return f"No closure of {name} is in force.{nearest} `fabroute closures` lists them."

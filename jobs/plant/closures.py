@@ -1,0 +1,113 @@
+"""Closures as an operator sees them: what each closes, how it stands, and whether it closes anything."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import datetime
+from difflib import get_close_matches
+
+from sqlalchemy import Connection
+
+from fabroute.jobs.moments import show_time, to_datetime
+from fabroute.server.routing.records import Closure
+from fabroute.storage.closures import Target, read_closures_from
+from fabroute.storage.reads.plant_log import LATEST, Row
+from fabroute.storage.reads.plant_map import PlantNames, plant_names
+
+
+@dataclass(frozen=True)
+class ListedClosure:
+    node_id: str | None
+    to_node: str | None
+    device: str | None
+    starts_at: datetime
+    ends_at: datetime | None
+    reason: str | None
+    # "in force", "planned", "ended" or "cancelled".
+    state: str
+    # Why it closes nothing.
+    problem: str | None
+
+    @property
+    def target(self) -> Target:
+        return Target(self.node_id or None, self.to_node or None, self.device or None)
+
+    @property
+    def sentence(self) -> str:
+        until = show_time(self.ends_at) if self.ends_at else "further notice"
+        reason = f" ({_printable(self.reason)})" if self.reason else ""
+        return f"{describe_target(self.target)}, from {show_time(self.starts_at)} until {until}{reason}"
+
+
+def describe_target(target: Target) -> str:
+    node, to_node, device = (name and _printable(name) for name in target)
+    if to_node:
+        return f"edge {node or '?'} > {to_node}" + (f" by {device}" if device else "")
+    parts = [f"{kind} {name}" for kind, name in (("node", node), ("device", device)) if name]
+    return " and ".join(parts) or "nothing"
+
+
+def closures_at(connection: Connection, at: int, ended_too: bool = False) -> list[ListedClosure]:
+    """Those in force and to come, by their start."""
+    rows = read_closures_from(connection, None if ended_too else at)
+    return listed(rows, at, plant_names(connection)) if rows else []
+
+
+def listed(rows: Iterable[Row], at: int, names: PlantNames) -> list[ListedClosure]:
+    return [
+        ListedClosure(
+            row.node_id,
+            row.to_node,
+            row.device,
+            to_datetime(row.starts_at),
+            None if row.ends_at is None or row.ends_at >= LATEST else to_datetime(row.ends_at),
+            row.reason,
+            _state(row, at),
+            _problem(row, names),
+        )
+        for row in map(Closure._make, rows)
+    ]
+
+
+def _state(row: Closure, at: int) -> str:
+    if row.ends_at is not None and row.ends_at <= max(row.starts_at, at):
+        return "cancelled" if row.ends_at <= row.starts_at else "ended"
+    return "in force" if row.starts_at <= at else "planned"
+
+
+def _problem(row: Closure, names: PlantNames) -> str | None:
+    if row.ends_at is not None and row.ends_at < row.starts_at:
+        return "It ends before it starts."
+    return target_problem(Target(row.node_id or None, row.to_node or None, row.device or None), names)
+
+
+def target_problem(target: Target, names: PlantNames) -> str | None:
+    node, to_node, device = target
+    if not (node or device) or (to_node and not node) or (node and device and not to_node):
+        return "It must name a node, or both nodes of an edge, or a device alone."
+    for name, kind, known in (
+        (node, "node", names.nodes),
+        (to_node, "node", names.nodes),
+        (device, "device", names.devices),
+    ):
+        if name and name not in known:
+            if name in names.nodes | names.devices:
+                return f"{name!r} is a {'device' if kind == 'node' else 'node'}, not a {kind}."
+            return f"No {kind} {name!r} is in the layout or the recent log.{did_you_mean(name, known)}"
+    cars = {car for *pair, car in names.edges if pair == [node, to_node]} if to_node else set()
+    if to_node and not cars:
+        other_way = any(pair == [to_node, node] for *pair, _ in names.edges)
+        return f"No edge runs from {node!r} to {to_node!r}" + (", only the other way." if other_way else ".")
+    if to_node and device and device not in cars:
+        served = ", ".join(sorted(map(repr, filter(None, cars)))) or "no named device"
+        return f"That edge is served by {served}, not by {device!r}."
+    return None
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    by_folded = {other.casefold(): other for other in sorted(known)}
+    nearest = get_close_matches(name.strip().casefold(), by_folded, n=1)
+    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def _printable(text: str) -> str:
+    return text if text.isprintable() and text == text.strip() else repr(text)
