@@ -15,7 +15,12 @@ from sqlalchemy.exc import SQLAlchemyError
 from fabroute.storage.connection.locks import Lock, is_held, try_hold
 from fabroute.storage.tables import job_run
 
-JOBS = {"refresh": Lock.REFRESH_JOB, "rebuild": Lock.REBUILD_JOB, "retention": Lock.RETENTION_JOB}
+JOBS = {
+    "refresh": Lock.REFRESH_JOB,
+    "rebuild": Lock.REBUILD_JOB,
+    "retention": Lock.RETENTION_JOB,
+    "trial_guard": Lock.TRIAL_GUARD_JOB,
+}
 _KEPT_RUNS = 1000
 _LEASE_SECONDS = 60
 _RENEWALS_A_LEASE = 6

@@ -6,8 +6,10 @@ from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 from apscheduler.triggers.cron import CronTrigger
+from sqlalchemy import Connection
 
-from fabroute.storage.job_runs import JobRun, RunOutcome
+from fabroute.storage.job_runs import JobRun, RunOutcome, recent_runs
+from fabroute.storage.models import list_models
 
 _WEEKDAYS = ("sun", "mon", "tue", "wed", "thu", "fri", "sat", "sun")
 # The wait after each further run in a row that did not end by itself.
@@ -65,6 +67,11 @@ class Schedule:
             retry = runs[0].started_at.astimezone(UTC) + _RETRY_WAITS[min(tries, len(_RETRY_WAITS)) - 1]
             return max(due, min(retry, self.next_after(runs[0].started_at) or retry))
         return due
+
+
+def rebuild_due_at(connection: Connection, schedule: Schedule, now: datetime) -> datetime | None:
+    built_at = next((version.built_at for version in list_models(connection)), None)
+    return schedule.due_at(recent_runs(connection, "rebuild", RUNS_THAT_MATTER), built_at, now)
 
 
 def _next_time(trigger: CronTrigger, moment: datetime, zone: ZoneInfo | None) -> datetime | None:

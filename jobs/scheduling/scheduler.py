@@ -20,16 +20,17 @@ from fabroute.jobs.rebuild.subprocess_run import rebuild_apart
 from fabroute.jobs.scheduling.refresh import describe_refresh, refresh
 from fabroute.jobs.scheduling.retention import apply_retention
 from fabroute.jobs.scheduling.runs import Result, recorded, result_of
-from fabroute.jobs.scheduling.schedule import RUNS_THAT_MATTER, Schedule
+from fabroute.jobs.scheduling.schedule import rebuild_due_at
 from fabroute.jobs.settings import Settings
+from fabroute.jobs.trial.control import guard, needs_guard
 from fabroute.server.observability.logs import fields
 from fabroute.storage import schema
 from fabroute.storage.job_runs import RunOutcome, claim, database_time, recent_runs
-from fabroute.storage.models import list_models
 from fabroute.storage.reads import plant_log
 
 _LOOK_EVERY_SECONDS = 5
 _RETENTION_SECONDS = 3600
+_TRIAL_GUARD_SECONDS = 300
 _STOP_SECONDS = 2
 _LEVELS = {RunOutcome.SUCCEEDED: logging.INFO, RunOutcome.FAILED: logging.ERROR}
 
@@ -78,15 +79,10 @@ class Job:
                 return
             self._last_failure = result
         if result:
-            routine = self.name == "refresh" and result.outcome == RunOutcome.SUCCEEDED
+            routine = self.name in ("refresh", "trial_guard") and result.outcome == RunOutcome.SUCCEEDED
             level = logging.DEBUG if routine else _LEVELS.get(result.outcome, logging.WARNING)
             said = fields(job=self.name, outcome=result.outcome.value, detail=result.detail)
             log.log(level, "job ended", extra=said)
-
-
-def rebuild_due_at(connection: Connection, schedule: Schedule, now: datetime) -> datetime | None:
-    built_at = next((version.built_at for version in list_models(connection)), None)
-    return schedule.due_at(recent_runs(connection, "rebuild", RUNS_THAT_MATTER), built_at, now)
 
 
 def scheduled_jobs(engine: Engine, settings: Settings, stopping: threading.Event) -> list[Job]:
@@ -104,12 +100,23 @@ def scheduled_jobs(engine: Engine, settings: Settings, stopping: threading.Event
         log.info("rebuilding")
         return rebuild_apart(engine, settings, stopping)
 
+    def guard_is_due(connection: Connection) -> bool:
+        return _none_in_this_period("trial_guard", _TRIAL_GUARD_SECONDS, connection) and needs_guard(
+            connection
+        )
+
+    def guard_trial() -> Result:
+        if ended := guard(engine):
+            log.warning("the guard ended the trial", extra=fields(detail=ended))
+        return Result(detail=ended or "The trial shows no harm.")
+
     def every(seconds: float, name: str, work: Callable[[], Result]) -> Job:
         return Job(name, engine, partial(_none_in_this_period, name, seconds), work)
 
     jobs = [
         every(settings.refresh_seconds, "refresh", lambda: Result(detail=describe_refresh(refresh(engine)))),
         Job("rebuild", engine, rebuild_is_due, rebuild),
+        Job("trial_guard", engine, guard_is_due, guard_trial),
     ]
     if settings.retention_days is not None:
         jobs.append(

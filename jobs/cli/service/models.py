@@ -7,7 +7,7 @@ import rich.table
 import typer
 
 from fabroute.jobs.cli.console import JsonFlag, database, out, print_json, say
-from fabroute.jobs.moments import show_time
+from fabroute.jobs.moments import local_time, site_timezone
 from fabroute.jobs.settings import load_settings
 from fabroute.storage.models import ModelVersion, list_models, prune_models
 
@@ -90,7 +90,7 @@ def _show(versions: list[ModelVersion]) -> None:
     rows = [
         [
             f"{version.model_id} active" if version.active else version.model_id,
-            *(show_time(moment).rpartition(":")[0] for moment in (version.built_at, version.until)),
+            *(f"{local_time(moment):%Y-%m-%d %H:%M}" for moment in (version.built_at, version.until)),
             *(
                 form.format(version.figures[key]) if key in version.figures else ""
                 for key, form in _FIGURES.values()
@@ -98,7 +98,7 @@ def _show(versions: list[ModelVersion]) -> None:
         ]
         for version in versions
     ]
-    for index, heading in enumerate(["Model", "Built (UTC)", "Data until", *_FIGURES]):
+    for index, heading in enumerate(["Model", f"Built ({site_timezone()})", "Data until", *_FIGURES]):
         widest = max(len(heading), *(len(row[index]) for row in rows))
         table.add_column(heading, justify="right" if heading in _FIGURES else "left", min_width=widest)
     for version, row in zip(versions, rows, strict=True):

@@ -28,7 +28,7 @@ def children_of(pid):
     """Its rebuild processes."""
     tasks = Path(f"/proc/{pid}/task").iterdir()
     children = (int(child) for task in tasks for child in read(task / "children").split())
-    return [child for child in children if "rebuild_process" in read(Path(f"/proc/{child}/cmdline"))]
+    return [child for child in children if "subprocess_run" in read(Path(f"/proc/{child}/cmdline"))]
 
 
 def read(path):
@@ -94,6 +94,13 @@ def test_jobs_ends_cleanly_on_sigterm_while_the_database_holds_it_up(site, site_
             eventually(lambda: is_blocked(site))
             runner.terminate()
             assert runner.wait(60) == 0
+
+
+def test_the_jobs_run_on_a_host_whose_zone_has_no_name(engine, database_url, monkeypatch):
+    monkeypatch.setenv("TZ", "CST-8")
+    with process("jobs", database_url=database_url) as runner:
+        eventually(lambda: runner.poll() is not None or outcomes(engine, "rebuild") == ["skipped"])
+        assert runner.poll() is None
 
 
 def test_the_scheduler_waits_out_a_database_that_refuses_connections(databases, database_url, caplog):
