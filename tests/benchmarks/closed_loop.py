@@ -16,18 +16,17 @@ from fabroute.jobs.cli.console import database
 from fabroute.jobs.evaluation.backtest import split_time, whole_log
 from fabroute.jobs.settings import load_settings
 from fabroute.jobs.simulation.engine.event_loop import draw_shift, simulate
-from fabroute.jobs.simulation.fitting.twin import fit_twin, made_up_twin
-from fabroute.jobs.simulation.made_up import plants
-from fabroute.jobs.simulation.made_up.builder import history
+from fabroute.jobs.simulation.made_up.catalogue import PLANTS, plant_named
 from fabroute.jobs.simulation.study.comparison import trained_arena, tuned_entrants
 from fabroute.jobs.simulation.study.lineup import FABROUTE, ORDER_COUNT, POLICIES, STATIC, Lineup, workers
 from fabroute.jobs.simulation.study.outcomes import Design
 from fabroute.jobs.simulation.study.performance import paired_change
+from fabroute.jobs.simulation.study.preparation import twin_of_log, twin_of_plant
 from fabroute.server.routing.training.model_fit import train
 from tests.jobs.simulation import mishaps
 
-MADE_UP = {"small": plants.small_fab, "hub": plants.hub_and_spoke, "grid": plants.conveyor_grid}
-HISTORY_HOURS, OWN_LOG_HOURS = 36, 48
+MADE_UP = ("small", "hub", "grid", "rail")
+OWN_LOG_HOURS = 48
 TIMES = ("mean s", "P95 s", "waiting s")
 
 
@@ -44,7 +43,7 @@ class Bench:
 
     @cached_property
     def undisturbed(self):
-        return {name: self.run(mishaps.undisturbed, name) for name in self.entrants}
+        return {name: self.run(mishaps.undisturbed, name) for name in self.entrants if name in POLICIES}
 
     def run(self, job, policy, team=None):
         """Each figure, over the replications."""
@@ -94,9 +93,9 @@ def late(bench):
 def batch(bench):
     rows = {name: bench.run(mishaps.batch, name) for name in (STATIC, ORDER_COUNT, FABROUTE)}
     bench.show(f"{mishaps.BATCH_SIZE} orders for one destination within a second", rows)
-    ours, static = ({name: runs.mean() for name, runs in rows[each].items()} for each in (FABROUTE, STATIC))
-    bench.check("it spreads over more routes than by static", ours["routes"] >= static["routes"] + 1)
-    bench.check("it arrives sooner than by static", ours["mean s"] < static["mean s"])
+    for name, claim in (("via the device %", "spreads"), ("mean s", "arrives")):
+        change = paired_change(rows[FABROUTE][name], rows[ORDER_COUNT][name])
+        bench.check(f"it {claim} at least as well as under the order count: {change}", change.percent <= 0)
 
 
 def stop(bench):
@@ -127,10 +126,9 @@ def deadlines(bench):
     bench.show("Every order has a deadline", rows)
     change = paired_change(rows[FABROUTE]["missed %"], rows[ORDER_COUNT]["missed %"])
     bench.check(f"fewer are missed than under the order count: {change}", change.percent < 0)
-    rule = bench.run(mishaps.deadline_rule, FABROUTE)
-    print("  the rule for deadlines:", " | ".join(f"{name} {runs.sum()}" for name, runs in rule.items()))
-    change = paired_change(rule["missed with"], rule["missed without"])
-    bench.check(f"the commands that it reroutes miss less often: {change}", change.percent < 0)
+    without = bench.run(partial(mishaps.deadlines, rule=False), FABROUTE)
+    change = paired_change(rows[FABROUTE]["missed %"], without["missed %"])
+    bench.check(f"fewer are missed in all than when fabroute is not told of them: {change}", change.high < 0)
 
 
 def rebuilds(bench):
@@ -152,21 +150,19 @@ def rebuilds(bench):
 SCENARIOS = {each.__name__: each for each in (rivals, late, batch, stop, relays, deadlines, rebuilds)}
 
 
-def arena_of(name, settings, policies):
-    if name in MADE_UP:
-        plant = MADE_UP[name]()
-        run = history(plant, HISTORY_HOURS)
-        twin, log = made_up_twin(plant, run), run.log()
-    else:
+def arena_of(name, settings, design):
+    if name == "logs":
         with database(settings) as engine:
             log, trips = whole_log(engine, settings)
-        twin = fit_twin(log, split_time(trips), settings.method)
-    return trained_arena(twin, log, settings.method, settings.policy, policies)
+        twin, log = twin_of_log(log, split_time(trips), settings.method, design.conditions)
+    else:
+        twin, log = twin_of_plant(plant_named(name), design.conditions)
+    return trained_arena(twin, log, settings.method, settings.policy, design.policies)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--plant", action="append", choices=[*MADE_UP, "logs"], help="default: the made-up")
+    parser.add_argument("--plant", action="append", choices=[*PLANTS, "logs"], help=f"default: {MADE_UP}")
     parser.add_argument("--scenario", action="append", choices=SCENARIOS, help="default: all")
     parser.add_argument("--load", type=float, default=Design.load)
     parser.add_argument("--replications", type=int, default=Design.replications)
@@ -179,7 +175,7 @@ def main():
     design = Design(given.load, given.replications, given.hours, given.seed, policies)
     for plant in given.plant or MADE_UP:
         print(f"\n=== {plant}: {design.replications} runs of {design.hours:g} h at load {design.load:g} ===")
-        with workers(arena_of(plant, settings, policies), given.workers) as team:
+        with workers(arena_of(plant, settings, design), given.workers) as team:
             bench = Bench(team, design, settings, given.workers)
             for scenario in given.scenario or SCENARIOS:
                 SCENARIOS[scenario](bench)

@@ -30,27 +30,69 @@ def simulate(
         ),
     ] = None,
     as_json: JsonFlag = False,
+    plant: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="Use no database, but a made-up plant: small, hub, grid, floors, rail, or a file of rails.",
+        ),
+    ] = None,
+    layout: Annotated[bool, typer.Option(help="Use the edge and device tables.")] = True,
+    traversals_only: Annotated[
+        bool, typer.Option("--traversals-only", help="Give fabroute no command rows and no telemetry.")
+    ] = False,
+    dirt: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[KIND=]SHARE",
+            help="Make this share of commands dirty, or set one kind: stale, parked, aborted, ignored, "
+            "missing-alarms. Repeatable.",
+        ),
+    ] = None,
+    shelves: Annotated[
+        int, typer.Option(min=0, max=1000, help="Let stockers fill up. Relays with no capacity get this one.")
+    ] = 0,
+    priorities: Annotated[
+        bool, typer.Option("--priorities", help="Let every device serve by priority.")
+    ] = False,
+    alternatives: Annotated[
+        float, typer.Option(min=0, max=1, help="The share of orders for which a second destination will do.")
+    ] = 0,
+    closures: Annotated[
+        float,
+        typer.Option(min=0, max=12, help="Planned half-hour closures a day, of each device between relays."),
+    ] = 0,
 ) -> None:
     """Fit a twin of the plant to the first four fifths of the logs, and compare routing policies in it.
 
     It neither uses nor changes the active model.
     """
     from fabroute.jobs.evaluation.backtest import split_time, whole_log
-    from fabroute.jobs.simulation.study.comparison import compare_on_log
+    from fabroute.jobs.simulation.engine.dirt import Dirt
+    from fabroute.jobs.simulation.made_up.catalogue import plant_named
+    from fabroute.jobs.simulation.study.comparison import compare_on_log, compare_on_plant
+    from fabroute.jobs.simulation.study.conditions import Conditions
     from fabroute.jobs.simulation.study.lineup import POLICIES
     from fabroute.jobs.simulation.study.outcomes import Design
 
-    if math.isnan(load + hours):
-        raise FabrouteError("--load and --hours must be numbers.")
+    if math.isnan(load + hours + alternatives + closures):
+        raise FabrouteError("--load, --hours, --alternatives and --closures must be numbers.")
     if unknown := [name for name in policy or () if name not in POLICIES]:
         raise FabrouteError(f"--policy {unknown[0]!r} is unknown. Choose from {', '.join(POLICIES)}.")
-    design, settings = Design(load, replications, hours, seed, tuple(policy or POLICIES)), load_settings()
+    conditions = Conditions(
+        layout, traversals_only, Dirt.parse(dirt or ()), shelves, priorities, alternatives, closures
+    )
+    design = Design(load, replications, hours, seed, tuple(policy or POLICIES), conditions)
+    settings = load_settings()
     with progress() as step:
-        step("Reading the logs")
-        with database(settings) as engine:
-            log, trips = whole_log(engine, settings)
-        until = split_time(trips) if trips else 0
-        comparison = compare_on_log(log, until, settings.method, settings.policy, design, step)
+        if plant is not None:
+            comparison = compare_on_plant(plant_named(plant), settings.method, settings.policy, design, step)
+        else:
+            step("Reading the logs")
+            with database(settings) as engine:
+                log, trips = whole_log(engine, settings)
+            until = split_time(trips) if trips else 0
+            comparison = compare_on_log(log, until, settings.method, settings.policy, design, step)
     for result in comparison.results.values():
         if result.fallback_share > _NOTABLE_FALLBACK_SHARE:
             warn(f"{result.label} fell back to the static route for {result.fallback_share:.0%} of commands.")
@@ -77,7 +119,9 @@ def _show(comparison: "Comparison") -> None:
     for heading in ("Value", "Change", "95% interval"):
         table.add_column(heading, justify="right", no_wrap=True)
     changes = {name: result.against(results[STATIC]) for name, result in results.items()}
-    for metric, label in LABELS.items():
+    urgent = {"urgent": "Urgent mean"} if design.conditions.priorities else {}
+    labels = LABELS | urgent
+    for metric, label in labels.items():
         for name, result in results.items():
             value = f"{getattr(result.metrics, metric):,.0f}{'/h' if metric == 'throughput' else ' s'}"
             percent, low, high = changes[name][metric]
@@ -89,10 +133,14 @@ def _show(comparison: "Comparison") -> None:
         table.add_section()
     say("")
     out.print(table)
-    if lead := comparison.lead:
-        say("\nfabroute against the order count", "bold")
-        for metric in ("mean", "p95", "waiting"):
-            say(f"  {LABELS[metric]:12} {lead[metric]}")
+    for other, lead in (
+        ("the order count", comparison.lead),
+        ("itself, not told", comparison.gain_of_telling),
+    ):
+        if lead:
+            say(f"\nfabroute against {other}", "bold")
+            for metric in ("mean", "p95", "waiting", *urgent):
+                say(f"  {labels[metric]:12} {lead[metric]}")
     if rivals := [result for result in results.values() if result.entrant.settings]:
         say("\nThe rivals' best settings, found on other traffic", "bold")
         for result in rivals:

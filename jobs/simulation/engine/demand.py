@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from fabroute.server.routing.records import DAY, HOUR, MINUTE, SECOND
+from fabroute.server.routing.request import Alternative
 
 
 class Order(NamedTuple):
@@ -20,6 +21,7 @@ class Order(NamedTuple):
     deadline: int | None = None
     # The route that the log's own dispatcher gave it.
     logged_path: Sequence[str] = ()
+    alternatives: Sequence[Alternative] = ()
 
 
 class Demand(Protocol):

@@ -1,21 +1,27 @@
 """The discrete-event engine: carriers queue for resources along the routes that a policy gives them."""
 
+from collections import deque
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import simpy
 
 from fabroute.jobs.simulation.engine.demand import Order
-from fabroute.jobs.simulation.engine.durations import Duration
-from fabroute.jobs.simulation.engine.plant import Edge, Plant, Stop, downstream
+from fabroute.jobs.simulation.engine.dirt import ABORTED, IGNORED, PARKED, PARKING, STALE, Fault
+from fabroute.jobs.simulation.engine.movement import Carrier, DeviceMovement, RailMovement
+from fabroute.jobs.simulation.engine.plant import Plant, Stop
+from fabroute.jobs.simulation.engine.route_map import Route, RouteMap
 from fabroute.jobs.simulation.engine.run import Delivery, Policy, Run
-from fabroute.jobs.simulation.engine.station import Station
-from fabroute.server.routing.records import HOUR, MINUTE, SECOND, Command, Traversal
+from fabroute.server.routing.records import COMPLETED, HOUR, MINUTE, SECOND, Closure, Command, Traversal
 from fabroute.server.routing.request import Request
 
+CLOSURE_LENGTH = 30 * MINUTE
 _REPORT_SECOND = 50 * SECOND
+# A carrier is processed for at least this long before its next order.
+_REST = 30 * MINUTE
 
 
 @dataclass(frozen=True)
@@ -27,19 +33,32 @@ class Shift:
     end: int
     orders: Sequence[Order]
     stops: Sequence[Stop]
+    # Planned work on devices, which is announced before the shift.
+    closures: Sequence[Closure] = ()
 
 
 def draw_shift(plant: Plant, seed: int, start: int, hours: float, load: float = 1.0) -> Shift:
     end = start + int(hours * HOUR)
-    random = np.random.default_rng([seed, 1])
-    stops = []
+    # Each kind of chance has its own stream, so that switching one on leaves the others as they were.
+    random, traffic, alarms, planning, choices = (np.random.default_rng([seed, n]) for n in (1, 2, 5, 6, 7))
+    stops, closures = [], []
     for name, resource in plant.resources.items():
         for at in random.integers(start, end, random.poisson(resource.incidents_per_hour * hours)).tolist():
             seconds = resource.incident.draw(int(random.integers(2**63)), 0)
-            stops.append(Stop(name, at, at + int(seconds * SECOND)))
-    return Shift(
-        seed, start, end, plant.demand.orders(np.random.default_rng([seed, 2]), start, end, load), stops
-    )
+            stops.append(
+                Stop(name, at, at + int(seconds * SECOND), alarms.random() >= plant.dirt.missing_alarms)
+            )
+        for at in planning.integers(
+            start, end, planning.poisson(resource.closures_per_hour * hours)
+        ).tolist():
+            closures.append(plant.closure(name, at, at + CLOSURE_LENGTH))
+    orders = [
+        order._replace(alternatives=plant.alternatives_of(order))
+        if choices.random() < plant.alternative_share
+        else order
+        for order in plant.demand.orders(traffic, start, end, load)
+    ]
+    return Shift(seed, start, end, orders, stops, closures)
 
 
 def simulate(plant: Plant, shift: Shift, policy: Policy, *, ask_at_relays: bool = False) -> Run:
@@ -51,20 +70,27 @@ class _Engine:
     def __init__(self, plant: Plant, shift: Shift, policy: Policy, ask_at_relays: bool) -> None:
         self._plant, self._shift, self._policy, self._ask_at_relays = plant, shift, policy, ask_at_relays
         self._env = simpy.Environment(shift.start)
-        self._run = Run(shift.start, shift.end, list(plant.nodes))
-        stops: dict[str, list[Stop]] = {}
-        for stop in shift.stops:
-            stops.setdefault(stop.resource, []).append(stop)
-        self._stations = {
-            name: Station(self._env, number, resource, stops.get(name, []))
-            for number, (name, resource) in enumerate(plant.resources.items())
-        }
-        if plant.spillover:
-            resource_of = {edge: move.resource for edge, move in plant.moves.items()}
-            for name, others in downstream(resource_of, plant.relays).items():
-                self._stations[name].feeds = [self._stations[other] for other in others]
+        self._run = Run(
+            shift.start,
+            shift.end,
+            list(plant.nodes),
+            edges=list(plant.route_master),
+            devices=list(plant.declared_devices),
+            closures=list(shift.closures),
+        )
+        planned = [
+            Stop(plant.closed_by(each), each.starts_at, each.ends_at or shift.end, alarm=False)
+            for each in shift.closures
+        ]
+        movement = RailMovement if plant.track else DeviceMovement
+        self._movement = movement(self._env, plant, [*shift.stops, *planned], self._run.events)
+        self._unfinished = len(shift.orders)
+        self._resting: deque[tuple[int, str]] = deque()
 
     def finish(self) -> Run:
+        for number, room in enumerate(self._movement.stockers.values()):
+            random = np.random.default_rng([self._shift.seed, 9, number])
+            self._env.process(room.stock(random, lambda: self._unfinished > 0))
         self._env.process(self._arrivals())
         self._env.process(self._telemetry())
         self._env.run()
@@ -77,22 +103,24 @@ class _Engine:
     def _arrivals(self) -> Generator[simpy.Event, Any, None]:
         seed, orders = self._shift.seed, self._shift.orders
         lucks = np.random.default_rng([seed, 3]).integers(2**63, size=len(orders)).tolist()
-        for number, (order, luck) in enumerate(zip(orders, lucks, strict=True)):
+        faults = self._plant.dirt.faults(np.random.default_rng([seed, 8]), len(orders))
+        for number, (order, luck, fault) in enumerate(zip(orders, lucks, faults, strict=True)):
             yield self._env.timeout(order.at - self._now)
-            self._env.process(self._carrier(f"SIM{seed}-{number:06}", order, luck))
+            rested = self._resting and self._resting[0][0] + _REST <= order.at
+            carrier_id = self._resting.popleft()[1] if rested else f"CST{seed}-{number:06}"
+            carrier = Carrier(f"SIM{seed}-{number:06}", carrier_id, order, luck)
+            self._env.process(self._command(carrier, fault))
 
     def _telemetry(self) -> Generator[simpy.Event, Any, None]:
-        reporting = [station for station in self._stations.values() if station.resource.reports]
         yield self._env.timeout((_REPORT_SECOND - self._now) % MINUTE)
-        while reporting and len(self._run.deliveries) < len(self._shift.orders):
-            now = self._now
-            for station in reporting:
-                self._run.events.extend(station.report(now))
+        while self._unfinished:
+            self._movement.report()
             yield self._env.timeout(MINUTE)
 
-    def _ask(self, command_id: str, order: Order, visited: list[str], route: Sequence[str]) -> Sequence[str]:
+    def _ask(self, carrier: Carrier, visited: list[str], route: Sequence[str]) -> Route:
+        order = carrier.order
         request = Request(
-            command_id,
+            carrier.command_id,
             route[0] if route else order.origin,
             order.destination,
             self._now,
@@ -101,70 +129,75 @@ class _Engine:
             order.deadline,
             tuple(visited),
             route,
+            carrier_id=carrier.carrier_id,
+            alternatives=order.alternatives,
         )
-        return tuple(self._policy.route(request, order, self._run))
+        answer = self._policy.route(request, order, self._run)
+        return answer if isinstance(answer, Route) else Route(answer)
 
-    def _carrier(self, command_id: str, order: Order, luck: int) -> Generator[simpy.Event, Any, None]:
-        plant, run = self._plant, self._run
+    def _command(self, carrier: Carrier, fault: Fault | None) -> Generator[simpy.Event, Any, None]:
+        order, run, movement = carrier.order, self._run, self._movement
         visited: list[str] = []
-        route = self._ask(command_id, order, visited, ())
+        route = self._ask(carrier, visited, ())
+        destination = route[-1] if route else order.destination
+        described = carrier.carrier_id, order.carrier_type, order.priority
         run.commands.append(
-            Command(command_id, order.at, *order[1:3], route, None, order.carrier_type, order.priority)
+            Command(carrier.command_id, order.at, order.origin, destination, tuple(route), *described)
         )
-        visits: dict[str, int] = {}
-        first_start = now = order.at
-        waited = changes = 0
+        kind = fault.kind if fault else None
+        if kind == IGNORED:
+            route = Route(order.logged_path or self._quickest(order))
+        strikes_after = int(fault.along * (len(route) - 1)) if fault else -1
+        first_start, changes = None, 0
         while len(route) > 1:
-            edge, queued_at, starts = (route[0], route[1]), now, []
-            for name, duration in plant.services(edge):
-                # Draws belong to the carrier and the resource, so another route leaves the rest as they were.
-                visits[name] = visits.get(name, 0) + 1
-                started_at, done = yield from self._use(
-                    self._stations[name], edge, duration, luck + visits[name]
-                )
-                starts.append(started_at)
-                waited += started_at - now
-                now = done
-            first_start = first_start if visited else starts[0]
+            queued_at, struck = self._now, kind if len(visited) == strikes_after else None
+            if struck == STALE:
+                break
+            if struck == PARKED:
+                movement.set_aside(carrier)
+                yield self._env.timeout(int(PARKING.draw(carrier.luck, 0) * SECOND))
+            if struck == ABORTED:
+                yield from self._traverse(carrier, route, queued_at, "aborted")
+                queued_at = self._now
+            started_at = yield from self._traverse(carrier, route, queued_at, COMPLETED)
+            first_start = first_start or started_at
             visited.append(route[0])
-            name = plant.moves[edge].resource
-            device = name if name in plant.devices else None
-            run.traversals.append(
-                Traversal(command_id, len(visited), *edge, device, queued_at, starts[0], now)
-            )
-            route = route[1:]
-            if self._ask_at_relays and len(route) > 1:
-                planned, route = route, self._ask(command_id, order, visited, route)
+            route = Route.by(route[1:], route.devices[1:])
+            if self._ask_at_relays and len(route) > 1 and kind != IGNORED:
+                planned, route = route, self._ask(carrier, visited, route)
                 changes += route != planned
-        run.deliveries.append(
-            Delivery(command_id, order, (*visited, *route), first_start, now, waited, changes)
-        )
-
-    def _use(
-        self, station: Station, edge: Edge, duration: Duration, luck: int
-    ) -> Generator[simpy.Event, Any, tuple[int, int]]:
-        """Queue for a server and be served. Returns when the service began and ended."""
-        env, resource = self._env, station.resource
-        if resource.response.mean:
-            yield env.timeout(int(resource.response.draw(luck, 2 * station.number) * SECOND))
-        if turn := station.take(edge):
-            yield turn
-        while pause := station.stopped_for(self._now):
-            station.held.append(edge)
-            yield env.timeout(pause)
-            station.held.remove(edge)
-        stretch = 1 + self._plant.slowdown * station.pressure
-        if station.feeds:
-            stretch += (
-                self._plant.spillover * sum([fed.pressure for fed in station.feeds]) / len(station.feeds)
-            )
-        service = max(1, int(duration.draw(luck, 2 * station.number + 1) * stretch * SECOND))
-        started_at = self._now
-        if "moving" in resource.reports:
-            self._run.events.append(station.edge_event(started_at, edge, "moving", 1))
-        yield env.timeout(service)
-        if resource.recovery:
-            env.timeout(int(service * resource.recovery)).callbacks.append(station.release)
         else:
-            station.release()
-        return started_at, started_at + service
+            times = first_start or order.at, self._now, carrier.waited
+            run.deliveries.append(
+                Delivery(carrier.command_id, order, (*visited, *route), *times, changes, kind == PARKED)
+            )
+        movement.set_aside(carrier)
+        self._resting.append((self._now, carrier.carrier_id))
+        self._unfinished -= 1
+
+    def _traverse(
+        self, carrier: Carrier, route: Route, queued_at: int, outcome: str
+    ) -> Generator[simpy.Event, Any, int]:
+        """Make the route's first move and log it. Returns when it began."""
+        edge = route[0], route[1]
+        move = self._plant.move(edge, route.devices[0] if route.devices else None)
+        if outcome == COMPLETED:
+            started_at = yield from self._movement.cross(carrier, edge, move, last=len(route) == 2)
+        else:
+            started_at = yield from self._movement.fail(carrier, edge, move)
+        carrier.rows += 1
+        device = move.resource if move.resource in self._plant.devices else None
+        self._run.traversals.append(
+            Traversal(
+                carrier.command_id, carrier.rows, *edge, device, queued_at, started_at, self._now, outcome
+            )
+        )
+        return started_at
+
+    def _quickest(self, order: Order) -> Sequence[str]:
+        seconds = np.array([move.duration.mean for move in self._plant.moves.values()])
+        return self._map.nodes(self._map.shortest(seconds, order.origin, order.destination))
+
+    @cached_property
+    def _map(self) -> RouteMap:
+        return RouteMap(self._plant.moves, self._plant.relays)

@@ -1,13 +1,15 @@
 """What the engine needs to know about a plant."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeVar
 
-from fabroute.jobs.simulation.engine.demand import Demand
+from fabroute.jobs.simulation.engine.demand import Demand, Order
+from fabroute.jobs.simulation.engine.dirt import Dirt
 from fabroute.jobs.simulation.engine.durations import Duration
 from fabroute.server.routing.compiled import Floats
-from fabroute.server.routing.records import Node
+from fabroute.server.routing.records import Closure, DeclaredEdge, Device, Node
+from fabroute.server.routing.request import Alternative
 
 Edge = tuple[str, str]
 _Count = TypeVar("_Count", float, Floats)
@@ -15,7 +17,7 @@ _Count = TypeVar("_Count", float, Floats)
 
 @dataclass(frozen=True)
 class Resource:
-    """Servers that take carriers first come, first served: a device, or else one edge or relay node."""
+    """Servers that carriers queue for: a device, or else one edge or relay node."""
 
     servers: int = 1
     # The controller's delay before a carrier joins the queue. The log shows it as queue time.
@@ -29,11 +31,23 @@ class Resource:
     reports_at: str | None = None
     # Whether `waiting` and `moving` name the edge, or only the node that it leaves.
     reports_edges: bool = True
+    # Whether a zero follows its `crane_down` reports.
+    clears_alarm: bool = False
+    # Whether it serves the highest priority first. Equals are served in order of arrival.
+    by_priority: bool = False
+    closures_per_hour: float = 0.0
 
 
 class Service(NamedTuple):
     resource: str
     duration: Duration
+
+
+class Track(NamedTuple):
+    """Overhead vehicles. Each takes a node for the headway as it passes, and stops on it to load."""
+
+    headway_seconds: float
+    load: Duration
 
 
 @dataclass(frozen=True)
@@ -51,6 +65,44 @@ class Plant:
     # The most that a service lengthens, as a share, for a queue at its own resource and at those it feeds.
     slowdown: float = 0.0
     spillover: float = 0.0
+    # Where several devices join two nodes: those besides the one in `moves`.
+    other_cars: Mapping[Edge, Sequence[Service]] = field(default_factory=dict)
+    # The layout as the site declares it.
+    route_master: Sequence[DeclaredEdge] = ()
+    declared_devices: Sequence[Device] = ()
+    # The nodes that can be full, and how many carriers each holds.
+    shelves: Mapping[str, int] = field(default_factory=dict)
+    # What would do in place of each destination, for this share of the orders.
+    alternatives: Mapping[str, Sequence[Alternative]] = field(default_factory=dict)
+    alternative_share: float = 0.0
+    dirt: Dirt = field(default=Dirt())
+    # Set where carriers ride on rails. Each edge is then a resource, with a server for each vehicle it holds.
+    track: Track | None = None
+
+    def move(self, edge: Edge, device: str | None) -> Service:
+        for car in self.other_cars.get(edge, ()):
+            if car.resource == device:
+                return car
+        return self.moves[edge]
+
+    def alternatives_of(self, order: Order) -> list[Alternative]:
+        return [other for other in self.alternatives.get(order.destination, ()) if other.node != order.origin]
+
+    def closure(self, resource: str, start: int, end: int) -> Closure:
+        """As the site would announce it: a resource that is no device is one edge."""
+        if resource in self.devices:
+            return Closure(start, end, device=resource)
+        return Closure(
+            start, end, *next(edge for edge, move in self.moves.items() if move.resource == resource)
+        )
+
+    def closed_by(self, closure: Closure) -> str:
+        return closure.device or self.moves[closure.node_id or "", closure.to_node or ""].resource
+
+    def muted(self) -> "Plant":
+        """With no telemetry from its devices."""
+        silent = {name: replace(resource, reports=frozenset()) for name, resource in self.resources.items()}
+        return replace(self, resources=silent)
 
     def services(self, edge: Edge) -> list[Service]:
         return [self.moves[edge], self.handoffs[edge]] if edge in self.handoffs else [self.moves[edge]]
@@ -78,3 +130,5 @@ class Stop(NamedTuple):
     resource: str
     start: int
     end: int
+    # Whether a resource that reports `crane_down` does so for this stop.
+    alarm: bool = True

@@ -5,7 +5,17 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from fabroute.jobs.simulation.engine.demand import Order
-from fabroute.server.routing.records import Command, Event, Log, Node, Traversal
+from fabroute.server.routing.records import (
+    READING_KINDS,
+    Closure,
+    Command,
+    DeclaredEdge,
+    Device,
+    Event,
+    Log,
+    Node,
+    Traversal,
+)
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.state.buckets import roll_up
 
@@ -23,6 +33,8 @@ class Delivery(NamedTuple):
     # Microseconds in every queue, the first included.
     waited: int
     route_changes: int
+    # Whether it was left on the way on purpose, so that its times say nothing about its route.
+    parked: bool = False
 
 
 @dataclass
@@ -35,6 +47,10 @@ class Run:
     traversals: list[Traversal] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     deliveries: list[Delivery] = field(default_factory=list)
+    # Known from the start.
+    edges: list[DeclaredEdge] = field(default_factory=list)
+    devices: list[Device] = field(default_factory=list)
+    closures: list[Closure] = field(default_factory=list)
 
     def before(self, moment: int) -> "Run":
         """As an export taken at that moment would show it, with some commands still open."""
@@ -46,12 +62,27 @@ class Run:
             [traversal for traversal in self.traversals if traversal.completed_at < moment],
             [event for event in self.events if event.observed_at < moment],
             [delivery for delivery in self.deliveries if delivery.completed_at < moment],
+            self.edges,
+            self.devices,
+            self.closures,
         )
 
     def log(self) -> Log:
-        return Log(list(self.nodes), list(self.commands), list(self.traversals), roll_up(self.events))
+        return Log(
+            list(self.nodes),
+            list(self.commands),
+            list(self.traversals),
+            roll_up(self.events),
+            edges=list(self.edges),
+            devices=list(self.devices),
+            closures=list(self.closures),
+            readings=[event for event in self.events if event.kind in READING_KINDS],
+        )
 
 
 class Policy(Protocol):
     def route(self, request: Request, order: Order, run: Run) -> Sequence[str]:
-        """A path from the request's origin. `run` holds the rows so far: all that a policy may know."""
+        """A path from the request's origin. `run` holds the rows so far: all that a policy may know.
+
+        A `Route` also names the devices.
+        """

@@ -1,6 +1,7 @@
 """One resource while the plant runs: its queue, its stops and its telemetry."""
 
-from collections import Counter, deque
+from bisect import insort
+from collections import Counter
 from collections.abc import Iterator
 
 import simpy
@@ -19,24 +20,26 @@ class Station:
         self.pressure = 0.0
         self._env = env
         self._taken = 0
-        self._queue: deque[tuple[simpy.Event, Edge]] = deque()
+        self._queue: list[tuple[int, simpy.Event, Edge]] = []
+        self._alarmed = False
         # Carriers that have a server, which is stopped.
         self.held: list[Edge] = []
         self._stops = sorted(stops, key=lambda stop: -stop.start)
 
-    def take(self, edge: Edge) -> simpy.Event | None:
+    def take(self, edge: Edge, priority: int | None = None) -> simpy.Event | None:
         """Take a server, or else join the queue and return the event to wait for."""
         if self._taken < self.resource.servers:
             self._taken += 1
             return None
         turn = self._env.event()
-        self._queue.append((turn, edge))
+        rank = -(priority or 0) if self.resource.by_priority else 0
+        insort(self._queue, (rank, turn, edge), key=lambda waiting: waiting[0])
         self.pressure = pressure(len(self._queue), self.resource.servers)
         return turn
 
     def release(self, _: object = None) -> None:
         if self._queue:
-            self._queue.popleft()[0].succeed()
+            self._queue.pop(0)[1].succeed()
             self.pressure = pressure(len(self._queue), self.resource.servers)
         else:
             self._taken -= 1
@@ -54,7 +57,7 @@ class Station:
         """The minute's readings. An idle device that works says nothing."""
         kinds, node = self.resource.reports, self.resource.reports_at
         if "waiting" in kinds and (self._queue or self.held):
-            for edge, carriers in Counter([*self.held, *(edge for _, edge in self._queue)]).items():
+            for edge, carriers in Counter([*self.held, *(edge for _, _, edge in self._queue)]).items():
                 yield self.edge_event(now, edge, "waiting", carriers)
         if node is None:
             return
@@ -62,5 +65,8 @@ class Station:
             yield Event(now, node, None, "zone_busy", round(self._taken / self.resource.servers, 2))
         if self._taken and "active_carriers" in kinds:
             yield Event(now, node, None, "active_carriers", float(self._taken + len(self._queue)))
-        if "crane_down" in kinds and self.stopped_for(now):
-            yield Event(now, node, None, "crane_down", 1.0)
+        if "crane_down" in kinds:
+            alarmed = bool(self.stopped_for(now)) and self._stops[-1].alarm
+            if alarmed or (self._alarmed and self.resource.clears_alarm):
+                yield Event(now, node, None, "crane_down", float(alarmed))
+            self._alarmed = alarmed

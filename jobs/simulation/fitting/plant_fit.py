@@ -11,6 +11,7 @@ import numpy as np
 from fabroute.jobs.simulation.engine.demand import LoggedDemand, Order
 from fabroute.jobs.simulation.engine.durations import Duration, best_fit
 from fabroute.jobs.simulation.engine.plant import Edge, Plant, Resource, Service, downstream
+from fabroute.jobs.simulation.fitting.declared import with_undriven
 from fabroute.jobs.simulation.fitting.queueing import (
     ENOUGH_SAMPLES,
     Slowing,
@@ -19,71 +20,96 @@ from fabroute.jobs.simulation.fitting.queueing import (
     fit_slowing,
 )
 from fabroute.jobs.simulation.policies.shortest import ShortestPaths
+from fabroute.server.routing.compiled import Floats, Ints
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.reference import Reference, span_seconds
 from fabroute.server.routing.network.trips import Trip
-from fabroute.server.routing.network.usual_times import Moves
-from fabroute.server.routing.records import SECOND, Bucket
+from fabroute.server.routing.network.usual_times import Moves, group_means
+from fabroute.server.routing.records import CRANE_DOWN, SECOND, Bucket, Log
 from fabroute.server.routing.state.buckets import KINDS
 from fabroute.storage.errors import FabrouteError
 
 BUSIEST_UTILISATION = 0.70
 # A log has one time for movement and hand-off together, so their shares are assumed.
 HANDOFF_SHARE = 0.2
+_LEAST_SECONDS = 0.01
 _EDGE_KINDS = frozenset({"waiting", "moving"})
 
 
-def fit_plant(trips: Sequence[Trip], reference: Reference, buckets: Iterable[Bucket]) -> Plant:
-    graph = reference.graph
+def fit_plant(
+    trips: Sequence[Trip], reference: Reference, buckets: Iterable[Bucket], log: Log | None = None
+) -> Plant:
+    """`log` gives the declared layout, and the readings."""
+    graph, log = reference.graph, log or Log()
     moves = Moves.of(trips, graph)
     span = span_seconds(moves)
     relays = frozenset(node.node_id for node, relay in zip(graph.nodes, graph.relay, strict=True) if relay)
-    device_of = {
-        edge: graph.devices[device] for edge, device in zip(graph.edges, graph.edge_device, strict=True)
-    }
-    timings = dict(_timings(moves, reference))
-    slowing = fit_slowing(timings, downstream(device_of, relays), reference.usual.edge_transfer)
-    durations = _durations(timings, slowing, reference)
+    names = [graph.devices[device] for device in graph.edge_device]
+    device_of = {edge: names[number] for edge, number in graph.edge_index.items()}
+    timings = dict(_timings(moves, reference, np.array([trip.priority or 0 for trip in trips], np.int64)))
+    # Plain means: the router's own statistics discount the slow moves, which a plant does make.
+    logged = group_means(moves.edge, moves.transfer, len(names), 1.0).clip(_LEAST_SECONDS)
+    slowing = fit_slowing(timings, downstream(device_of, relays), logged)
+    durations = with_undriven(_durations(timings, slowing, graph, logged), graph, log.edges)
+    services = list(map(Service, names, durations))
+    other_cars = defaultdict(list)
+    for number, edge in enumerate(graph.edges):
+        if number != graph.edge_index[edge]:
+            other_cars[edge].append(services[number])
+    clears = any(event.kind == CRANE_DOWN and not event.value for event in log.readings)
+    named = [
+        *(move.row.device for trip in trips for move in trip.moves),
+        *(edge.device for edge in log.edges),
+    ]
     plant = Plant(
         nodes=graph.nodes,
         relays=relays,
-        resources=_with_telemetry(fit_resources(timings, span), graph, device_of, buckets),
-        moves={edge: Service(device, durations[edge]) for edge, device in device_of.items()},
+        resources=_with_telemetry(fit_resources(timings, span), graph, device_of, buckets, clears),
+        moves={edge: services[number] for edge, number in graph.edge_index.items()},
         demand=_demand(trips, reference, relays),
-        devices=frozenset(move.row.device for trip in trips for move in trip.moves if move.row.device),
+        devices=frozenset(filter(None, named)),
         slowdown=slowing.slowdown,
         spillover=slowing.spillover,
+        other_cars=dict(other_cars),
+        route_master=log.edges,
+        declared_devices=log.devices,
     )
     work = np.bincount(moves.edge, moves.transfer, len(graph.edges)) / span
-    return _size_unnamed(plant, dict(zip(graph.edges, work.tolist(), strict=True)))
+    return _size_unnamed(plant, {edge: work.item(number) for edge, number in graph.edge_index.items()})
 
 
-def _timings(moves: Moves, reference: Reference) -> Iterator[tuple[str, Timings]]:
+def _timings(moves: Moves, reference: Reference, priorities: Ints) -> Iterator[tuple[str, Timings]]:
     graph = reference.graph
     device = graph.edge_device[moves.edge]
     started = (moves.started_at - moves.started_at.min()) / SECOND
-    queued, completed = started - np.nan_to_num(moves.queue), started + moves.transfer
-    groups = np.split(np.argsort(device, kind="stable"), np.cumsum(np.bincount(device))[:-1])
+    columns = (
+        moves.edge,
+        started - np.nan_to_num(moves.queue),
+        started,
+        started + moves.transfer,
+        priorities[moves.trip],
+    )
+    ends = np.cumsum(np.bincount(device, minlength=len(graph.devices)))
+    groups = np.split(np.argsort(device, kind="stable"), ends[:-1])
     for name, servers, rows in zip(graph.devices, reference.servers.tolist(), groups, strict=True):
-        yield name, Timings(servers, moves.edge[rows], queued[rows], started[rows], completed[rows])
+        yield name, Timings._make([servers, *(column[rows] for column in columns)])
 
 
-def _durations(timings: dict[str, Timings], slowing: Slowing, reference: Reference) -> dict[Edge, Duration]:
+def _durations(timings: dict[str, Timings], slowing: Slowing, graph: Graph, logged: Floats) -> list[Duration]:
     """Each edge's mean with no queue about, and the shape that fits its device best."""
-    usual, graph = reference.usual.edge_transfer, reference.graph
     ratios, stretch = {}, {}
     for name, device in timings.items():
-        stretch[name] = float(slowing.stretches[name].mean())
-        ratio = (device.completed - device.started) / usual[device.edge] / slowing.stretches[name]
+        stretch[name] = float(slowing.stretches[name].mean()) if len(device.edge) else 1.0
+        ratio = (device.completed - device.started) / logged[device.edge] / slowing.stretches[name]
         # A rare edge's mean follows its few rows, which hides their spread.
         ratios[name] = ratio[graph.edge_count[device.edge] >= 5]
     pooled = best_fit(np.concatenate(list(ratios.values())))
     shapes = {name: best_fit(own) if len(own) >= ENOUGH_SAMPLES else pooled for name, own in ratios.items()}
     names = (graph.devices[device] for device in graph.edge_device)
-    return {
-        edge: shapes[name]._replace(mean=mean / stretch[name])
-        for edge, name, mean in zip(graph.edges, names, usual.tolist(), strict=True)
-    }
+    return [
+        shapes[name]._replace(mean=mean / stretch[name])
+        for name, mean in zip(names, logged.tolist(), strict=True)
+    ]
 
 
 def _size_unnamed(plant: Plant, work: dict[Edge, float]) -> Plant:
@@ -113,7 +139,11 @@ def _size_unnamed(plant: Plant, work: dict[Edge, float]) -> Plant:
 
 
 def _with_telemetry(
-    resources: dict[str, Resource], graph: Graph, device_of: dict[Edge, str], buckets: Iterable[Bucket]
+    resources: dict[str, Resource],
+    graph: Graph,
+    device_of: dict[Edge, str],
+    buckets: Iterable[Bucket],
+    clears_alarms: bool,
 ) -> dict[str, Resource]:
     """A device reports in the twin what it reported in the log, and where."""
     kinds: defaultdict[str, set[str]] = defaultdict(set)
@@ -142,6 +172,7 @@ def _with_telemetry(
             reports=frozenset(sent | failures),
             reports_at=max(readings[device], key=readings[device].__getitem__, default=None),
             reports_edges=device in naming_edges,
+            clears_alarm=clears_alarms,
         )
         for device, sent in kinds.items()
     }

@@ -14,11 +14,12 @@ from fabroute.jobs.simulation.engine.event_loop import draw_shift, simulate
 from fabroute.jobs.simulation.engine.plant import Edge, Plant, Resource, Service
 from fabroute.jobs.simulation.engine.run import Run
 from fabroute.jobs.simulation.policies.shortest import HabitualDispatcher
-from fabroute.server.routing.records import SECOND, Node
+from fabroute.server.routing.records import SECOND, DeclaredEdge, Device, Node
 from fabroute.server.routing.state.buckets import KINDS
 
 # Monday 5 January 2026, 00:00 UTC.
 START = 1_767_571_200 * SECOND
+_NOMINAL_ERROR = 0.1
 
 
 @dataclass
@@ -90,6 +91,7 @@ class Layout:
                 incident=Duration(600, "lognormal", 0.6),
                 reports=frozenset(KINDS if self.random.random() < reporting_share else ()),
                 reports_at=first_nodes[name],
+                clears_alarm=True,
             )
             for name in plant.resources
         }
@@ -107,6 +109,20 @@ def over_edges(
         layout.moves[edge] = Service(">".join(edge), Duration(mean))
     demand = MadeUpDemand(layout.flows(list(layout.nodes), list(layout.nodes), pairs), per_hour)
     return layout.plant(demand, named=False, reporting_share=0, incidents_per_day=min(0.3, 30 / len(seconds)))
+
+
+def with_route_master(plant: Plant) -> Plant:
+    """The plant declares its edges and devices. As at a real site, nominal times are only roughly right."""
+    errors = np.random.default_rng(0).lognormal(0, _NOMINAL_ERROR, len(plant.moves)).tolist()
+    passing = plant.track.headway_seconds if plant.track else 0.0
+    edges = [
+        DeclaredEdge(
+            *edge, device if device in plant.devices else None, round((duration.mean + passing) * error, 1)
+        )
+        for (edge, (device, duration)), error in zip(plant.moves.items(), errors, strict=True)
+    ]
+    devices = [Device(name, None, plant.resources[name].servers) for name in sorted(plant.devices)]
+    return replace(plant, route_master=edges, declared_devices=devices)
 
 
 def history(plant: Plant, hours: float, seed: int = 0, start: int = START, load: float = 1.0) -> Run:

@@ -10,6 +10,9 @@ def write_run(engine: Engine, run: Run) -> None:
     with engine.begin() as connection:
         for table, rows in (
             ("node", run.nodes),
+            ("edge", run.edges),
+            ("device", run.devices),
+            ("closure", run.closures),
             ("transport_command", run.commands),
             ("edge_traversal", run.traversals),
             ("telemetry_event", run.events),

@@ -1,16 +1,23 @@
 """Routing policies that learn no model."""
 
 from abc import ABC, abstractmethod
-from collections import Counter, deque
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
+
+import numpy as np
 
 from fabroute.jobs.simulation.engine.demand import Order
 from fabroute.jobs.simulation.engine.run import Run
 from fabroute.jobs.simulation.fitting.twin import Twin
-from fabroute.server.routing.records import MINUTE, SECOND, Traversal
-from fabroute.server.routing.request import Request
+from fabroute.jobs.simulation.policies.notices import Notices
+from fabroute.server.routing.compiled import Floats, Ints
+from fabroute.server.routing.records import COMPLETED, HOUR, MINUTE, SECOND, Traversal
+from fabroute.server.routing.request import Alternative, Request
+
+# The order count forgets a command that has not moved for this long.
+_STALE_AFTER = HOUR
 
 
 class LoggedRouting:
@@ -21,11 +28,13 @@ class LoggedRouting:
 
 
 class StaticRouting:
-    def __init__(self, twin: Twin) -> None:
-        self._twin = twin
+    def __init__(self, twin: Twin, full_layout: bool = False) -> None:
+        self._twin, self._full_layout = twin, full_layout
 
     def route(self, request: Request, order: Order, run: Run) -> Sequence[str]:
-        return request.current_route or self._twin.static_path(request.origin, request.destination)
+        return request.current_route or self._twin.static_path(
+            request.origin, request.destination, request.carrier_type, self._full_layout
+        )
 
 
 class Option(NamedTuple):
@@ -66,50 +75,117 @@ class Options:
 
 
 class _Reactive(ABC):
-    """Sees every traversal the moment that it completes."""
+    """Sees every traversal the moment that it completes, and all that fabroute is told of the plant.
 
-    def __init__(self, twin: Twin, options: Options) -> None:
-        self._reference, self._options = twin.reference, options
+    It searches the whole graph on its present costs, unless it is given `options` to choose among.
+    """
+
+    def __init__(self, twin: Twin, options: Options | None, full_seconds: float = 300) -> None:
+        self._twin, self._reference, self._options = twin, twin.reference, options
+        self._notices = Notices(twin, full_seconds)
         self._read = 0
 
-    def _cheapest(self, request: Request, run: Run) -> Option:
+    def _cheapest(self, request: Request, order: Order, run: Run) -> tuple[Sequence[str], list[int]]:
+        twin = self._twin
         for row in run.traversals[self._read :]:
-            edge = self._reference.graph.edge_index.get((row.from_node, row.to_node))
-            if edge is not None:
-                self._observe(row, edge)
+            if row.outcome == COMPLETED:
+                self._observe(row)
         self._read = len(run.traversals)
-        return min(self._options.of(request), key=lambda option: self._cost(option, request.decision_time))
+        weights = self._weights(request) + twin.barred(request.carrier_type)
+        self._notices.add_costs(weights, request, run)
+        if self._options:
+            option = min(self._options.of(request), key=lambda option: weights[option.edges].sum())
+            return option.path, option.edges
+        found = [
+            (weights[path].sum() + extra, path)
+            for node, extra in (Alternative(request.destination), *request.alternatives)
+            if (path := twin.route_map.shortest(weights, request.origin, node))
+        ]
+        if not found:
+            return StaticRouting(twin).route(request, order, run), []
+        _, path = min(found)
+        return twin.route(path), path
 
     @abstractmethod
-    def _observe(self, row: Traversal, edge: int) -> None: ...
+    def _observe(self, row: Traversal) -> None: ...
 
     @abstractmethod
-    def _cost(self, option: Option, now: int) -> float: ...
+    def _weights(self, request: Request) -> Floats: ...
+
+
+@dataclass(slots=True)
+class _OpenCommand:
+    ahead: Ints
+    priority: int
+    moved_at: int
 
 
 class OrderCount(_Reactive):
-    """Static cost, plus `seconds` for each open command that has yet to pass a device."""
+    """Each edge's usual time, plus `seconds` for each open command that has yet to pass its device.
 
-    def __init__(self, twin: Twin, options: Options, seconds: float, per_server: bool) -> None:
-        super().__init__(twin, options)
-        servers = twin.reference.servers.tolist()
-        self._price = [seconds / count if per_server else seconds for count in servers]
-        self._open = Counter[int]()
-        self._ahead: dict[str, deque[int]] = {}
+    With `per_server` the price is split between the device's servers, and with `by_move_time` it follows
+    the length of the device's moves. `fade` is the weight that a command keeps for each move that it has
+    to make first. Without `usual_waits`, the usual time is that of the transfer alone.
+    """
+
+    def __init__(
+        self,
+        twin: Twin,
+        options: Options | None,
+        seconds: float,
+        per_server: bool,
+        by_move_time: bool = False,
+        fade: float = 1.0,
+        usual_waits: bool = True,
+        full_seconds: float = 300,
+    ) -> None:
+        super().__init__(twin, options, full_seconds)
+        reference, graph = twin.reference, twin.reference.graph
+        transfer = reference.usual.edge_transfer
+        self._usual = reference.static_weights if usual_waits else transfer
+        self._price = (
+            seconds / reference.servers if per_server else np.full(len(graph.devices), seconds * 1.0)
+        )
+        if by_move_time:
+            lengths = np.bincount(graph.edge_device, transfer) / np.bincount(graph.edge_device)
+            self._price *= lengths / np.average(transfer, weights=graph.edge_count)
+        self._fading = fade ** np.arange(len(graph.edges), dtype=np.float64)
+        resources = twin.plant.resources
+        self._by_priority = np.array(
+            [name in resources and resources[name].by_priority for name in graph.devices]
+        )
+        self._open: dict[str, _OpenCommand] = {}
 
     def route(self, request: Request, order: Order, run: Run) -> Sequence[str]:
-        self._open.subtract(self._ahead.pop(request.command_id, ()))
-        chosen = self._cheapest(request, run)
-        self._ahead[request.command_id] = deque(chosen.devices)
-        self._open.update(chosen.devices)
-        return chosen.path
+        self._open.pop(request.command_id, None)
+        route, edges = self._cheapest(request, order, run)
+        devices = self._reference.graph.edge_device[edges]
+        self._open[request.command_id] = _OpenCommand(devices, request.priority or 0, request.decision_time)
+        return route
 
-    def _observe(self, row: Traversal, edge: int) -> None:
-        if ahead := self._ahead.get(row.command_id):
-            self._open[ahead.popleft()] -= 1
+    def _observe(self, row: Traversal) -> None:
+        if command := self._open.get(row.command_id):
+            command.ahead, command.moved_at = command.ahead[1:], row.completed_at
 
-    def _cost(self, option: Option, now: int) -> float:
-        return option.static_seconds + sum([self._price[d] * self._open[d] for d in option.devices])
+    def _weights(self, request: Request) -> Floats:
+        since, priority = request.decision_time - _STALE_AFTER, request.priority or 0
+        self._open = {
+            key: each for key, each in self._open.items() if len(each.ahead) and each.moved_at > since
+        }
+        counts = self._count([each.ahead for each in self._open.values() if each.priority >= priority])
+        # A device that serves by priority lets this carrier pass the less urgent.
+        counts += (
+            self._count([each.ahead for each in self._open.values() if each.priority < priority])
+            * ~self._by_priority
+        )
+        weights: Floats = self._usual + (self._price * counts)[self._reference.graph.edge_device]
+        return weights
+
+    def _count(self, paths: list[Ints]) -> Floats:
+        if not paths:
+            return np.zeros(len(self._price))
+        weights = np.concatenate([self._fading[: len(path)] for path in paths])
+        return np.bincount(np.concatenate(paths), weights, len(self._price)).astype(np.float64)
 
 
 class SmoothedWeights(_Reactive):
@@ -119,31 +195,40 @@ class SmoothedWeights(_Reactive):
     """
 
     def __init__(
-        self, twin: Twin, options: Options, smoothing: float, half_life_minutes: float, per_device: bool
+        self,
+        twin: Twin,
+        options: Options | None,
+        smoothing: float,
+        half_life_minutes: float,
+        per_device: bool,
     ) -> None:
         super().__init__(twin, options)
-        self._smoothing, self._half_life, self._per_device = smoothing, half_life_minutes * MINUTE, per_device
-        usual = twin.reference.usual
-        self._usual: list[float] = (usual.device_queue if per_device else usual.edge_queue).tolist()
-        self._excess = [0.0] * len(self._usual)
-        self._updated_at = [0] * len(self._usual)
+        self._smoothing, self._half_life = smoothing, half_life_minutes * MINUTE
+        usual, graph = twin.reference.usual, twin.reference.graph
+        self._links = graph.edge_device if per_device else np.arange(len(graph.edges))
+        self._usual = usual.device_queue if per_device else usual.edge_queue
+        self._excess = np.zeros(len(self._usual))
+        self._updated_at = np.zeros(len(self._usual), np.int64)
 
     def route(self, request: Request, order: Order, run: Run) -> Sequence[str]:
-        return self._cheapest(request, run).path
+        return self._cheapest(request, order, run)[0]
 
-    def _wait(self, link: int, now: int) -> float:
-        fade: float = 0.5 ** ((now - self._updated_at[link]) / self._half_life)
-        return self._usual[link] + self._excess[link] * fade
+    def _observe(self, row: Traversal) -> None:
+        edge = self._twin.edge_number(row.from_node, row.to_node, row.device)
+        if edge is not None:
+            link = self._links[edge]
+            before = self._excess[link] * 0.5 ** (
+                (row.completed_at - self._updated_at[link]) / self._half_life
+            )
+            self._excess[link] = before + self._smoothing * (wait_seconds(row) - self._usual[link] - before)
+            self._updated_at[link] = row.completed_at
 
-    def _observe(self, row: Traversal, edge: int) -> None:
-        link = int(self._reference.graph.edge_device[edge]) if self._per_device else edge
-        before = self._wait(link, row.completed_at)
-        self._excess[link] = before + self._smoothing * (wait_seconds(row) - before) - self._usual[link]
-        self._updated_at[link] = row.completed_at
-
-    def _cost(self, option: Option, now: int) -> float:
-        links = option.devices if self._per_device else option.edges
-        return option.transfer_seconds + sum([self._wait(link, now) for link in links])
+    def _weights(self, request: Request) -> Floats:
+        waits = self._usual + self._excess * np.exp2(
+            (self._updated_at - request.decision_time) / self._half_life
+        )
+        weights: Floats = self._reference.usual.edge_transfer + waits.clip(0)[self._links]
+        return weights
 
 
 def wait_seconds(row: Traversal) -> float:

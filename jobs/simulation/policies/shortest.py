@@ -1,38 +1,27 @@
 """Shortest paths through a plant, and the dispatcher that made-up plants are logged under."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
 
-import networkx as nx
 import numpy as np
 
 from fabroute.jobs.simulation.engine.demand import Order
 from fabroute.jobs.simulation.engine.plant import Edge, Plant
+from fabroute.jobs.simulation.engine.route_map import RouteMap
 from fabroute.jobs.simulation.engine.run import Run
 from fabroute.server.routing.request import Request
 
 
 class ShortestPaths:
     def __init__(self, weights: Mapping[Edge, float], relays: Collection[str]) -> None:
-        # A node that is no relay is split in two, one to leave and one to reach, so no path runs through it.
-        self._relays = relays
-        self._graph: nx.DiGraph[Any] = nx.DiGraph()
-        self._graph.add_weighted_edges_from(
-            (from_node, self._arrival(to_node), weight) for (from_node, to_node), weight in weights.items()
-        )
+        self._map, self._weights = RouteMap(weights, relays), np.array(list(weights.values()), np.float64)
         self._found: dict[Edge, tuple[str, ...]] = {}
-
-    def _arrival(self, node: str) -> str | tuple[str]:
-        return node if node in self._relays else (node,)
 
     def between(self, origin: str, destination: str) -> tuple[str, ...]:
         """Empty where there is no path."""
         if (origin, destination) not in self._found:
-            try:
-                _, path = nx.bidirectional_dijkstra(self._graph, origin, self._arrival(destination))
-                self._found[origin, destination] = (*path[:-1], destination)
-            except (nx.NetworkXNoPath, nx.NodeNotFound):
-                self._found[origin, destination] = ()
+            self._found[origin, destination] = self._map.nodes(
+                self._map.shortest(self._weights, origin, destination)
+            )
         return self._found[origin, destination]
 
 

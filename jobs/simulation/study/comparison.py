@@ -5,13 +5,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fabroute.jobs.simulation.engine.demand import LoggedDemand
+from fabroute.jobs.simulation.engine.plant import Plant
 from fabroute.jobs.simulation.engine.run import WARM_UP_HOURS
-from fabroute.jobs.simulation.fitting.twin import Twin, fit_twin
+from fabroute.jobs.simulation.fitting.twin import Twin
 from fabroute.jobs.simulation.study.lineup import (
     FABROUTE,
+    NOT_TOLD,
     PAPER,
     POLICIES,
+    POLICY_LABELS,
     STATIC,
+    STATIC_ON_LAYOUT,
     Entrant,
     Lineup,
     Workers,
@@ -19,10 +24,10 @@ from fabroute.jobs.simulation.study.lineup import (
     workers,
 )
 from fabroute.jobs.simulation.study.outcomes import NO_ROUTE_CHOICE, Comparison, Design, PolicyResult
+from fabroute.jobs.simulation.study.preparation import twin_of_log, twin_of_plant
 from fabroute.jobs.simulation.study.trust import check_trust
 from fabroute.jobs.simulation.study.tuning import tuned
 from fabroute.server.routing.records import Log
-from fabroute.server.routing.request import Request
 from fabroute.server.routing.settings import MethodSettings, PolicySettings, with_preset
 from fabroute.server.routing.training.model_fit import fit
 from fabroute.server.routing.training.preparation import Progress, prepare
@@ -45,7 +50,24 @@ def compare_on_log(
 ) -> Comparison:
     """Fit the twin and the models to what was known before `until`, and compare the policies."""
     progress("Fitting the twin")
-    twin = fit_twin(log, until, method)
+    return _compare_in(*twin_of_log(log, until, method, design.conditions), method, policy, design, progress)
+
+
+def compare_on_plant(
+    plant: Plant,
+    method: MethodSettings,
+    policy: PolicySettings,
+    design: Design,
+    progress: Progress = lambda _: None,
+) -> Comparison:
+    """Fit the models to a log of a made-up plant, and compare the policies in that plant."""
+    progress("Writing the made-up plant's log")
+    return _compare_in(*twin_of_plant(plant, design.conditions), method, policy, design, progress)
+
+
+def _compare_in(
+    twin: Twin, log: Log, method: MethodSettings, policy: PolicySettings, design: Design, progress: Progress
+) -> Comparison:
     share = choice_share(Lineup(twin, {}, policy))
     if share < _LEAST_CHOICE_SHARE:
         return Comparison(design, share, None, {})
@@ -57,8 +79,10 @@ def compare_on_log(
 
 def compare(team: Workers, design: Design, progress: Progress = lambda _: None) -> Comparison:
     entrants = tuned_entrants(team, design, progress)
-    progress("Checking the twin against the log")
-    trust = check_trust(team, design.seed)
+    trust = None
+    if isinstance(team.arena.twin.plant.demand, LoggedDemand):
+        progress("Checking the twin against the log")
+        trust = check_trust(team, design.seed)
     return Comparison(design, choice_share(team.arena), trust, replicate(team, entrants, design, progress))
 
 
@@ -74,8 +98,15 @@ def _check_size(twin: Twin, design: Design) -> None:
 def choice_share(arena: Lineup) -> float:
     pairs = arena.twin.plant.demand.pairs()
     pairs = pairs[:: max(1, len(pairs) // 1000)]
-    options = arena.options(wide=True)
-    return float(np.mean([len(options.of(Request("", *pair, 0))) > 1 for pair in pairs]))
+    return float(np.mean([_has_second_path(arena.twin, *pair) for pair in pairs]))
+
+
+def _has_second_path(twin: Twin, origin: str, destination: str) -> bool:
+    weights = np.where(twin.barred(None), np.inf, 1.0)
+    first = twin.route_map.shortest(weights, origin, destination)
+    # Any path that leaves out one of its edges is now cheaper.
+    weights[first] = len(weights)
+    return twin.route_map.shortest(weights, origin, destination) != first
 
 
 def trained_arena(
@@ -105,6 +136,11 @@ def tuned_entrants(team: Workers, design: Design, progress: Progress = lambda _:
             if name not in (STATIC, FABROUTE):
                 progress(f"{label}: searching for its best settings")
             entrants.append(tuned(name, team, design.tuning_seeds, design.hours, design.load))
+    graph = team.arena.twin.reference.graph
+    if (team.arena.twin.barred(None)[graph.edge_count == 0] == 0).any():
+        entrants.insert(1, Entrant(STATIC_ON_LAYOUT))
+    if design.conditions.tells and FABROUTE in design.policies:
+        entrants.insert(-1, Entrant(NOT_TOLD))
     return entrants
 
 
@@ -116,7 +152,7 @@ def replicate(
     for entrant in entrants:
         own = []
         for number in range(1, design.replications + 1):
-            progress(f"{POLICIES[entrant.policy]}: run {number} of {design.replications}")
+            progress(f"{POLICY_LABELS[entrant.policy]}: run {number} of {design.replications}")
             own.append(next(scores))
         results[entrant.policy] = PolicyResult(entrant, own)
     return results

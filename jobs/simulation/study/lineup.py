@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
@@ -16,9 +17,8 @@ from fabroute.jobs.simulation.fitting.twin import Twin
 from fabroute.jobs.simulation.policies.learned import LearnedRouting
 from fabroute.jobs.simulation.policies.rivals import Options, OrderCount, SmoothedWeights, StaticRouting
 from fabroute.jobs.simulation.study.performance import Performance, measure, warm_from
-from fabroute.server.routing.candidates.generator import Generator
-from fabroute.server.routing.candidates.screening import Screen
 from fabroute.server.routing.model import Model
+from fabroute.server.routing.request import Request
 from fabroute.server.routing.router import Router
 from fabroute.server.routing.settings import PolicySettings, with_preset
 
@@ -30,14 +30,18 @@ POLICIES = {
     PAPER: "The paper",
     FABROUTE: "fabroute",
 }
+# These run beside the others where they have something to show.
+STATIC_ON_LAYOUT, NOT_TOLD = "static-full-layout", "fabroute-not-told"
+POLICY_LABELS = POLICIES | {STATIC_ON_LAYOUT: "Static, full layout", NOT_TOLD: "fabroute, not told"}
 _CANDIDATE_SETTINGS = {"candidate_count", "max_detour", "candidate_search"}
+_REUSE_PENALTY = 1.5
 
 _Result = TypeVar("_Result")
 
 
 class Entrant(NamedTuple):
     policy: str
-    # A rival's own settings, and `wide_candidates`: fabroute's candidates in place of the paper's.
+    # A rival's own settings. With `wide_candidates` it chooses among fixed paths, wide or the paper's.
     settings: Mapping[str, Any] = {}
 
 
@@ -52,6 +56,8 @@ class Score(NamedTuple):
     metrics: Performance
     # The share of a learned policy's answers after the warm-up that were fallbacks.
     fallback_share: float
+    # Moves after the warm-up, by device, or by "FROM>TO" where none is named.
+    device_moves: Mapping[str, int] = {}
 
 
 class Lineup:
@@ -64,11 +70,13 @@ class Lineup:
     def policy(self, entrant: Entrant) -> Policy:
         """A new one for each run. Candidates are shared between runs."""
         name, settings = entrant.policy, dict(entrant.settings)
-        if name == STATIC:
-            return StaticRouting(self.twin)
+        if name in (STATIC, STATIC_ON_LAYOUT):
+            return StaticRouting(self.twin, name == STATIC_ON_LAYOUT)
+        if name == NOT_TOLD:
+            return LearnedRouting(self.twin, self.router(Entrant(FABROUTE, settings)), told=False)
         if name in (PAPER, FABROUTE):
             return LearnedRouting(self.twin, self.router(entrant))
-        options = self.options(settings.pop("wide_candidates"))
+        options = self.options(settings.pop("wide_candidates")) if "wide_candidates" in settings else None
         return (OrderCount if name == ORDER_COUNT else SmoothedWeights)(self.twin, options, **settings)
 
     def router(self, entrant: Entrant) -> Router:
@@ -83,23 +91,41 @@ class Lineup:
 
     def options(self, wide: bool) -> Options:
         if wide not in self._options:
-            reference, policy = self.twin.reference, self._paper(wide)
-            generator = Generator(reference, Screen(reference.graph, 1, policy.max_path_edges), policy)
-            self._options[wide] = Options(self.twin, lambda request: generator.candidates(request).routes)
+            self._options[wide] = Options(self.twin, partial(self._fixed_paths, self._paper(wide)))
         return self._options[wide]
 
+    def _fixed_paths(self, limits: PolicySettings, request: Request) -> list[Sequence[str]]:
+        """Each search finds the edges of the paths before it dearer."""
+        twin, usual = self.twin, self.twin.reference.static_weights
+        weights = usual + twin.barred(request.carrier_type)
+        longest = limits.max_detour * twin.static_seconds(request.origin, request.destination)
+        found: list[Sequence[str]] = []
+        for _ in range(limits.candidate_count):
+            path = twin.route_map.shortest(weights, request.origin, request.destination)
+            weights[path] *= _REUSE_PENALTY
+            route = twin.route(path)
+            if path and usual[path].sum() <= longest and set(route).isdisjoint(request.visited):
+                found.append(route)
+        return found
+
     def _paper(self, wide: bool) -> PolicySettings:
-        """The site's limits on paths bind every policy."""
+        """The site's limits on paths bind the paper too."""
         kept = {"seen_turns_only", "max_path_edges"} | (_CANDIDATE_SETTINGS if wide else set())
         return with_preset(PolicySettings, "paper", PolicySettings(**self.settings.model_dump(include=kept)))
 
 
 def score(arena: Lineup, trial: Replication) -> Score:
     policy = arena.policy(trial.entrant)
-    run = simulate(arena.twin.plant, arena.twin.shift(trial.seed, trial.hours, trial.load), policy)
+    # Only the learned policies read the devices' telemetry, and writing it is much of a run's work.
+    plant = arena.twin.plant if isinstance(policy, LearnedRouting) else arena.twin.plant.muted()
+    run = simulate(plant, arena.twin.shift(trial.seed, trial.hours, trial.load), policy)
     decisions = policy.decisions if isinstance(policy, LearnedRouting) else []
     fell_back = [not decision.path for decision in decisions if decision.decision_time >= warm_from(run)]
-    return Score(measure(run), sum(fell_back) / max(1, len(fell_back)))
+    warm = warm_from(run)
+    moves = Counter(
+        row.device or f"{row.from_node}>{row.to_node}" for row in run.traversals if row.completed_at >= warm
+    )
+    return Score(measure(run), sum(fell_back) / max(1, len(fell_back)), moves)
 
 
 class Workers:

@@ -1,16 +1,19 @@
 """What a comparison is asked to run, and what it found."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
 from fabroute.jobs.simulation.engine.run import WARM_UP_HOURS
+from fabroute.jobs.simulation.study.conditions import Conditions
 from fabroute.jobs.simulation.study.lineup import (
     FABROUTE,
+    NOT_TOLD,
     ORDER_COUNT,
     POLICIES,
+    POLICY_LABELS,
     STATIC,
     Entrant,
     Replication,
@@ -24,7 +27,11 @@ _TUNING_RUNS = 2
 
 NO_ROUTE_CHOICE = (
     "These logs offer no route choice: hardly any command has a second path from its origin to its "
-    "destination, so every policy would route alike. `fabroute evaluate` still tests the predictions."
+    "destination, so every policy would route alike. `fabroute evaluate` still tests the predictions. "
+    "If the plant has other ways, import its route master as the `edge` table."
+)
+_MADE_UP = (
+    "The plant is made up. The policies knew only its log and, unless it was left out, its route master."
 )
 
 
@@ -36,6 +43,7 @@ class Design:
     seed: int = 0
     # Static is always run: it is the baseline.
     policies: Sequence[str] = tuple(POLICIES)
+    conditions: Conditions = field(default=Conditions())
 
     @property
     def seeds(self) -> range:
@@ -59,7 +67,7 @@ class PolicyResult:
 
     @property
     def label(self) -> str:
-        return POLICIES[self.entrant.policy]
+        return POLICY_LABELS[self.entrant.policy]
 
     @property
     def metrics(self) -> Performance:
@@ -79,19 +87,27 @@ class Comparison:
     design: Design
     # The share of commands that have more than one candidate.
     choice_share: float
-    # None and empty where the logs offer no route choice.
+    # None for a made-up plant. None and empty where the logs offer no route choice.
     trust: Trust | None
     results: dict[str, PolicyResult]
 
     @property
     def message(self) -> str:
-        return str(self.trust) if self.trust else NO_ROUTE_CHOICE
+        return str(self.trust or (_MADE_UP if self.results else NO_ROUTE_CHOICE))
 
     @property
     def lead(self) -> dict[str, Change] | None:
         """fabroute against the order count, where both ran."""
-        both = {FABROUTE, ORDER_COUNT} <= self.results.keys()
-        return self.results[FABROUTE].against(self.results[ORDER_COUNT]) if both else None
+        return self._fabroute_against(ORDER_COUNT)
+
+    @property
+    def gain_of_telling(self) -> dict[str, Change] | None:
+        """fabroute against itself when told nothing of the conditions, where both ran."""
+        return self._fabroute_against(NOT_TOLD)
+
+    def _fabroute_against(self, other: str) -> dict[str, Change] | None:
+        both = {FABROUTE, other} <= self.results.keys()
+        return self.results[FABROUTE].against(self.results[other]) if both else None
 
     def as_json(self) -> dict[str, Any]:
         def plain(changes: dict[str, Change]) -> dict[str, Any]:
@@ -119,4 +135,6 @@ class Comparison:
                 for name, result in self.results.items()
             },
             "fabroute_against_order_count": plain(self.lead) if self.lead else None,
+            "fabroute_against_not_told": plain(self.gain_of_telling) if self.gain_of_telling else None,
+            "conditions": asdict(design.conditions) | {"dirt": design.conditions.dirt._asdict()},
         }

@@ -22,6 +22,8 @@ class Performance(NamedTuple):
     waiting: float
     # Commands delivered in an hour.
     throughput: float
+    # The mean total of the commands that have the run's highest priority.
+    urgent: float = 0.0
 
 
 LABELS = {
@@ -40,15 +42,19 @@ def warm_from(run: Run) -> int:
 
 
 def measured(run: Run) -> list[Delivery]:
-    """The commands that arrived after the warm-up, however late they were delivered."""
-    deliveries = [delivery for delivery in run.deliveries if delivery.order.at >= warm_from(run)]
+    """The commands that arrived after the warm-up, however late they were delivered, but for those parked."""
+    deliveries = [
+        delivery for delivery in run.deliveries if delivery.order.at >= warm_from(run) and not delivery.parked
+    ]
     if not deliveries:
         raise FabrouteError("A simulated run had no command after its warm-up. Raise --hours or --load.")
     return deliveries
 
 
 def measure(run: Run) -> Performance:
-    times = [(d.completed_at - d.order.at, d.started_at - d.order.at, d.waited) for d in measured(run)]
+    deliveries = measured(run)
+    priorities = np.array([delivery.order.priority or 0 for delivery in deliveries])
+    times = [(d.completed_at - d.order.at, d.started_at - d.order.at, d.waited) for d in deliveries]
     total, queue, waiting = np.array(times).T / SECOND
     delivered = sum(warm_from(run) <= delivery.completed_at < run.end for delivery in run.deliveries)
     return Performance(
@@ -59,6 +65,7 @@ def measure(run: Run) -> Performance:
         internal_wait=float((waiting - queue).mean()),
         waiting=float(waiting.mean()),
         throughput=delivered * HOUR / (run.end - warm_from(run)),
+        urgent=float(total[priorities == priorities.max()].mean()),
     )
 
 

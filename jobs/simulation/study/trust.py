@@ -1,5 +1,6 @@
 """How far to trust a twin: its waits under the logged routing, beside the log's own."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -51,5 +52,6 @@ def check_trust(team: Workers, seed: int) -> Trust:
 
 
 def _waits_under_logged_routing(arena: Lineup, trial: Replication) -> list[float]:
-    run = simulate(arena.twin.plant, arena.twin.shift(trial.seed, trial.hours), LoggedRouting())
+    twin = replace(arena.twin, plant=(arena.twin.unchanged or arena.twin.plant).muted())
+    run = simulate(twin.plant, twin.shift(trial.seed, trial.hours), LoggedRouting())
     return [wait_seconds(row) for row in run.traversals if warm_from(run) <= row.completed_at < run.end]

@@ -22,14 +22,18 @@ def _choices(policy: str, twin: Twin) -> dict[str, Sequence[Any]]:
     if policy == ORDER_COUNT:
         usual = twin.reference.usual
         move = float(np.average(usual.edge_transfer, weights=usual.edge_count))
-        prices = [float(f"{share * move:.2g}") for share in (0.45, 0.1, 0.2, 0.3, 0.65, 1.0)]
-        return {"seconds": prices, "per_server": (True, False), "wide_candidates": (True, False)}
+        return {
+            "seconds": [float(f"{share * move:.2g}") for share in (0.65, 0.1, 0.25, 0.45, 1.0, 1.5)],
+            "fade": (0.8, 0.6, 1.0),
+            "per_server": (True, False),
+            "by_move_time": (True, False),
+            "usual_waits": (False, True),
+        } | ({"full_seconds": (300, 100, 900)} if twin.plant.shelves else {})
     if policy == SMOOTHED:
         return {
             "per_device": (True, False),
             "smoothing": (0.5, 0.1, 0.25, 0.9),
             "half_life_minutes": (5, 2, 15, 60),
-            "wide_candidates": (True, False),
         }
     if policy == PAPER:
         return {"risk_tolerance": (0.05, 0.25, 1.0), "wide_candidates": (False, True)}

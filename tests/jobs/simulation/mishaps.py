@@ -13,12 +13,10 @@ from fabroute.jobs.simulation.engine.demand import Order
 from fabroute.jobs.simulation.engine.event_loop import simulate
 from fabroute.jobs.simulation.engine.plant import Stop
 from fabroute.jobs.simulation.policies.learned import LearnedRouting
-from fabroute.jobs.simulation.policies.rivals import LoggedRouting
-from fabroute.jobs.simulation.study.lineup import FABROUTE, Entrant, score
+from fabroute.jobs.simulation.study.lineup import FABROUTE, score
 from fabroute.jobs.simulation.study.performance import measure, measured
 from fabroute.server.routing.records import HOUR, MINUTE, SECOND
 from fabroute.server.routing.request import Request
-from fabroute.server.routing.selection import choose
 
 LAG = 30 * SECOND
 BATCH_SIZE = 12
@@ -30,8 +28,8 @@ DEADLINE_FACTOR = 1.25
 
 
 def undisturbed(arena, trial):
-    metrics, fallback_share = score(arena, trial)
-    return _times(metrics) | {"fallback %": 100 * fallback_share}
+    scored = score(arena, trial)
+    return _times(scored.metrics) | {"fallback %": 100 * scored.fallback_share}
 
 
 def late_rows(arena, trial):
@@ -93,40 +91,16 @@ def asked_again(arena, trial):
     }
 
 
-def deadlines(arena, trial):
-    run = simulate(arena.twin.plant, _with_deadlines(arena, trial), arena.policy(trial.entrant))
-    return {"missed %": 100 * np.mean([_missed(d) for d in measured(run)])} | _times(measure(run))
-
-
-def deadline_rule(arena, trial):
-    """What the rule for deadlines adds, which is less than the noise between two closed-loop runs.
-
-    fabroute runs without the rule. The run is then replayed with every route as it was, except those
-    that the rule would have changed.
-    """
-    plant, shift, changed = arena.twin.plant, _with_deadlines(arena, trial), {}
-
-    class WithoutTheRule(LearnedRouting):
-        def answer(self, request, run):
-            answer = super().answer(request, run)
-            if answer.selected:
-                surer = choose(answer.candidates, request, arena.settings).selected
-                if surer is not answer.selected:
-                    changed[request.command_id] = surer.path
-            return answer
-
-    router = arena.router(Entrant(FABROUTE, {"deadline_margin": 1.0}))
-    without = simulate(plant, shift, WithoutTheRule(arena.twin, router))
-    orders = [
-        order._replace(logged_path=changed.get(command.command_id, command.path))
-        for order, command in zip(shift.orders, without.commands, strict=True)
-    ]
-    replayed = simulate(plant, replace(shift, orders=orders), LoggedRouting())
-    figures = {"commands": len(orders), "changed": len(changed)}
-    for name, run in (("without", without), ("with", replayed)):
-        figures[f"missed {name}"] = sum(_missed(d) for d in run.deliveries if d.command_id in changed)
-        figures[f"all missed {name}"] = sum(map(_missed, run.deliveries))
-    return figures
+def deadlines(arena, trial, rule=True):
+    """Without the rule, the policy is not told of the deadlines that its deliveries are held to."""
+    shift = _with_deadlines(arena, trial)
+    orders = shift.orders if rule else [order._replace(deadline=None) for order in shift.orders]
+    run = simulate(arena.twin.plant, replace(shift, orders=orders), arena.policy(trial.entrant))
+    due = {
+        c.command_id: order.deadline or np.inf for c, order in zip(run.commands, shift.orders, strict=True)
+    }
+    missed = [delivery.completed_at > due[delivery.command_id] for delivery in measured(run)]
+    return {"missed %": 100 * np.mean(missed)} | _times(measure(run))
 
 
 def _with_deadlines(arena, trial):
@@ -139,10 +113,6 @@ def _with_deadlines(arena, trial):
         return None if None in edges else order.at + int(DEADLINE_FACTOR * usual[edges].sum() * SECOND)
 
     return replace(shift, orders=[order._replace(deadline=deadline(order)) for order in shift.orders])
-
-
-def _missed(delivery):
-    return delivery.completed_at > (delivery.order.deadline or np.inf)
 
 
 def avoidable_device(arena):

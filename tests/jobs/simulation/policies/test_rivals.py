@@ -53,7 +53,7 @@ def test_the_order_count_prices_open_commands_until_they_pass(wide, expected):
 
 
 def test_smoothed_weights_shun_a_link_after_a_long_wait_and_try_it_again_later():
-    settings = {"smoothing": 0.5, "half_life_minutes": 5, "per_device": True, "wide_candidates": True}
+    settings = {"smoothing": 0.5, "half_life_minutes": 5, "per_device": True}
     stop = Stop("BD", START, START + 500 * SECOND)
     assert relays_taken(SMOOTHED, [0, 600, 3000], [stop], **settings) == "BCB"
 
@@ -73,6 +73,7 @@ def test_tuning_ends_where_no_single_change_helps():
     with workers(small_arena(), 1) as team:
         best = tuned(ORDER_COUNT, team, [7], 2, 1.3).settings
     assert mean() < mean(wide_candidates=False)
+    assert mean() <= mean(usual_waits=not best["usual_waits"])
     assert mean() <= mean(per_server=not best["per_server"])
     assert mean() < mean(seconds=0)
 

@@ -7,14 +7,21 @@ import pytest
 
 from fabroute.jobs.simulation.engine.event_loop import simulate
 from fabroute.jobs.simulation.policies.learned import LearnedRouting
-from fabroute.jobs.simulation.study.lineup import FABROUTE, STATIC, Entrant, Replication
+from fabroute.jobs.simulation.study.lineup import FABROUTE, ORDER_COUNT, STATIC, Entrant, Replication
+from fabroute.jobs.simulation.study.performance import paired_change
+from fabroute.jobs.simulation.study.tuning import untuned
 from tests.jobs.simulation import mishaps
 from tests.jobs.simulation.toys import small_arena
 
 
+def each_run(job, policy, runs=2, load=1.25):
+    entrant = untuned(policy, small_arena().twin)
+    results = [job(small_arena(), Replication(entrant, seed, 2, load)) for seed in range(runs)]
+    return {name: [result[name] for result in results] for name in results[0]}
+
+
 def figures(job, policy, runs=2, load=1.25):
-    results = [job(small_arena(), Replication(Entrant(policy), seed, 2, load)) for seed in range(runs)]
-    return {name: np.mean([result[name] for result in results]) for name in results[0]}
+    return {name: np.mean(values) for name, values in each_run(job, policy, runs, load).items()}
 
 
 @pytest.mark.parametrize("job", [mishaps.undisturbed, mishaps.late_rows])
@@ -24,11 +31,13 @@ def test_carriers_wait_less_than_on_static_routes(job):
     assert ours["mean s"] < static["mean s"]
 
 
-def test_a_batch_spreads_out_before_any_of_its_rows_is_known():
-    ours, static = figures(mishaps.batch, FABROUTE), figures(mishaps.batch, STATIC)
-    assert static["via the device %"] == 100
-    assert 0 < ours["via the device %"] < 85
-    assert ours["mean s"] < static["mean s"]
+@pytest.mark.xfail(
+    strict=True, reason="More of a batch stays on the shared device than under the order count."
+)
+def test_a_batch_spreads_at_least_as_well_as_under_the_order_count():
+    ours, rival, static = (figures(mishaps.batch, name, runs=4) for name in (FABROUTE, ORDER_COUNT, STATIC))
+    assert ours["via the device %"] <= rival["via the device %"] < static["via the device %"] == 100
+    assert ours["mean s"] <= rival["mean s"] < static["mean s"]
 
 
 @pytest.mark.parametrize("telemetry", [True, False])
@@ -41,6 +50,12 @@ def test_traffic_leaves_a_stopped_device_and_returns(telemetry):
 def test_fewer_deadlines_are_missed_than_on_static_routes():
     job = mishaps.deadlines
     assert figures(job, FABROUTE)["missed %"] < 0.8 * figures(job, STATIC)["missed %"]
+
+
+@pytest.mark.xfail(strict=True, reason="The rule helps the commands that it reroutes at the others' cost.")
+def test_deadlines_cut_the_plants_total_misses():
+    told, not_told = (each_run(partial(mishaps.deadlines, rule=rule), FABROUTE, 4) for rule in (True, False))
+    assert paired_change(told["missed %"], not_told["missed %"]).high < 0
 
 
 def test_asked_at_each_relay_it_never_turns_back_and_changes_only_for_a_clear_gain():

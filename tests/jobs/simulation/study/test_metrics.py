@@ -14,7 +14,7 @@ def test_times_are_split_as_in_the_paper_and_the_warm_up_is_left_out():
     run.end = run.start + 4 * HOUR
     # The second carrier waits 10 s for the belt and 90 s for the lift.
     assert measure(run) == Performance(
-        mean=160, p95=205, queue=5, transfer=155, internal_wait=45, waiting=50, throughput=1
+        mean=160, p95=205, queue=5, transfer=155, internal_wait=45, waiting=50, throughput=1, urgent=160
     )
 
 

@@ -1,0 +1,62 @@
+"""Finite room, in a stocker or on a stretch of track."""
+
+from collections import deque
+from collections.abc import Callable, Generator
+from typing import Any
+
+import numpy as np
+import simpy
+
+from fabroute.server.routing.records import HOUR, MINUTE
+
+# Carriers that each wait for the other's place would wait for ever. After this long an operator finds room.
+LONGEST_BLOCK = 15 * MINUTE
+# Lots that no order concerns stay this long on average, and would fill this share of an endless stocker.
+_LOT_STAY = 2 * HOUR
+_LOT_FILL = 0.85
+
+
+class Room:
+    """Places are given in the order in which they were asked for."""
+
+    def __init__(self, env: simpy.Environment, capacity: int) -> None:
+        self._env, self._capacity = env, capacity
+        self._taken = 0
+        self._queue: deque[simpy.Event] = deque()
+        # The places that are taken and filled. The rest are kept for carriers on their way.
+        self.stored = 0
+
+    def reserve(self) -> Generator[simpy.Event, Any, None]:
+        if self._taken < self._capacity:
+            self._taken += 1
+            return
+        turn = self._env.event()
+        self._queue.append(turn)
+        self._env.timeout(LONGEST_BLOCK).callbacks.append(lambda _: turn.triggered or self._admit())
+        yield turn
+
+    def leave(self, _: object = None) -> None:
+        self.stored -= 1
+        self._taken -= 1
+        if self._queue and self._taken < self._capacity:
+            self._admit()
+
+    def _admit(self) -> None:
+        self._taken += 1
+        self._queue.popleft().succeed()
+
+    def stock(
+        self, random: np.random.Generator, going: Callable[[], bool]
+    ) -> Generator[simpy.Event, Any, None]:
+        """Lots come and go at random. One that finds no place is stored elsewhere."""
+        at_first = random.poisson(_LOT_FILL * self._capacity)
+        while going():
+            if at_first:
+                at_first -= 1
+            else:
+                yield self._env.timeout(int(random.exponential(_LOT_STAY / _LOT_FILL / self._capacity)))
+            stay = int(random.exponential(_LOT_STAY))
+            if self._taken < self._capacity:
+                self._taken += 1
+                self.stored += 1
+                self._env.timeout(stay).callbacks.append(self.leave)

@@ -1,0 +1,116 @@
+"""Plants of overhead vehicles on one-way rails."""
+
+import csv
+import gzip
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from fabroute.jobs.simulation.engine.demand import MadeUpDemand
+from fabroute.jobs.simulation.engine.durations import Duration
+from fabroute.jobs.simulation.engine.plant import Edge, Plant, Resource, Service, Track
+from fabroute.jobs.simulation.made_up.builder import Layout
+from fabroute.jobs.simulation.policies.shortest import ShortestPaths
+from fabroute.server.routing.records import Node
+from fabroute.storage.errors import FabrouteError
+
+_TRACK = Track(headway_seconds=2.0, load=Duration(15, "lognormal", 0.2))
+# Metres a second, and the metres of track that a vehicle in a queue takes.
+_SPEED, _CURVE_SPEED, _SPACING = 2.0, 0.8, 3.0
+_STATIONS, _FLOWS = 36, 200
+# Of the busiest node, with every vehicle on its shortest path.
+_UTILISATION = 0.65
+_BREAKDOWNS_PER_HOUR, _BREAKDOWN = 0.5, Duration(120, "lognormal", 0.6)
+
+
+def rail_fab(aisles: int = 4, bays: int = 6, seed: int = 0) -> Plant:
+    """Aisles crossed by bays, each running against its neighbours. A bay has two ports between aisles."""
+    random = np.random.default_rng(seed)
+    metres: dict[Edge, float] = {}
+
+    def lay(nodes: list[str], forward: bool, length: float) -> None:
+        for edge in pairwise(nodes if forward else nodes[::-1]):
+            metres[edge] = length * random.uniform(0.8, 1.2)
+
+    for aisle in range(aisles):
+        lay([f"J{aisle}-{bay}" for bay in range(bays)], aisle % 2 == 0, 24)
+    ports = []
+    for bay in range(bays):
+        for aisle in range(aisles - 1):
+            ports += [f"PORT{aisle}-{bay}{side}" for side in "AB"]
+            lay([f"J{aisle}-{bay}", *ports[-2:], f"J{aisle + 1}-{bay}"], bay % 2 == 1, 12)
+    return over_rails(metres, {edge: length / _SPEED for edge, length in metres.items()}, ports, seed)
+
+
+def rail_from_file(path: Path, seed: int = 0) -> Plant:
+    """A CSV file, gzipped or not, of from_node, to_node, length_mm, and optionally curve (0 or 1)."""
+    metres, seconds = {}, {}
+    try:
+        with (gzip.open if path.suffix == ".gz" else open)(path, "rt", encoding="utf-8-sig") as file:
+            for row in csv.DictReader(file):
+                edge, length = (row["from_node"], row["to_node"]), float(row["length_mm"]) / 1000
+                if not 0 <= length < 1e5 or edge[0] == edge[1]:
+                    raise ValueError(f"edge {'>'.join(edge)} is a loop, or its length is out of range")
+                metres[edge], seconds[edge] = (
+                    length,
+                    length / (_CURVE_SPEED if row.get("curve") == "1" else _SPEED),
+                )
+    except (OSError, EOFError, ValueError, TypeError, KeyError, csv.Error) as error:
+        cause = f"it has no column {error}" if isinstance(error, KeyError) else error
+        raise FabrouteError(
+            f"Cannot read the rail layout {path}: {cause}. It must be a CSV file with the columns "
+            "from_node, to_node and length_mm."
+        ) from error
+    nodes = _largest_circuit(list(metres))
+    if len(nodes) < 3:
+        raise FabrouteError(
+            f"The rails in {path} form no circuit. Each row is one way, from_node to to_node."
+        )
+    # Ports are on plain track, where there is enough of it.
+    degree = Counter(node for edge in metres for node in edge)
+    plain = [node for node in nodes if degree[node] == 2]
+    ports = np.random.default_rng(seed).permutation(plain if len(plain) > 2 else nodes)[:_STATIONS].tolist()
+    return over_rails(metres, seconds, ports, seed)
+
+
+def over_rails(
+    metres: Mapping[Edge, float], seconds: Mapping[Edge, float], ports: Sequence[str], seed: int
+) -> Plant:
+    """Random traffic between the ports. The log names no device, and has no telemetry."""
+    names = dict.fromkeys(node for edge in metres for node in edge)
+    flows = Layout(np.random.default_rng(seed)).flows(ports, ports, _FLOWS)
+    paths, busy = (
+        ShortestPaths({edge: time + _TRACK.headway_seconds for edge, time in seconds.items()}, names),
+        dict.fromkeys(names, 0.0),
+    )
+    for pair, share in flows.items():
+        for node in paths.between(*pair):
+            busy[node] += share * (_TRACK.headway_seconds + (_TRACK.load.mean if node in pair else 0))
+    stretch = Resource(incidents_per_hour=_BREAKDOWNS_PER_HOUR / len(metres), incident=_BREAKDOWN)
+    return Plant(
+        nodes=[Node(name, equipment_type="PORT" if name in ports else "RAIL", relay=True) for name in names],
+        relays=frozenset(names),
+        resources={
+            ">".join(edge): replace(stretch, servers=max(1, math.floor(length / _SPACING)))
+            for edge, length in metres.items()
+        },
+        moves={edge: Service(">".join(edge), Duration(time, variation=0)) for edge, time in seconds.items()},
+        demand=MadeUpDemand(flows, _UTILISATION * 3600 * sum(flows.values()) / max(busy.values())),
+        track=_TRACK,
+    )
+
+
+def _largest_circuit(edges: Sequence[Edge]) -> list[str]:
+    """The most nodes that can all reach each other."""
+    if not edges:
+        return []
+    names, ends = np.unique(np.array(edges).ravel(), return_inverse=True)
+    links = sparse.coo_array((np.ones(len(edges)), (ends[::2], ends[1::2])), shape=(len(names), len(names)))
+    _, parts = sparse.csgraph.connected_components(links, connection="strong")
+    return list(names[parts == np.bincount(parts).argmax()].tolist())
