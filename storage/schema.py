@@ -59,11 +59,16 @@ def upgrade(engine: Engine) -> str | None:
         return found
 
 
+def unwatched_tables(connection: Connection) -> set[str]:
+    """Those with a trigger that is missing or switched off."""
+    return set(connection.scalars(text("SELECT source FROM fabroute.faulty_triggers()")))
+
+
 def restore_triggers(engine: Engine) -> list[str]:
     """Put back triggers that were lost with a replaced table, or switched off. Returns the tables mended."""
     with engine.begin() as connection:
         # Looking needs no right, so any role may run an upgrade that has nothing to do.
-        faulty = set(connection.scalars(text("SELECT source FROM fabroute.faulty_triggers()")))
+        faulty = unwatched_tables(connection)
         if not faulty:
             return []
         hold(connection, Lock.MIGRATION)

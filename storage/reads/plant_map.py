@@ -12,6 +12,8 @@ _NEWEST = f"""(
     ORDER BY completed_at DESC LIMIT {NEWEST_MOVES}
 ) AS newest"""
 
+NAMING_TABLES = ("edge_traversal", "edge", "node", "device")
+
 # From, to and device.
 EdgeKey = tuple[str, str, str | None]
 

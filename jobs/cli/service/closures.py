@@ -14,15 +14,16 @@ from fabroute.jobs.settings import load_settings
 from fabroute.server.routing.records import MINUTE, SECOND
 from fabroute.storage.closures import Target, add_closure, end_closures, read_closures_from
 from fabroute.storage.connection.database import limit_lock_waits
+from fabroute.storage.connection.locks import lock_tables
 from fabroute.storage.errors import FabrouteError
 from fabroute.storage.job_runs import database_time
 from fabroute.storage.reads.plant_log import LATEST
-from fabroute.storage.reads.plant_map import PlantNames, plant_names
+from fabroute.storage.reads.plant_map import NAMING_TABLES, PlantNames, plant_names
 
 _LOCK_SECONDS = 5
 
-Node = Annotated[str | None, typer.Argument(metavar="[NODE]", help="A node, or where an edge starts.")]
-ToNode = Annotated[str | None, typer.Argument(metavar="[TO_NODE]", help="Where the edge ends.")]
+Node = Annotated[str | None, typer.Argument(metavar="NODE", help="A node, or where an edge starts.")]
+ToNode = Annotated[str | None, typer.Argument(metavar="TO_NODE", help="Where the edge ends.")]
 DeviceOption = Annotated[
     str | None, typer.Option(metavar="ID", help="Alone: a whole device. With an edge: only that car of it.")
 ]
@@ -40,7 +41,9 @@ def close(
     length: Annotated[
         str | None, typer.Option("--for", metavar="DURATION", help="Such as 90m or 2h, in place of --until.")
     ] = None,
-    reason: Annotated[str | None, typer.Option(help="Shown wherever the closure is listed.")] = None,
+    reason: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="Shown wherever the closure is listed.")
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Close a node, an edge or a device, now or for planned hours. Running servers follow at once."""
@@ -123,6 +126,7 @@ def _transaction() -> Iterator[tuple[Connection, int]]:
     with database(load_settings()) as engine:
         limit_lock_waits(engine, _LOCK_SECONDS)
         with engine.begin() as connection:
+            lock_tables(connection, ("closure", *NAMING_TABLES))
             yield connection, to_micros(database_time(connection))
 
 
