@@ -15,11 +15,14 @@ from fabroute.jobs.evaluation.results import Evaluation
 from fabroute.jobs.evaluation.shadow import AdviceRecord, DecisionRecord, read_decision_log
 from fabroute.jobs.moments import to_datetime
 from fabroute.jobs.report.queues import Queues, queues_of
+from fabroute.jobs.report.traffic_map import Rerouting, TrafficMap
 from fabroute.jobs.settings import Settings
 from fabroute.jobs.simulation.study.comparison import compare_on_log
 from fabroute.jobs.simulation.study.outcomes import Comparison, Design
 from fabroute.jobs.status.problems import data_problems
+from fabroute.jobs.trial.standing import Standing, read_standing
 from fabroute.server.routing.records import DAY
+from fabroute.server.routing.router import Router
 from fabroute.server.routing.training.preparation import Progress
 from fabroute.storage.errors import FabrouteError
 
@@ -63,6 +66,10 @@ class Evidence:
     riskiest: Sequence[RiskyCommand] = ()
     # Whether `riskiest` comes from replaying the log, as the service has advised on nothing.
     replayed: bool = False
+    traffic_map: TrafficMap | None = None
+    # From replaying the log. A simulation's is in `comparison`.
+    rerouting: Rerouting | None = None
+    standing: Standing | None = None
 
 
 def gather(
@@ -78,6 +85,7 @@ def gather(
     decisions = read_decision_log(engine)
     evidence = Evidence(zone, data_problems(engine), shadow=decisions.shadow, live=decisions.live)
     evidence.riskiest = _riskiest(_advised(decisions))
+    evidence.standing = read_standing(engine)
     log, trips = whole_log(engine, settings)
     if trips:
         ends = [move.row.completed_at for trip in trips for move in trip.moves]
@@ -85,6 +93,7 @@ def gather(
         recent = evidence.period.end - settings.reference_days * DAY
         moves = [move for trip in trips for move in trip.moves if move.started_at >= recent]
         evidence.queues = queues_of(moves, zone)
+        evidence.traffic_map = TrafficMap(log, moves) if moves else None
     try:
         trial = Backtest.of(log, trips, settings.method, progress)
     except FabrouteError as error:
@@ -93,6 +102,9 @@ def gather(
             evidence.why_no_comparison = "No data: the logs hold too little to simulate."
         return evidence
     evidence.evaluation, evidence.deliveries = run_experiment(trial, ablate=ablate, progress=progress)
+    if evidence.traffic_map and (model := evidence.deliveries.model):
+        progress("Asking for the later commands' routes")
+        evidence.rerouting = evidence.traffic_map.replayed(log, trial.later, Router(model, settings.policy))
     if not evidence.riskiest:
         evidence.riskiest, evidence.replayed = _riskiest(_replayed(evidence.deliveries)), True
     if simulate:

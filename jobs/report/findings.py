@@ -5,6 +5,8 @@ from typing import Literal, NamedTuple
 from fabroute.jobs.report.evidence import Evidence
 from fabroute.jobs.simulation.study.lineup import FABROUTE, STATIC
 from fabroute.jobs.simulation.study.outcomes import Comparison
+from fabroute.jobs.trial.analysis import Verdict
+from fabroute.jobs.trial.standing import Standing
 from fabroute.jobs.wording import counted, duration, percent
 
 _PROBLEMS_SHOWN = 2
@@ -51,6 +53,8 @@ def _predictions(evidence: Evidence) -> tuple[str, list[str], Tone]:
 
 def _gain(evidence: Evidence) -> tuple[str, list[str], Tone]:
     comparison, shadow = evidence.comparison, evidence.shadow and evidence.shadow.figures
+    if measured := evidence.standing and _measured_gain(evidence.standing):
+        return measured
     if comparison and not comparison.results:
         return "No choice of route", [comparison.message], "unknown"
     if comparison and FABROUTE in comparison.results:
@@ -71,6 +75,18 @@ def _gain(evidence: Evidence) -> tuple[str, list[str], Tone]:
             0, f"Carriers spend {share} of their time waiting. That is what routing can work on."
         )
     return "Not measured yet", sentences, "unknown"
+
+
+def _measured_gain(standing: Standing) -> tuple[str, list[str], Tone] | None:
+    """A trial that has reached a verdict outranks any simulation."""
+    verdict, sentences = standing.findings.verdict, [standing.headline]
+    if verdict == Verdict.BETTER:
+        return "A gain, measured on this plant", sentences, "good"
+    if verdict == Verdict.WORSE:
+        return "A loss, measured on this plant", sentences, "warning"
+    if verdict == Verdict.NO_DIFFERENCE:
+        return "No difference on this plant", sentences, "unknown"
+    return None
 
 
 def _simulated_gain(comparison: Comparison) -> tuple[str, list[str], Tone]:

@@ -2,9 +2,11 @@
 
 import os
 import re
-from datetime import UTC, datetime
+from datetime import datetime
 from importlib.metadata import version
+from importlib.resources import files
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
@@ -15,10 +17,11 @@ from fabroute.jobs import wording
 from fabroute.jobs.evaluation import text_tables
 from fabroute.jobs.evaluation.deliveries import DEADLINE_FACTORS
 from fabroute.jobs.evaluation.shadow import arrivals
-from fabroute.jobs.moments import to_datetime
+from fabroute.jobs.moments import local_time, site_timezone
 from fabroute.jobs.report import charts
 from fabroute.jobs.report.evidence import Evidence, gather
 from fabroute.jobs.report.findings import findings_of
+from fabroute.jobs.report.traffic_map import simulated_rerouting
 from fabroute.jobs.settings import Settings
 from fabroute.jobs.simulation.study.lineup import FABROUTE, ORDER_COUNT, STATIC
 from fabroute.jobs.simulation.study.outcomes import Comparison
@@ -43,7 +46,9 @@ def write_report(
     title: str = _TITLE,
 ) -> None:
     """The default report, with a comparison that has already been run."""
-    evidence = gather(engine, settings, UTC, progress)
+    evidence = gather(
+        engine, settings, ZoneInfo(settings.timezone) if settings.timezone else site_timezone(), progress
+    )
     evidence.comparison = comparison
     write_page(evidence, output, title)
 
@@ -77,7 +82,7 @@ def write_page(evidence: Evidence, output: Path, title: str = _TITLE) -> None:
 
 def render(evidence: Evidence, title: str) -> str:
     def when(moment: int | datetime, year: bool = False) -> str:
-        local = (to_datetime(moment) if isinstance(moment, int) else moment).astimezone(evidence.zone)
+        local = local_time(moment, evidence.zone)
         return f"{local.day} {local:%b %Y, %H:%M}" if year else f"{local.day} {local:%b %H:%M}"
 
     environment = Environment(
@@ -113,6 +118,9 @@ def render(evidence: Evidence, title: str) -> str:
         findings=findings_of(evidence),
         version=version("fabroute"),
         plotly=Markup(get_plotlyjs()),
+        map_script=Markup((files("fabroute.server.web.static") / "plant_map.js").read_text(encoding="utf-8")),
+        rerouting=simulated_rerouting(evidence.comparison) or evidence.rerouting,
+        choice=None,
     )
 
 

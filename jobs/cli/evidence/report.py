@@ -7,8 +7,9 @@ from zoneinfo import ZoneInfo
 
 import typer
 
-from fabroute.jobs.cli.console import JsonFlag, database, print_json, progress, say
+from fabroute.jobs.cli.console import JsonFlag, database, print_json, progress, say, warn
 from fabroute.jobs.cli.evidence.evaluate import AblateFlag
+from fabroute.jobs.moments import zone_warning
 from fabroute.jobs.settings import load_settings
 from fabroute.storage.errors import FabrouteError
 
@@ -25,7 +26,7 @@ def report(
         str | None,
         typer.Option(
             metavar="ZONE",
-            help="Show times in this zone, such as Asia/Taipei. Default: FABROUTE_SCHEDULE_TIMEZONE, or UTC.",
+            help="Show times in this zone, such as Asia/Taipei. Default: FABROUTE_TIMEZONE, or UTC.",
         ),
     ] = None,
     as_json: JsonFlag = False,
@@ -34,9 +35,12 @@ def report(
     from fabroute.jobs.report.evidence import gather
     from fabroute.jobs.report.findings import findings_of
     from fabroute.jobs.report.page import check_writable, write_page
+    from fabroute.jobs.report.traffic_map import simulated_rerouting
 
     settings = load_settings()
-    zone = _zone(timezone or settings.schedule_timezone)
+    zone = _zone(timezone or settings.timezone or settings.schedule_timezone)
+    if misleading := zone_warning(zone):
+        warn(misleading)
     check_writable(output)
     with database(settings) as engine, progress() as step:
         evidence = gather(engine, settings, zone, step, ablate=ablate, simulate=simulate)
@@ -54,6 +58,8 @@ def report(
                 "shadow": evidence.shadow and evidence.shadow.figures,
                 "live": evidence.live and evidence.live.figures,
                 "riskiest": evidence.riskiest,
+                "rerouting": simulated_rerouting(evidence.comparison) or evidence.rerouting,
+                "trial": evidence.standing and evidence.standing.as_json(),
             }
         )
         return

@@ -1,20 +1,19 @@
 """The page in headless Chromium, with no network."""
 
-import shutil
 import subprocess
 
 import pytest
 
 from tests.jobs.report.conftest import COMMAND_NAME, DEVICE_NAMES
 from tests.jobs.report.pages import Page
+from tests.tools import need
 
 pytestmark = pytest.mark.system
 
 
 def opened(path, folder):
     """The page once its scripts have run, and what it wrote to the console."""
-    chromium = shutil.which("chromium")
-    assert chromium, "Install the packages in .ci/debian-packages."
+    chromium = need("chromium", "chromium-browser")
     flags = ["--headless", "--no-sandbox", "--disable-gpu", "--enable-logging=stderr", "--dump-dom"]
     offline = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
     command = [chromium, *flags, *offline, f"--user-data-dir={folder}", path.as_uri()]
@@ -27,12 +26,16 @@ def test_every_chart_is_drawn_with_its_names_as_typed(awkward_report, tmp_path):
     classes = [given.get("class", "").split() for _, given in page.tags]
 
     assert console == []
-    assert sum("chart" in each for each in classes) == sum("cartesianlayer" in each for each in classes) == 5
+    charts, maps, drawn = (
+        sum(name in each for each in classes) for name in ("chart", "map", "cartesianlayer")
+    )
+    assert (charts, maps, drawn) == (5, 2, 7)
     assert [given for tag, given in page.tags if tag == "image"], "The heat map has no picture."
     worst = [bottleneck["device"] for bottleneck in awkward_report[1]["bottlenecks"][:5]]
     for name in DEVICE_NAMES.values():
         # Once on the heat map's axis, and once more in the table of the worst.
         assert page.text("queues").count(name) == 1 + (name in worst)
+        assert name in page.text("map")
     assert COMMAND_NAME in page.text("riskiest")
 
 

@@ -1,5 +1,7 @@
 """`fabroute report`, without a browser."""
 
+import json
+import re
 from dataclasses import replace
 from datetime import UTC
 
@@ -7,14 +9,18 @@ import pytest
 
 from fabroute.jobs.report.evidence import Evidence
 from fabroute.jobs.report.page import render
+from fabroute.jobs.report.traffic_map import TrafficMap
 from fabroute.jobs.simulation.study.lineup import FABROUTE, STATIC, Entrant, Score
 from fabroute.jobs.simulation.study.outcomes import Comparison, Design, PolicyResult
 from fabroute.jobs.simulation.study.performance import Performance
 from fabroute.jobs.simulation.study.trust import Trust
+from fabroute.jobs.trial.standing import read_standing
+from fabroute.server.routing.network.trips import clean_moves
 from fabroute.server.routing.records import MINUTE
 from tests.jobs.evaluation.quick import run_quickly
 from tests.jobs.report.conftest import COMMAND_NAME, DEVICE_NAMES
 from tests.jobs.report.pages import Page
+from tests.jobs.trial.test_control import REPLAY, feed
 from tests.plants import small_run, write_run
 
 
@@ -54,19 +60,72 @@ def test_shadow_mode_and_the_ablation_are_shown(page, awkward_report):
     assert [each["command_id"] for each in awkward_report[1]["riskiest"]] == [COMMAND_NAME, "usual"]
 
 
+def test_the_map_shows_the_waiting_and_the_traffic_that_would_move(page, awkward_report):
+    markup, result = awkward_report[0].read_text(encoding="utf-8"), awkward_report[1]
+    waiting, shifts = map(json.loads, re.findall(r'<div class="map".*?json">(.*?)</script>', markup))
+    worst, greatest = result["bottlenecks"][0], result["rerouting"]["shifts"][0]
+
+    assert waiting[0]["label"] == f"{worst['device']} {worst['share_of_waiting']:.1%}"
+    assert 0 < result["rerouting"]["rerouted"] < result["rerouting"]["replayed"]
+    assert shifts[0]["symbol"] == (
+        "triangle-up" if greatest["after"] > greatest["before"] else "triangle-down"
+    )
+    assert f"{greatest['device']} ({greatest['before']} to {greatest['after']})" in page.text("map")
+    # Whichever way a carrier goes, the same crane takes it from its tool.
+    assert not [each for each in result["rerouting"]["shifts"] if each["device"].startswith("CRANE")]
+
+
+def test_a_simulation_says_where_the_traffic_goes_in_place_of_the_replay():
+    comparison = compared((90, 180, 270))
+    for policy, moves in (
+        (STATIC, {"LIFT-A": 10, "CRANE-1A": 5}),
+        (FABROUTE, {"LIFT-A": 6, "LIFT-B": 4, "CRANE-1A": 5}),
+    ):
+        scores = comparison.results[policy].scores
+        scores[:] = [score._replace(device_moves=moves) for score in scores]
+    log = small_run().before(small_run().start + 60 * MINUTE).log()
+    drawn = TrafficMap(log, list(clean_moves(log.traversals)))
+
+    said = Page(render(Evidence(UTC, [], comparison=comparison, traffic_map=drawn), "Title")).text("map")
+
+    assert (
+        "Simulated" in said and "fall most at LIFT-A (30 to 18). They rise most at LIFT-B (0 to 12)." in said
+    )
+
+
+def test_a_trials_verdict_is_the_gain_that_the_page_opens_with(cli, engine):
+    cli(*REPLAY)
+    feed(engine, 0.2)
+    standing = read_standing(engine)
+
+    page = Page(render(Evidence(UTC, [], comparison=compared((110, 220, 330)), standing=standing), "Title"))
+
+    assert "A gain, measured on this plant" in page.text("top")
+    assert all(
+        cell in page.text("trial").replace("\xa0", " ")
+        for cell in (" ".join(each.split()) for each in standing.table[1])
+    )
+
+
 def test_with_an_empty_database_every_section_says_so(cli, tmp_path):
     assert cli("report", "--output", tmp_path / "r.html", "--simulate").code == 0
 
     page = Page((tmp_path / "r.html").read_text(encoding="utf-8"))
-    for section in ("queues", "routing", "predictions", "risk", "shadow", "riskiest", "data"):
+    for section in ("map", "queues", "routing", "predictions", "risk", "shadow", "riskiest", "data"):
         assert "No data" in page.text(section)
     assert [path.name for path in tmp_path.iterdir()] == ["r.html"]
 
 
-def test_a_log_too_short_for_a_model_still_shows_its_queues_in_local_time(cli, engine, tmp_path):
+@pytest.mark.parametrize(
+    ("site", "options"), [("Asia/Taipei", ()), ("Europe/Paris", ("--timezone", "Asia/Taipei"))]
+)
+def test_a_log_too_short_for_a_model_still_shows_its_queues_in_local_time(
+    cli, engine, tmp_path, monkeypatch, site, options
+):
+    monkeypatch.setenv("FABROUTE_TIMEZONE", site)
     write_run(engine, small_run().before(small_run().start + 10 * MINUTE))
 
-    assert cli("report", "--output", tmp_path / "r.html", "--timezone", "Asia/Taipei").code == 0
+    assert cli("report", "--output", tmp_path / "r.html", *options).code == 0
 
     page = Page((tmp_path / "r.html").read_text(encoding="utf-8"))
     assert "Jan 08:00" in page.text("queues")
