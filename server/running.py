@@ -1,11 +1,11 @@
-"""Starting and stopping the server: the RPCs, health, reflection and metrics."""
+"""Starting and stopping the server: the RPCs, health, reflection, metrics and the operator's page."""
 
 import logging
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
@@ -21,6 +21,8 @@ from fabroute.server.rpc.listening import Listener
 from fabroute.server.rpc.requests import MAX_MESSAGE_BYTES
 from fabroute.server.rpc.servicer import SERVICE, Servicer
 from fabroute.server.settings import ServerSettings
+from fabroute.server.web.hosting import PageAddress, serving_page
+from fabroute.server.web.lookout import Lookout
 from fabroute.v1.routing_pb2_grpc import RoutingServiceStub
 
 _GRACE_SECONDS = 5
@@ -45,6 +47,7 @@ class Server:
     metrics_address: str | None
     metrics: Metrics
     advisor: Advisor
+    web_url: str | None = field(default=None, kw_only=True)
 
     def flush(self) -> bool:
         """Wait until every decision so far is in the log, and say whether that came about."""
@@ -57,15 +60,22 @@ class LocalServer(Server):
 
 
 @contextmanager
-def running(engine: Engine, settings: ServerSettings) -> Iterator[Server]:
-    """The port opens once the server can answer. Leaving finishes the calls under way and flushes the log."""
+def running(engine: Engine, settings: ServerSettings, trial_reader: str | None = None) -> Iterator[Server]:
+    """The port opens once the server can answer. Leaving finishes the calls under way and flushes the log.
+
+    `trial_reader` names, as "module:function", what gives the operator's page a trial's standing.
+    """
     listener, metrics = Listener(settings), Metrics()
+    page = PageAddress(settings.web_listen, settings) if settings.web_listen else None
     with ExitStack() as stack:
         advisor = stack.enter_context(closing(Advisor(engine, settings, metrics)))
         metrics_address = settings.metrics_listen and stack.enter_context(
             serving_metrics(settings.metrics_listen, metrics, engine, advisor)
         )
         advisor.wait_until_ready()
+        web_url = page and stack.enter_context(
+            serving_page(page, engine, settings, Lookout(advisor), trial_reader)
+        )
 
         most_calls = settings.max_calls + _OTHER_CALLS
         threads = ThreadPoolExecutor(most_calls, thread_name_prefix="call")
@@ -77,24 +87,26 @@ def running(engine: Engine, settings: ServerSettings) -> Iterator[Server]:
         stack.enter_context(_reporting_health(server, advisor))
         address = listener.attach(server)
         server.start()
-        advisor.models.prepare_candidates()
         loaded = advisor.models.loaded
         log.info(
             "listening",
             extra=fields(
-                address=address, metrics_address=metrics_address, model_id=loaded and loaded.model_id
+                address=address,
+                metrics_address=metrics_address,
+                web_url=web_url,
+                model_id=loaded and loaded.model_id,
             ),
         )
         if loaded is None:
             cause = advisor.outage() or advisor.models.absence
             log.warning("every answer is a fallback for now", extra=fields(cause=cause))
-        yield Server(address, metrics_address, metrics, advisor)
+        yield Server(address, metrics_address, metrics, advisor, web_url=web_url)
 
 
 @contextmanager
 def local_server(engine: Engine, settings: ServerSettings | None = None) -> Iterator[LocalServer]:
     """A server in this process on a free loopback port, without TLS, and a client for it."""
-    private = dict.fromkeys(("tls_certificate", "tls_key", "tls_client_ca", "metrics_listen"))
+    private = dict.fromkeys(("tls_certificate", "tls_key", "tls_client_ca", "metrics_listen", "web_listen"))
     settings = (settings or ServerSettings()).model_copy(update=private | {"listen": "127.0.0.1:0"})
     with running(engine, settings) as server, open_channel(server.address) as channel:
         yield LocalServer(server.address, None, server.metrics, server.advisor, RoutingServiceStub(channel))

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, SecretStr
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from fabroute.server.routing.settings import MethodSettings, PolicySettings, Preset, with_preset
@@ -29,6 +29,12 @@ class ServerSettings(BaseSettings, MethodSettings, PolicySettings):
     allow_plaintext: bool = Field(False, description="Allow listening beyond loopback without TLS.")
     metrics_listen: str | None = Field(
         None, description="HOST:PORT that serves Prometheus metrics over HTTP. Unset: none are served."
+    )
+    web_listen: str | None = Field(
+        None, description="HOST:PORT that serves the operator's page. Unset: it is not served."
+    )
+    web_token: SecretStr | None = Field(
+        None, description="What the operator's page asks for, 16 characters or more. Needed beyond loopback."
     )
     max_calls: int = Field(
         128, ge=1, le=1024, description="Calls under way at once. One more gets RESOURCE_EXHAUSTED."

@@ -44,6 +44,19 @@ _CALLS = f"""
     GROUP BY 1, 2 ORDER BY 3 DESC, 2
 """
 
+# `Advice.moves`, for a decision that the outer query calls `standing`.
+COMPLETED_MOVES = """
+    SELECT json_agg(
+        json_build_array(
+            from_node, to_node, fabroute.micros(least(queued_at, started_at)), fabroute.micros(completed_at)
+        )
+        ORDER BY seq
+    )
+    FROM fabroute.edge_traversal
+    WHERE command_id = standing.command_id
+        AND completed_at IS NOT NULL AND coalesce(outcome, 'completed') = 'completed'
+"""
+
 # A retry supersedes the call before it. A call from a relay concerns only part of the route.
 _ADVICE = f"""
     WITH calls AS (
@@ -60,18 +73,7 @@ _ADVICE = f"""
             SELECT path FROM fabroute.transport_command
             WHERE command_id = standing.command_id AND ended_at IS NULL
         ),
-        (
-            SELECT json_agg(
-                json_build_array(
-                    from_node, to_node,
-                    fabroute.micros(least(queued_at, started_at)), fabroute.micros(completed_at)
-                )
-                ORDER BY seq
-            )
-            FROM fabroute.edge_traversal
-            WHERE command_id = standing.command_id
-                AND completed_at IS NOT NULL AND coalesce(outcome, 'completed') = 'completed'
-        )
+        ({COMPLETED_MOVES})
     FROM standing
 """
 

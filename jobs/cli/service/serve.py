@@ -14,7 +14,11 @@ import typer
 from fabroute.jobs.settings import load_settings
 from fabroute.server.observability.logs import logging_to_stderr
 from fabroute.server.rpc.listening import Listener
+from fabroute.server.web.hosting import PageAddress
 from fabroute.storage.connection.database import locate, make_engine
+
+_WEB_ADDRESS = "127.0.0.1:50080"
+_TRIAL_READER = "fabroute.jobs.trial.standing:read_standing"
 
 log = logging.getLogger(__name__)
 
@@ -36,11 +40,20 @@ def serve(
     allow_plaintext: Annotated[
         bool, typer.Option("--allow-plaintext", help="Allow listening beyond loopback without TLS.")
     ] = False,
+    web: Annotated[bool, typer.Option("--web", help=f"Serve the operator's page at {_WEB_ADDRESS}.")] = False,
+    web_listen: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HOST:PORT",
+            help="Serve the operator's page here. Beyond loopback, set FABROUTE_WEB_TOKEN.",
+        ),
+    ] = None,
 ) -> None:
     """Serve the RPCs and run the scheduled jobs, until SIGTERM or Ctrl-C.
 
-    The port opens once the server can answer. Each option but --no-jobs is also a setting.
+    The port opens once the server can answer. Each option but --no-jobs and --web is also a setting.
     """
+    settings = load_settings()
     given = {
         "listen": listen,
         "shadow": shadow,
@@ -49,10 +62,13 @@ def serve(
         "tls_key": tls_key,
         "tls_client_ca": tls_client_ca,
         "allow_plaintext": allow_plaintext,
+        "web_listen": web_listen or settings.web_listen or (web and _WEB_ADDRESS),
     }
-    settings = load_settings().model_copy(update={name: value for name, value in given.items() if value})
+    settings = settings.model_copy(update={name: value for name, value in given.items() if value})
     # A wrong address or certificate shows before the slow imports and the database's start.
     Listener(settings)
+    if settings.web_listen:
+        PageAddress(settings.web_listen, settings)
     from fabroute.server.running import running
 
     # A call gives up the interpreter several times, and would wait 5 ms each time behind a loading model.
@@ -65,7 +81,7 @@ def serve(
         # Entered first and so left last: calls are finished and logged without waiting for a job to stop.
         jobs = stack.enter_context(ExitStack())
         signals: list[int] = []
-        stack.enter_context(running(engine, settings))
+        stack.enter_context(running(engine, settings, _TRIAL_READER))
         for number in (signal.SIGTERM, signal.SIGINT):
             earlier = signal.signal(number, lambda received, _: signals.append(received))
             jobs.callback(signal.signal, number, earlier)

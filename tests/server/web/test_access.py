@@ -1,0 +1,64 @@
+import socket
+
+import pytest
+
+from fabroute.server.running import running
+from fabroute.server.settings import ServerSettings
+from fabroute.server.web.access import denial
+from tests.server.web.visiting import TOKEN
+
+BEARER = {"authorization": f"Bearer {TOKEN}"}
+
+
+@pytest.mark.parametrize(
+    ("headers", "token", "status"),
+    [
+        ({"host": "127.0.0.1:50080"}, None, None),
+        ({"host": "[::1]:50080"}, None, None),
+        ({"host": "LocalHost"}, None, None),
+        ({"host": "localhost.plant.example"}, None, 403),
+        ({"host": "127.0.0.1.plant.example:50080"}, None, 403),
+        ({}, None, 403),
+        ({"host": "localhost", "sec-fetch-site": "cross-site"}, None, 403),
+        ({"host": "localhost"}, TOKEN, 401),
+        ({"host": "localhost", "authorization": "Bearer ñ"}, TOKEN, 401),
+        ({"host": "plant.example", "authorization": f"Bearer {TOKEN[:-1]}"}, TOKEN, 401),
+        ({"host": "plant.example"} | BEARER, TOKEN, None),
+    ],
+)
+def test_who_gets_the_plants_data(headers, token, status):
+    denied = denial(headers, token, for_data=True)
+
+    assert (denied and denied.status) == status
+
+
+def test_the_page_is_off_unless_asked_for(engine):
+    with running(engine, ServerSettings(listen="127.0.0.1:0")) as server:
+        assert server.web_url is None
+
+
+@pytest.mark.parametrize(
+    ("address", "token", "words"),
+    [
+        ("0.0.0.0:0", "", "needs a token"),
+        ("127.0.0.1:0", "too-short", "16 or more"),
+        ("127.0.0.1:0", "long enough, but spaced", "no space"),
+        ("50080", "", "HOST:PORT"),
+    ],
+)
+def test_serve_refuses_an_unsafe_page_before_it_listens(cli, monkeypatch, address, token, words):
+    monkeypatch.setenv("FABROUTE_WEB_TOKEN", token)
+
+    finished = cli("serve", "--listen", "127.0.0.1:0", "--web-listen", address)
+
+    assert finished.code == 1 and words in finished.err
+    assert not token or token not in finished.err
+
+
+def test_a_port_in_use_is_named(cli):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        finished = cli(
+            "serve", "--listen", "127.0.0.1:0", "--web-listen", f"127.0.0.1:{taken.getsockname()[1]}"
+        )
+
+    assert finished.code == 1 and "already in use" in finished.err
