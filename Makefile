@@ -2,25 +2,47 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 STUB_DIR ?= proto
+# Python compiles what it imports, which is a small part of what is installed.
+INSTALL := -m pip install --quiet --no-compile
+PARALLEL := -q -n 2 --dist loadfile
+# The tests that depend most on PostgreSQL's version.
+STORAGE_TESTS := tests/storage tests/released/test_stored.py tests/jobs/scheduling tests/jobs/status \
+	tests/jobs/importer/test_overlaps.py tests/server/live/test_time.py
+# With those, they use each dependency.
+FLOOR_TESTS := tests/released/test_offered.py tests/jobs/test_settings.py tests/jobs/importer/formats tests/jobs/evaluation \
+	tests/jobs/report/test_report.py tests/server/rpc tests/server/routing/prediction tests/server/routing/test_formats.py
 
-.PHONY: install demo test system-test lint stubs check-stubs bench soak
+.PHONY: install demo test system-test storage-test floor-test lint stubs check-stubs bench soak
 
 install: $(READY)
 
 $(READY): pyproject.toml .constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint .constraints.txt --editable '.[dev]'
+	$(BIN)/python $(INSTALL) --constraint .constraints.txt --editable '.[dev]'
 	touch $@
 
 demo: $(READY)
 	$(BIN)/fabroute demo
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest $(PARALLEL)
 
-# The browser, Java, PgBouncer and installation tests. .ci/run lists the Debian packages they need.
+# The browser, clients, alert rules, deployments and installation. .ci/install-tools has what they need.
 system-test: $(READY)
-	$(BIN)/pytest -q -m system
+	$(BIN)/python $(INSTALL) --constraint .constraints.txt --editable '.[browser]'
+	$(BIN)/pytest -q -rs -m system
+
+# On the first PostgreSQL on the PATH.
+storage-test: $(READY)
+	$(BIN)/pytest $(PARALLEL) -m '' $(STORAGE_TESTS)
+
+# On the lowest version of each dependency that pyproject.toml allows.
+floor-test:
+	$(PYTHON) -m venv build/floors
+	$(PYTHON) .ci/floors.py > build/floors/pins.txt
+	grep -E '^(hypothesis|openpyxl|pytest|pytest-xdist)==' .constraints.txt >> build/floors/pins.txt
+	build/floors/bin/python $(INSTALL) --requirement build/floors/pins.txt --editable .
+	NUMBA_CACHE_DIR=$(CURDIR)/build/floors/numba build/floors/bin/pytest $(PARALLEL) $(STORAGE_TESTS) $(FLOOR_TESTS)
 
 lint: $(READY) build/view/fabroute
 	$(BIN)/ruff check .

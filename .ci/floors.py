@@ -1,4 +1,4 @@
-"""Prints each dependency's lowest allowed version, as constraints for pip."""
+"""Prints each dependency's lowest allowed version, as requirements for pip."""
 
 import re
 import tomllib

@@ -8,7 +8,7 @@ import pytest
 
 
 def missing(what: str) -> NoReturn:
-    message = f"Needs {what}. .ci/run shows how to install it."
+    message = f"Needs {what}. .ci/install-tools shows how to install it."
     if os.environ.get("CI", "").lower() in ("true", "1"):
         pytest.fail(message, pytrace=False)
     pytest.skip(message)
