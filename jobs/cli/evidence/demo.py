@@ -1,10 +1,13 @@
 """`fabroute demo`."""
 
+import math
 import os
 import shlex
 import shutil
 import sys
-from contextlib import nullcontext
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,7 +15,8 @@ import typer
 from rich.text import Text
 
 from fabroute.jobs.cli.answers import answer_as_json, show_answer
-from fabroute.jobs.cli.console import JsonFlag, out, print_json, progress, say
+from fabroute.jobs.cli.console import JsonFlag, err, out, print_json, progress, say
+from fabroute.storage.errors import FabrouteError
 
 if TYPE_CHECKING:
     from fabroute.jobs.demo import Scene, Story
@@ -20,6 +24,7 @@ if TYPE_CHECKING:
 
 _CANDIDATES_SHOWN = 3
 _NEXT = {
+    "fabroute demo --live": "watch it route, in a browser",
     "fabroute import FOLDER": "load your own exported logs",
     "fabroute report --simulate": "see what it would gain on them",
     "fabroute rebuild": "build a model",
@@ -33,27 +38,37 @@ def demo(
         "fabroute-demo-report.html"
     ),
     as_json: JsonFlag = False,
+    live: Annotated[
+        bool, typer.Option("--live", help="Show the operator's page on moving made-up traffic, until Ctrl-C.")
+    ] = False,
+    seconds: Annotated[float | None, typer.Option(min=0, help="With --live: stop after this long.")] = None,
+    web_listen: Annotated[
+        str,
+        typer.Option(
+            metavar="HOST:PORT", help="With --live: where to serve the page. Port 0 is any free one."
+        ),
+    ] = "127.0.0.1:0",
 ) -> None:
     """See the whole story on made-up traffic, in a throwaway database. Your own database is not touched."""
     from fabroute.jobs.demo import SETTINGS, story
     from fabroute.jobs.report.page import check_writable, write_report
 
+    if live:
+        _live(seconds, web_listen, as_json)
+        return
     check_writable(output)
     with story() as told, out.capture() if as_json else nullcontext():
         _heading("1. Learn from a plant's logs")
-        with progress() as step:
-            rebuilt = told.learn(step)
+        with _stage("Loading the logs and building a model. The first run also compiles fabroute's kernels"):
+            rebuilt = told.learn(lambda _: None)
         _show_plant(told)
-        with progress() as step:
-            step("Starting the server, and asking it")
+        with _stage("Starting the server, and asking it"):
             calm, congested = told.ask()
         _show_scenes(told, calm, congested)
-        with progress() as step:
-            step("Comparing policies in a twin fitted to the logs")
+        with _stage("Comparing policies in a twin fitted to the logs"):
             comparison = told.compare(rebuilt.model)
         _show_comparison(comparison)
-        with progress() as step:
-            step("Writing the report")
+        with _stage("Writing the report"):
             write_report(told.engine, output, SETTINGS, comparison, title="Demo: a made-up plant")
         _show_next(output)
     if as_json:
@@ -61,6 +76,36 @@ def demo(
             name: answer_as_json(scene.answer) for name, scene in (("calm", calm), ("congested", congested))
         }
         print_json(answers | {"comparison": comparison.as_json(), "output": output})
+
+
+def _live(seconds: float | None, web_listen: str, as_json: bool) -> None:
+    from fabroute.jobs.live_demo import SPEED, run_live_demo
+
+    if seconds is not None and math.isnan(seconds):
+        raise FabrouteError("--seconds must be a number.")
+    with ExitStack() as preparing:
+        step = preparing.enter_context(progress())
+
+        def ready(url: str) -> None:
+            preparing.close()
+            if as_json:
+                print_json({"url": url})
+            else:
+                say(f"Open {url}", "bold")
+                say(f"Made-up traffic runs at {SPEED} times real speed. Ctrl-C ends it.")
+                say("Now and then a lift stops, and a shuttle is closed.")
+            sys.stdout.flush()
+
+        run_live_demo(ready, step, seconds=seconds, web_listen=web_listen)
+
+
+@contextmanager
+def _stage(text: str) -> Iterator[None]:
+    """A spinner while it lasts, and then how long it took."""
+    began = time.monotonic()
+    with err.status(text) if err.is_terminal else nullcontext():
+        yield
+    err.print(f"[{time.monotonic() - began:5.1f} s] {text}", style="dim", soft_wrap=True)
 
 
 def _show_plant(told: "Story") -> None:
