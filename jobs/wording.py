@@ -1,4 +1,9 @@
-"""Numbers as a reader would say them."""
+"""Numbers and names as a reader would say them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from difflib import get_close_matches
 
 NOT_DEFINED = "–"
 
@@ -31,3 +36,18 @@ def number(value: float | None, digits: int = 0) -> str:
 
 def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def spelling_key(name: str) -> tuple[str, ...]:
+    """The same for ids that differ only in leading zeros, case, width, punctuation or a final `.0`."""
+    folded = re.sub(r"^([0-9]+)\.0$", r"\1", unicodedata.normalize("NFKC", name).casefold())
+    return tuple(part.lstrip("0") for part in re.findall(r"[0-9]+|[^\W\d_]+", folded)) or (name,)
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """A question to append to a sentence, or nothing if no known name is near."""
+    names, key = sorted(known), spelling_key(name)
+    by_case = {other.casefold(): other for other in names}
+    near = [other for other in names if spelling_key(other) == key]
+    near = near or [by_case[other] for other in get_close_matches(name.casefold()[:256], by_case, 1)]
+    return f" Did you mean {near[0]!r}?" if near else ""

@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+from fabroute.jobs.wording import counted
 from fabroute.storage.ingest.staging import Oddity
 
 _MAX_NOTES = 30
@@ -10,13 +11,18 @@ _ODDITIES = {
     "path_ends": "with a path that does not run from origin to destination",
     "ended_early": "with ended_at before decided_at",
     "unfinished": "with no completed_at; such a row counts for nothing until an export completes it",
-    "no_start": "with no started_at",
+    "no_start": "with no started_at; such a row does not train",
     "no_queue": "with no queued_at; a rebuild takes the previous edge's completion for it",
     "early_start": "started before queued_at; that counts as no wait",
     "early_finish": "completed before started_at",
     "very_long": "with more than a day on one edge",
     "standing": "with from_node equal to to_node",
     "negative": "with a negative value",
+    "not_finite": "with a value that is no finite number",
+    "no_seconds": "with seconds of zero or less",
+    "no_capacity": "with a capacity of zero or less",
+    "no_servers": "with servers of zero or less",
+    "never_holds": "that ends before it starts, and so closes nothing",
 }
 
 
@@ -48,4 +54,4 @@ class Notes:
 
 
 def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return counted(count, noun)

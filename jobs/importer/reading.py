@@ -15,6 +15,7 @@ from fabroute.jobs.importer.values.survey import Forms, Survey
 from fabroute.storage.errors import FabrouteError
 
 _SHOWN_ROWS = 3
+_SPREADSHEET_ENDS = (2**16, 2**20)
 
 
 class Reading:
@@ -26,9 +27,10 @@ class Reading:
         self.rows = self.rejected = 0
         self.first_reject = ""
         self.first_rows: list[tuple[Any, ...]] = []
+        self.reader = RowReader(sheet, header, forms, options, self.notes)
 
     def typed_batches(self, advance: Callable[[], None]) -> Iterator[list[list[Any]]]:
-        reader, claimed = RowReader(self._sheet, self._header, self.forms, self._options, self.notes), 0
+        reader, claimed = self.reader, 0
         for batch in batches(self._sheet, self._header):
             self.rows += len(batch.rows) + len(batch.bad)
             claimed += batch.claimed
@@ -64,19 +66,27 @@ class Reading:
             likely = header.likely_mappings()
             advice = f" To load them, add: {as_options(likely)}" if likely else ""
             self.notes.say(f"Columns ignored: {', '.join(map(quoted, header.ignored[:20]))}.{advice}")
+        for remark in self.survey.remarks.values():
+            self.notes.say(remark)
+        if self.rows + header.line in _SPREADSHEET_ENDS:
+            self.notes.say("It ends on a spreadsheet's last row, so later rows were probably cut off.")
         for column, tally in self.survey.times.items():
             if tally.written > 10 and not tally.with_seconds:
                 self.notes.say(f"No {column} has seconds. A spreadsheet drops them when it saves CSV.")
+            if 0 < tally.with_seconds < tally.written:
+                self.notes.say(
+                    f"Only some values of {column} have seconds. A spreadsheet may have cut the rest."
+                )
             if 0 < tally.zoned < tally.written:
                 self.notes.say(f"Only some values of {column} have a zone; the others were read as local.")
 
     def _look_at_numbered_ids(self) -> None:
         header, sheet = self._header, self._sheet
-        exempt = (*NOT_TEXT, *self.survey.times, "outcome", "kind")
+        exempt = (*NOT_TEXT, *self.survey.times, "outcome", "kind", "event")
         numbered = [
             name
-            for name, place in header.places.items()
-            if place in sheet.numeric_columns and name not in exempt
+            for name in header.places
+            if not sheet.numeric_columns.isdisjoint(header.sources(name)) and name not in exempt
         ]
         if numbered and sheet.pads_numbers:
             raise FabrouteError(

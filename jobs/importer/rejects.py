@@ -26,10 +26,10 @@ class Rejects:
             1 << 20, "w+", encoding="utf-8", errors="backslashreplace", newline=""
         )
         self._writer = csv.writer(self._held)
-        self._writer.writerow(map(_inert, ["reject_line", "reject_reason", *names]))
+        self._writer.writerow(map(inert, ["reject_line", "reject_reason", *names]))
 
     def write(self, row: BadRow) -> None:
-        self._writer.writerow(map(_inert, [str(row.line), row.reason, *row.cells]))
+        self._writer.writerow(map(inert, [str(row.line), row.reason, *row.cells]))
 
     def keep(self, source: Path, sheet: str | None, folder: Path | None) -> Path:
         """Beside the source if that can be, and else in the working folder."""
@@ -53,5 +53,5 @@ class Rejects:
         self._held.close()
 
 
-def _inert(cell: str) -> str:
+def inert(cell: str) -> str:
     return _FORMULA.sub("'", cell)

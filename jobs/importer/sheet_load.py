@@ -1,9 +1,12 @@
 """One sheet, from its header to its rows in the table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
+from datetime import datetime
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from sqlalchemy import Connection
 
@@ -12,11 +15,16 @@ from fabroute.jobs.importer.formats.sheet import Sheet, quoted
 from fabroute.jobs.importer.notes import plural
 from fabroute.jobs.importer.options import ImportOptions
 from fabroute.jobs.importer.reading import Reading
+from fabroute.jobs.importer.shapes.catalog import DURATIONS
+from fabroute.jobs.importer.shapes.conversion import LegMaker, row_by_row
 from fabroute.jobs.importer.shapes.header import Header
 from fabroute.jobs.importer.summary import Summary, time_text
+from fabroute.jobs.importer.suspects import suspects
 from fabroute.jobs.importer.values.survey import Forms, Survey
+from fabroute.jobs.moments import show_duration, to_micros
+from fabroute.server.routing.records import SECOND
 from fabroute.storage.errors import FabrouteError
-from fabroute.storage.ingest import conflicts, merging, staging
+from fabroute.storage.ingest import conflicts, inspection, merging, reshaping, staging
 
 # What is being done, and the share of the sheet's work that is behind.
 Progress = Callable[[str, float], None]
@@ -27,6 +35,25 @@ _CONFLICTS = {
     "zeros": "is stored as {other}, so this file seems to have lost its leading zeros. Export its ids as "
     "text, or pass --replace if the two really differ",
 }
+_IF_BLANK = {
+    "edge_traversal": {
+        "completed_at": "no row will count",
+        "started_at": "no row will train, as waiting cannot be told from moving",
+        "queued_at": "a leg's wait is counted from the end of the one before",
+        "device": "edges that share a crane or a lift are not known to queue together",
+    },
+    "transport_command": {
+        "carrier_type": "all carriers are routed alike",
+        "priority": "its effect on waiting is not learned",
+    },
+    "edge": {
+        "device": "an edge is not known to share a queue until the log shows it",
+        "seconds": "an edge that was never driven is timed by edges like it",
+    },
+}
+_PREVIEWED = 3
+# These need other rows to make a table's row, so they wait in a table of their own.
+_HELD = ("legs", "events", "visits", "history")
 
 
 class SheetLoad(ExitStack):
@@ -34,72 +61,179 @@ class SheetLoad(ExitStack):
         self, path: Path, sheet: Sheet, header: Header, options: ImportOptions, progress: Progress
     ) -> None:
         super().__init__()
-        self._path, self._sheet, self._header = path, sheet, header
+        self._path, self._sheet, self.header = path, sheet, header
         self._options, self._progress = options, progress
+        self._summaries: list[Summary] = []
 
     def run(self, connection: Connection) -> None:
-        table, options = self._header.table, self._options
+        header = self.header
         reading = self._reading = self._stage(connection)
         self._progress("comparing", 0.6)
-        if conflicts.set_aside(connection, table, options.replace):
-            self._reject_conflicts(connection)
-        if reading.rejected == reading.rows > 0:
-            raise FabrouteError(f"every row is bad, starting at {reading.first_reject}.")
-        self._span, oddities = staging.look_over(connection, table)
-        reading.notes.count_oddities(oddities)
-        if staging.disagrees_on_clock(connection, table):
-            reading.notes.say(
-                "The commands and their traversals are hours apart. Check each file's --timezone."
-            )
-        self._progress("storing", 0.7)
-        self._merged = merging.merge(connection, table, options.replace, options.dry_run, self._header.places)
-        if self._merged.edited:
-            reading.notes.say(
-                f"{plural(self._merged.edited, 'command')} with other values than are stored. "
-                "The stored plan was kept; --replace overwrites it."
-            )
+        if header.shape.name == "history":
+            self._store_history(connection)
+        elif header.shape.name in _HELD:
+            self._store_legs(connection)
+        else:
+            self._store(connection, header.table, self._staged)
         if reading.rejected:
             reading.notes.say(
                 f"{plural(reading.rejected, 'row')} left out, starting at {reading.first_reject}."
             )
         if not reading.rows:
             reading.notes.say("There is a header but no row.")
+        self._heed_options()
 
     def finish(self) -> Summary:
         """Write the rejects, once every sheet of the file has gone through."""
-        sheet, header, reading, zone = self._sheet, self._header, self._reading, self._options.zone
-        kept = None
+        reading, kept = self._reading, None
         if reading.rejected and not self._options.dry_run:
-            kept = str(reading.rejects.keep(self._path, sheet.name, self._options.rejects_folder))
-        times = reading.survey.times
+            kept = str(reading.rejects.keep(self._path, self._sheet.name, self._options.rejects_folder))
+        warnings = reading.notes.sentences()
+        return replace(self._summaries[0], rejected=reading.rejected, rejects_file=kept, warnings=warnings)
+
+    def summaries(self) -> list[Summary]:
+        """`finish`, and a summary for each further table that the sheet has filled."""
+        return [self.finish(), *self._summaries[1:]]
+
+    def _store_legs(self, connection: Connection) -> None:
+        options, notes = self._options, self._reading.notes
+        maker = LegMaker(self.header, round(options.gap_seconds * SECOND), notes)
+        made = maker.stage(connection)
+        self._reject(sorted(maker.faults))
+        if not made and self._staged:
+            why = " ".join(notes.sentences())
+            raise FabrouteError(f"read as {self.header.shape.meaning}, its rows make no move. {why}")
+        if maker.has_chained:
+            options.heeded.add("gap")
+            notes.say(
+                "Legs were chained into commands by carrier. A rest of more than "
+                f"{show_duration(options.gap_seconds)} starts a new one; --gap changes that."
+            )
+        self._store(connection, "edge_traversal", made)
+        if maker.disordered and not options.dry_run:
+            reshaping.renumber(connection, maker.disordered)
+
+    def _store_history(self, connection: Connection) -> None:
+        notes, along_legs = self._reading.notes, reshaping.has_own_legs(connection)
+        made = reshaping.stage_commands(connection, along_legs)
+        self._store(connection, "transport_command", made)
+        if along_legs:
+            notes.say("It has no paths, so each is taken from the command's stored legs.")
+            if made < self._staged:
+                notes.say(
+                    f"{plural(self._staged - made, 'command')} left out: no stored legs lead to the end."
+                )
+            return
+        notes.say(
+            "It has no paths, so each command is one edge from origin to destination. Import any legs first."
+        )
+        if "completed_at" in self._given:
+            if "started_at" not in self._given:
+                notes.say(
+                    "It has no started_at, so all of a command's time counts as moving, and none as waiting."
+                )
+            made = reshaping.stage_direct_legs(connection, "started_at" in self._given)
+            self._store(connection, "edge_traversal", made)
+
+    def _store(self, connection: Connection, table: str, made: int) -> None:
+        """The staged rows into their table."""
+        options, reading = self._options, self._reading
+        kept = made - conflicts.unstage(connection, table, options.replace)
+        if kept < made:
+            with closing(conflicts.listed(connection)) as found:
+                self._reject(found)
+        if reading.rejected >= reading.rows > 0:
+            raise FabrouteError(f"every row is bad, starting at {reading.first_reject}.")
+        span, oddities = staging.look_over(connection, table)
+        reading.notes.count_oddities(oddities)
+        for sentence in suspects(connection, table, {} if self._summaries else reading.reader.names, span):
+            reading.notes.say(sentence)
+        self._progress("storing", 0.7)
+        given = [*self._given, *["enabled"] * options.prune]
+        merged = merging.merge(connection, table, options.replace, options.dry_run, given)
+        if merged.edited:
+            reading.notes.say(
+                f"{plural(merged.edited, 'command')} with other values than are stored. "
+                "The stored plan was kept; --replace overwrites it."
+            )
+        if table == "edge" and made:
+            self._look_at_unlisted_edges(connection)
+        summary = self._summary(table, made, merged, kept, span)
+        if options.dry_run:
+            rows = inspection.first_rows(connection, table, _PREVIEWED)
+            summary.as_stored = [
+                {name: self._shown(name, value) for name, value in row.items()} for row in rows
+            ]
+            costs = _IF_BLANK.get(table, {})
+            summary.missing = {
+                name: costs[name] for name in inspection.blank_columns(connection, list(costs))
+            }
+        self._summaries.append(summary)
+
+    def _look_at_unlisted_edges(self, connection: Connection) -> None:
+        options, notes = self._options, self._reading.notes
+        options.heeded.add("prune")
+        if options.prune and self._reading.rejected:
+            raise FabrouteError(
+                f"--prune would switch off the edges of its bad rows, as {self._reading.first_reject}."
+            )
+        if count := merging.unlisted_edges(connection, options.prune and not options.dry_run):
+            fate = (
+                "switched off"
+                if options.prune
+                else "still in use; if this is the whole route master, pass --prune"
+            )
+            notes.say(f"{plural(count, 'stored edge')} not in this file, and {fate}.")
+
+    def _heed_options(self) -> None:
+        header, options, sheet = self.header, self._options, self._sheet
+        borne = {
+            "timezone": not self._reading.survey.times or not self._reading.rows,
+            "encoding": sheet.name is None
+            and sheet.codec.startswith((options.encoding or "").removesuffix("-sig")),
+            "shape": header.shape.name == options.site_map.shape,
+            "join-with": header.joins.keys() - header.clock_digits.keys(),
+            "rejects": options.skip_bad_rows,
+        }
+        options.heeded.update(name for name, has in borne.items() if has)
+
+    def _summary(
+        self, table: str, made: int, merged: merging.Merged, kept: int, span: tuple[int, int] | None
+    ) -> Summary:
+        sheet, header, reading, zone = self._sheet, self.header, self._reading, self._options.zone
         return Summary(
             file=str(self._path),
             sheet=sheet.name,
-            table=header.table,
+            table=table,
             form=sheet.form,
             header_line=header.line,
             columns={column: header.their_name(column) for column in header.places},
             ignored_columns=header.ignored,
             time_forms={
-                name: tally.describe(reading.forms.date_order, zone) for name, tally in times.items()
+                name: tally.describe(reading.forms.date_order, zone)
+                for name, tally in reading.survey.times.items()
             },
             rows=reading.rows,
-            added=self._merged.added,
-            updated=self._merged.updated,
-            unchanged=reading.rows - self._merged.added - self._merged.updated - reading.rejected,
-            rejected=reading.rejected,
-            rejects_file=kept,
-            first_time=self._span and time_text(self._span[0], zone),
-            last_time=self._span and time_text(self._span[1], zone),
+            added=merged.added,
+            updated=merged.updated,
+            unchanged=kept - merged.added - merged.updated,
+            rejected=0,
+            rejects_file=None,
+            first_time=time_text(span[0], zone) if span else None,
+            last_time=time_text(span[1], zone) if span else None,
             first_rows=[
-                {
-                    name: time_text(value, zone) if value and name in times else value
-                    for name, value in zip(header.places, row, strict=True)
-                }
+                {name: self._shown(name, value) for name, value in zip(header.places, row, strict=True)}
                 for row in reading.first_rows
             ],
-            warnings=reading.notes.sentences(),
+            warnings=[],
+            shape=header.shape.name,
+            made=made,
         )
+
+    def _shown(self, column: str, value: Any) -> Any:
+        if value is not None and column.endswith("_at"):
+            return time_text(to_micros(value) if isinstance(value, datetime) else value, self._options.zone)
+        return f"{value / SECOND:g} s" if value is not None and column in DURATIONS else value
 
     def _stage(self, connection: Connection) -> Reading:
         """The whole of a column decides its form. Most files bear out their first rows, and are read once."""
@@ -110,27 +244,44 @@ class SheetLoad(ExitStack):
         return self._read(connection, self._forms(most_batches=None))
 
     def _forms(self, most_batches: int | None) -> Forms:
-        survey = Survey(self._header, self._options)
-        for batch in islice(batches(self._sheet, self._header), most_batches):
+        survey = Survey(self.header, self._options)
+        for batch in islice(batches(self._sheet, self.header), most_batches):
             survey.add(batch)
             self._progress("checking", 0.1 * self._sheet.share_read())
         return survey.forms()
 
     def _read(self, connection: Connection, forms: Forms) -> Reading:
-        reading = Reading(self._sheet, self._header, self._options, forms)
+        reading = Reading(self._sheet, self.header, self._options, forms)
         self.callback(reading.rejects.close)
         rows = reading.typed_batches(lambda: self._progress("reading", 0.1 + 0.5 * self._sheet.share_read()))
-        staging.stage(connection, self._header.table, list(self._header.places), rows)
+        names = ["line", *self.header.places]
+        _, *self._given = row_by_row(self.header, {name: [] for name in names})
+        made = (
+            list(row_by_row(self.header, dict(zip(names, batch, strict=True))).values()) for batch in rows
+        )
+        if self.header.shape.name in _HELD:
+            self._staged = reshaping.hold_source(connection, self._given, made)
+        else:
+            self._staged = staging.stage(connection, self.header.table, self._given, made)
         return reading
 
-    def _reject_conflicts(self, connection: Connection) -> None:
+    def _reject(self, faults: Iterable[conflicts.Conflict | tuple[int, str]]) -> None:
+        """They come in the order of their lines."""
         lines = self._sheet.lines()
-        with closing(conflicts.listed(connection)) as found:
-            for line, kind, column, other_value, other_line in found:
-                cells = next((cells for number, cells, _ in lines if number == line), None)
-                if cells is None:
-                    raise FabrouteError("it changed while it was being read. Import it again.")
-                value = quoted(self._header.cell(cells, self._header.places[column]))
-                complaint = _CONFLICTS[kind].format(other=quoted(other_value), line=other_line)
-                reason = f"column {self._header.label(column)}: {value} {complaint}"
-                self._reading.reject(BadRow(line, reason, cells))
+        for fault in faults:
+            cells = next((cells for number, cells, _ in lines if number == fault[0]), None)
+            if cells is None:
+                raise FabrouteError("it changed while it was being read. Import it again.")
+            reason = self._complaint(fault, cells) if isinstance(fault, conflicts.Conflict) else fault[1]
+            self._reading.reject(BadRow(fault[0], reason, cells))
+
+    def _complaint(self, conflict: conflicts.Conflict, cells: list[str]) -> str:
+        header, column = self.header, conflict.column
+        complaint = _CONFLICTS[conflict.kind].format(
+            other=quoted(conflict.other_value), line=conflict.other_line
+        )
+        if column not in header.places:
+            return f"the {column} of its move {complaint}"
+        return (
+            f"column {header.label(column)}: {quoted(header.cell(cells, header.places[column]))} {complaint}"
+        )

@@ -1,6 +1,6 @@
 """How a sheet was understood, and what became of its rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
 from typing import Any
 
@@ -29,6 +29,12 @@ class Summary:
     last_time: str | None
     first_rows: list[dict[str, Any]]
     warnings: list[str]
+    shape: str = ""
+    # The rows for the table that the file's rows came to.
+    made: int = 0
+    # In a preview: the first rows as they would be stored, and each blank column with what that costs.
+    as_stored: list[dict[str, Any]] = field(default_factory=list)
+    missing: dict[str, str] = field(default_factory=dict)
 
 
 def time_text(time: int, zone: tzinfo | None) -> str:

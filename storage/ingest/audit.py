@@ -5,6 +5,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection, text
 
 from fabroute.storage.buckets import KINDS
+from fabroute.storage.ingest.faults import FAULTS
 from fabroute.storage.reads.plant_log import FEEDS
 
 # So that the count takes the same few seconds on any size of table.
@@ -12,24 +13,15 @@ NEWEST_ROWS = 500_000
 _MOST_KINDS = 20
 KNOWN_KINDS = (*KINDS, "stored")
 
-_FAULTS = {
-    "transport_command": {
-        "path_ends": "(path[1], path[cardinality(path)]) IS DISTINCT FROM (origin, destination)",
-        "ended_early": "ended_at < decided_at",
-    },
+# Of stored rows only: no fault of a file's, but worth knowing of a site.
+_ALSO = {
     "edge_traversal": {
-        "no_start": "started_at IS NULL AND outcome = 'completed'",
-        "no_queue": "queued_at IS NULL AND outcome = 'completed'",
-        "early_start": "started_at < queued_at",
-        "early_finish": "completed_at < started_at",
-        "very_long": "least(queued_at, started_at) < completed_at - interval '1 day'",
-        "standing": "from_node = to_node",
         "aborted": "outcome <> 'completed'",
         "no_command": """NOT EXISTS (
             SELECT FROM fabroute.transport_command AS c WHERE c.command_id = newest.command_id OFFSET 0)""",
-    },
-    "telemetry_event": {"not_finite": "NOT abs(value) < 'Infinity'", "negative": "value < 0"},
+    }
 }
+_FAULTS = {table: FAULTS[table] | _ALSO.get(table, {}) for table in FEEDS}
 
 
 class Audit(NamedTuple):

@@ -7,7 +7,7 @@ from sqlalchemy import Connection, text
 
 from fabroute.storage.connection.locks import Lock, hold
 from fabroute.storage.ingest.loading import COLUMNS
-from fabroute.storage.ingest.staging import OWN_TIME
+from fabroute.storage.reads.plant_log import FEEDS
 from fabroute.storage.tables import INPUT_TABLES
 
 KEYS = {table.name: table.primary_key.columns.keys() for table in INPUT_TABLES} | {
@@ -41,7 +41,12 @@ class Conflict(NamedTuple):
 
 
 def set_aside(connection: Connection, table: str, replace: bool) -> bool:
-    """Unstage the rows that contradict an earlier line or a stored row. Returns whether there are any.
+    """Whether `unstage` finds any row."""
+    return bool(unstage(connection, table, replace))
+
+
+def unstage(connection: Connection, table: str, replace: bool) -> int:
+    """Unstage the rows that contradict an earlier line or a stored row. Returns how many.
 
     Other imports wait from here to the end of the transaction. The site's own writers do not.
     """
@@ -58,10 +63,16 @@ def set_aside(connection: Connection, table: str, replace: bool) -> bool:
         connection.exec_driver_sql(
             _conflicts("stored", _IDENTITY[table], with_stored(table), finished, "NULL")
         )
-    if table in OWN_TIME and not replace:
+    if table in FEEDS and not replace:
         connection.exec_driver_sql(_lost_zeros(table))
-    connection.exec_driver_sql("DELETE FROM pg_temp.staged WHERE line IN (SELECT line FROM pg_temp.conflict)")
-    return bool(connection.exec_driver_sql("SELECT EXISTS (SELECT FROM pg_temp.conflict)").scalar_one())
+    count = connection.exec_driver_sql("SELECT count(DISTINCT line) FROM pg_temp.conflict").scalar_one()
+    if count:
+        gone = connection.exec_driver_sql(
+            "DELETE FROM pg_temp.staged WHERE line IN (SELECT line FROM pg_temp.conflict)"
+        )
+        # A line of readings is several rows.
+        return gone.rowcount if table == "telemetry_event" else int(count)
+    return 0
 
 
 def listed(connection: Connection) -> Generator[Conflict, None, None]:
@@ -131,7 +142,7 @@ def disagree(columns: Iterable[str]) -> str:
 
 def _lost_zeros(table: str) -> str:
     """A spreadsheet turns the id 007 into 7, and the row would then load a second time."""
-    name, time = "node_id" if table == "telemetry_event" else "command_id", OWN_TIME[table]
+    name, time = "node_id" if table == "telemetry_event" else "command_id", FEEDS[table]
     return f"""
         INSERT INTO pg_temp.conflict
         SELECT s.line, 'zeros', '{name}', t.{name}

@@ -3,13 +3,14 @@
 import struct
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 from typing import Any, cast
 
 import psycopg
 from psycopg.postgres import types
 from sqlalchemy import Connection
 
+from fabroute.storage.connection.encodings import Spelling, spelling_of
 from fabroute.storage.tables import INPUT_TABLES
 
 Row = Sequence[Any]
@@ -45,7 +46,7 @@ def copy_columns(
     with connection.exec_driver_sql(f"SELECT {listed} FROM {relation} LIMIT 0") as empty:
         kinds = [cast(int, column[1]) for column in empty.cursor.description]
     driver = cast(psycopg.Connection[Any], connection.connection.driver_connection)
-    count = 0
+    count, spelling = 0, spelling_of(driver)
     with (
         driver.cursor() as cursor,
         cursor.copy(f"COPY {relation} ({listed}) FROM STDIN (FORMAT BINARY)") as copy,
@@ -53,7 +54,7 @@ def copy_columns(
         copy.set_types([_SENT_AS.get(kind, kind) for kind in kinds])
         write_row = copy.write_row
         for batch in batches:
-            columns = [_on_wire(values, kind) for values, kind in zip(batch, kinds, strict=True)]
+            columns = [_on_wire(values, kind, spelling) for values, kind in zip(batch, kinds, strict=True)]
             for row in zip(*columns, strict=True):
                 write_row(row)
             count += len(columns[0])
@@ -65,20 +66,20 @@ def analyze(connection: Connection, table: str) -> None:
     connection.exec_driver_sql(f"ANALYZE (SKIP_LOCKED) fabroute.{table}")
 
 
-def _on_wire(values: Sequence[Any], kind: int) -> Sequence[Any]:
+def _on_wire(values: Sequence[Any], kind: int, spelling: Spelling) -> Sequence[Any]:
     if kind == _TIME:
         return [None if time is None else time - _POSTGRES_EPOCH for time in values]
     if kind == _TEXT_ARRAY:
-        return [None if path is None else _text_array(path) for path in values]
+        return [None if path is None else _text_array(path, spelling) for path in values]
     return values
 
 
-def _text_array(items: Sequence[str]) -> bytes:
+def _text_array(items: Sequence[str], spelling: Spelling) -> bytes:
     head = struct.pack("!5i", 1, 0, _TEXT, len(items), 1)
-    return head + b"".join(map(_array_item, items))
+    return head + b"".join(map(_array_item, items, repeat(spelling)))
 
 
 @lru_cache(maxsize=16_384)
-def _array_item(item: str) -> bytes:
-    data = item.encode()
+def _array_item(item: str, spelling: Spelling) -> bytes:
+    data = spelling.encode(item)
     return len(data).to_bytes(4) + data

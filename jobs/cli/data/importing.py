@@ -1,30 +1,34 @@
 """`fabroute import`: a site's exports into the input tables."""
 
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import groupby
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from sqlalchemy import Engine
 
 from fabroute.jobs.cli.console import JsonFlag, database, err, print_json, progress, say, warn
-from fabroute.jobs.importer.formats.encoding import codec_named
 from fabroute.jobs.importer.formats.sheet import printable
-from fabroute.jobs.importer.import_run import import_file, list_files
+from fabroute.jobs.importer.import_run import Postponed, import_file, list_files, unheeded
 from fabroute.jobs.importer.notes import plural
-from fabroute.jobs.importer.options import DecimalMark, ImportOptions
-from fabroute.jobs.importer.shapes.mapping import read_site_map
+from fabroute.jobs.importer.options import DecimalMark, ImportOptions, with_site_options
+from fabroute.jobs.importer.shapes.catalog import SHAPES
+from fabroute.jobs.importer.shapes.mapping import read_site_map, write_site_map
 from fabroute.jobs.importer.sheet_load import Progress
 from fabroute.jobs.importer.summary import Summary
 from fabroute.jobs.importer.times.dates import DateOrder
-from fabroute.jobs.importer.times.zones import site_zone
-from fabroute.jobs.settings import load_settings
+from fabroute.jobs.moments import zone_warning
+from fabroute.jobs.settings import Settings, load_settings
 from fabroute.storage.connection.database import open_database
 from fabroute.storage.errors import FabrouteError
 from fabroute.storage.schema import SchemaMismatch
+
+_SHOWN_LEGS = 6
 
 
 def import_files(
@@ -32,14 +36,18 @@ def import_files(
         list[Path], typer.Argument(metavar="PATH", readable=False, help="Files, or folders of files.")
     ],
     timezone: Annotated[
-        str | None, typer.Option(metavar="ZONE", help="The zone of times that have none, as Asia/Taipei.")
+        str | None,
+        typer.Option(
+            metavar="ZONE",
+            help="The zone of times that have none, as Asia/Taipei. Default: FABROUTE_TIMEZONE.",
+        ),
     ] = None,
     mappings: Annotated[
         list[str] | None,
         typer.Option(
             "--map",
             metavar="THEIRS=OURS",
-            help="A site's name for a column, outcome or event kind, or a TOML file of them. Repeatable.",
+            help="A site's name for a column or code, or a mapping file. A+B=OURS joins two. Repeatable.",
         ),
     ] = None,
     encoding: Annotated[
@@ -68,44 +76,69 @@ def import_files(
         Path | None, typer.Option(metavar="FOLDER", help="Write the rejects here, not beside the file.")
     ] = None,
     dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Show how each file is understood, and store nothing.")
+        bool,
+        typer.Option("--preview", "--dry-run", help="Show how each file is understood, and store nothing."),
     ] = False,
     as_json: JsonFlag = False,
+    shape: Annotated[
+        str | None, typer.Option(metavar="NAME", help=f"What a row is, if in doubt: {', '.join(SHAPES)}.")
+    ] = None,
+    join_with: Annotated[
+        str | None,
+        typer.Option(metavar="TEXT", help="Goes between a device and its port in an id. Default: _"),
+    ] = None,
+    gap: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LENGTH", help="A carrier that rests for longer starts a new command. Default: 10min."
+        ),
+    ] = None,
+    prune: Annotated[
+        bool, typer.Option("--prune", help="Switch off the stored edges that this route master leaves out.")
+    ] = False,
+    save_map: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save the mapping and options, to pass as --map FILE.")
+    ] = None,
 ) -> None:
-    """Load CSV, TSV, gzip and .xlsx exports. The header says which table a file is for.
+    """Load CSV, TSV, gzip and .xlsx exports. The header says what a file holds.
 
     Each file loads whole or not at all, and loading it again doubles nothing.
     """
-    timezone = load_settings().timezone if timezone is None else timezone
-    options = ImportOptions(
-        zone=None if timezone is None else site_zone(timezone),
-        site_map=read_site_map(mappings or ()),
-        encoding=None if encoding is None else codec_named(encoding),
-        date_order=date_order,
-        decimal=decimal,
-        null_words=frozenset(null) if null else None,
-        replace=replace,
-        skip_bad_rows=skip_bad_rows,
-        rejects_folder=rejects,
-        dry_run=dry_run,
+    settings, site_map = load_settings(), read_site_map(mappings or ())
+    flags = {"timezone": timezone, "encoding": encoding, "date-order": date_order, "decimal": decimal}
+    more = {"null": null or None, "shape": shape, "join-with": join_with, "gap": gap}
+    typed = {name: value for name, value in (flags | more).items() if value is not None}
+    options = with_site_options(
+        ImportOptions(
+            site_map=site_map,
+            replace=replace,
+            skip_bad_rows=skip_bad_rows,
+            rejects_folder=rejects,
+            dry_run=dry_run,
+            prune=prune,
+        ),
+        ({"timezone": settings.timezone} if settings.timezone else {}) | site_map.options | typed,
     )
+    if misleading := zone_warning(options.zone):
+        warn(misleading)
     files, passed_over = list_files(paths)
+    if prune and len(files) > 1:
+        raise FabrouteError("--prune takes one file: the whole route master.")
+    if save_map and save_map.suffix.lower() != ".toml":
+        raise FabrouteError("--save-map writes a TOML file. Give it a name that ends in .toml.")
     for path in passed_over:
         warn(printable(f"Passed over {path}. To load it, name it."))
-    loaded: list[Summary] = []
-    failed: list[dict[str, str]] = []
-    with _database(dry_run) as engine:
-        for path in files:
-            try:
-                with progress() as show:
-                    summaries = import_file(engine, path, options, _paced(show, path))
-            except FabrouteError as error:
-                failed.append({"file": str(path), "error": str(error)})
-                err.print(printable(f"Error: {error}"), soft_wrap=True)
-                continue
-            loaded += summaries
-            for summary in () if as_json else summaries:
-                _show(summary, dry_run)
+    with _database(settings, dry_run) as engine:
+        loaded, failed = _import_each(engine, files, options, as_json)
+    if not failed:
+        idle = unheeded(options, [*typed, *["prune"] * prune, *["rejects"] * bool(rejects)])
+        loaded[-1].warnings += idle
+        _show_checks([] if as_json else idle)
+        if save_map:
+            write_site_map(save_map, site_map, site_map.options | typed)
+            err.print(printable(f"Saved the mapping. Next time, pass --map {save_map}"), soft_wrap=True)
+    if dry_run and not as_json:
+        say("Preview: nothing was stored.")
     if as_json:
         print_json({"dry_run": dry_run, "loaded": loaded, "failed": failed})
     if failed:
@@ -114,12 +147,36 @@ def import_files(
         raise typer.Exit(1)
 
 
+def _import_each(
+    engine: Engine, files: list[Path], options: ImportOptions, quiet: bool
+) -> tuple[list[Summary], list[dict[str, str]]]:
+    loaded: list[Summary] = []
+    failed: list[dict[str, str]] = []
+    # A pipe cannot be read a second time.
+    waiting = deque((path, len(files) > 1 and path.is_file()) for path in files)
+    while waiting:
+        path, may_postpone = waiting.popleft()
+        try:
+            with progress() as show:
+                summaries = import_file(engine, path, options, _paced(show, path), may_postpone)
+        except Postponed:
+            waiting.append((path, False))
+        except FabrouteError as error:
+            failed.append({"file": str(path), "error": str(error)})
+            err.print(printable(f"Error: {error}"), soft_wrap=True)
+        else:
+            loaded += summaries
+            for summary in () if quiet else summaries:
+                _show(summary, options.dry_run)
+    return loaded, failed
+
+
 @contextmanager
-def _database(dry_run: bool) -> Iterator[Engine]:
+def _database(settings: Settings, dry_run: bool) -> Iterator[Engine]:
     """A missing schema is created, but a dry run leaves the site's database as it is."""
     with ExitStack() as stack:
         try:
-            engine = stack.enter_context(database(load_settings(), create=not dry_run))
+            engine = stack.enter_context(database(settings, create=not dry_run))
         except SchemaMismatch as mismatch:
             if not dry_run:
                 raise
@@ -152,23 +209,54 @@ def _show(summary: Summary, dry_run: bool) -> None:
     }
     fates = "".join(f", {count:,} {fate}" for fate, count in counts.items() if count)
     sheet = f", sheet {summary.sheet}" if summary.sheet else ""
-    say(printable(f"{summary.file}{sheet} -> {summary.table}: {plural(summary.rows, 'row')}{fates}"), "bold")
+    shape = SHAPES[summary.shape]
+    rows = plural(summary.rows, "row")
+    if not shape.is_table:
+        rows = f"{plural(summary.made, 'row')} from {rows} of {shape.name}"
+    say(
+        printable(f"{summary.file}{sheet} -> {summary.table}: {rows}{fates}"),
+        "bold",
+    )
     lines = [f"From {summary.first_time} to {summary.last_time}"] if summary.first_time else []
-    if dry_run:
+    if dry_run and summary.table == shape.table:
         lines.append(f"Read as {summary.form}, with the header on line {summary.header_line}")
         width = max(map(len, summary.columns))
         for ours, theirs in summary.columns.items():
             form = f" ({summary.time_forms[ours]})" if ours in summary.time_forms else ""
             values = " | ".join(_cell(row[ours]) for row in summary.first_rows)
             lines.append(f"  {ours:{width}} <- {theirs}{form}: {values}")
+    if summary.as_stored:
+        lines += ["As it would be stored:", *_stored_lines(summary)]
+    lines += [f"Missing: {column}, so {cost}." for column, cost in summary.missing.items()]
     if summary.rejects_file:
         lines.append(f"Rejected rows, with reasons: {summary.rejects_file}")
     for line in lines:
         say(printable(f"  {line}"))
-    for warning in summary.warnings:
+    _show_checks(summary.warnings)
+
+
+def _show_checks(warnings: list[str]) -> None:
+    for warning in warnings:
         say(printable(f"  Check: {warning}"), "yellow")
-    if dry_run:
-        say("  Dry run: nothing was stored.")
+
+
+def _stored_lines(summary: Summary) -> Iterator[str]:
+    def facts(row: dict[str, Any], *but: str) -> str:
+        return ", ".join(
+            f"{name} {_cell(value)}" for name, value in row.items() if value is not None and name not in but
+        )
+
+    if summary.table != "edge_traversal":
+        yield from (f"  {facts(row, 'line')}" for row in summary.as_stored)
+        return
+    for command, rows in groupby(summary.as_stored, key=lambda row: row["command_id"]):
+        legs = list(rows)
+        yield f"  Command {command}"
+        for leg in legs[:_SHOWN_LEGS]:
+            rest = facts(leg, "line", "command_id", "seq", "from_node", "to_node")
+            yield f"    {leg['seq']}. {leg['from_node']} > {leg['to_node']}: {rest}"
+        if len(legs) > _SHOWN_LEGS:
+            yield f"    ... and {len(legs) - _SHOWN_LEGS} more"
 
 
 def _cell(value: object) -> str:

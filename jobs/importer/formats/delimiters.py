@@ -22,8 +22,11 @@ Splitter = Callable[[Iterable[str]], Iterator[Line]]
 
 def find_layout(head: list[str], site_map: SiteMap) -> tuple[str, Splitter]:
     """The way of cutting lines into cells that gives the most convincing header."""
+    text = "".join(head)
     layouts = {
-        f"separated by {_SEPARATOR_NAMES.get(mark, repr(mark))}": _separated_by(mark) for mark in _SEPARATORS
+        f"separated by {_SEPARATOR_NAMES.get(mark, repr(mark))}": _separated_by(mark)
+        for mark in _SEPARATORS
+        if mark == "," or mark in text
     }
     if underline := next(filter(_UNDERLINE.fullmatch, head), None):
         layouts = {"fixed-width columns": _fixed_width(underline), **layouts}
@@ -34,16 +37,22 @@ def find_layout(head: list[str], site_map: SiteMap) -> tuple[str, Splitter]:
         return known, names > 1 and not name.endswith(("spaces", "':'")), names
 
     best = max(layouts, key=score)
+    if score(best)[2] < 2:
+        # With one column, a quoted separator is part of a name.
+        return best, _separated_by(",", unwrap=False) if best.endswith("commas") else layouts[best]
     return best, layouts[best]
 
 
-def _separated_by(mark: str) -> Splitter:
+def _separated_by(mark: str, unwrap: bool = True) -> Splitter:
     def split(lines: Iterable[str]) -> Iterator[Line]:
         reader = csv.reader(lines, delimiter=mark, skipinitialspace=True)
         ended = 0
         try:
             for cells in reader:
                 began, ended = ended + 1, reader.line_num
+                if len(cells) == 1 and unwrap and mark in cells[0] and began == ended:
+                    # A spreadsheet that expects another separator saves each line as one cell, in quotes.
+                    cells = next(csv.reader(cells, delimiter=mark, skipinitialspace=True))
                 yield began, cells, None if began == ended else _runaway_quote(cells, mark, ended)
         except csv.Error:
             raise FabrouteError(

@@ -1,18 +1,24 @@
 """A file as sheets of text cells, whatever it was saved as. Each sheet can be read more than once."""
 
+import bz2
+import codecs
 import gzip
 import io
+import lzma
+import re
 import shutil
 import tempfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Any
 
 from fabroute.jobs.importer.formats.delimiters import find_layout
 from fabroute.jobs.importer.formats.encoding import LONG_LINE, MAX_LINE, detect_encoding
+from fabroute.jobs.importer.formats.markup import table_rows
 from fabroute.jobs.importer.formats.sheet import Sheet
 from fabroute.jobs.importer.formats.workbook import workbook_sheets
 from fabroute.jobs.importer.shapes.header import HEADER_WITHIN
@@ -20,10 +26,24 @@ from fabroute.jobs.importer.shapes.mapping import SiteMap
 from fabroute.storage.errors import FabrouteError
 
 _BLOCK = 1 << 18
+Unpack = Callable[[IO[bytes]], Any]
+_PACKINGS: dict[str, tuple[bytes, Unpack]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh[1-9]1AY", bz2.open),
+    "xz": (rb"\xfd7zXZ", lzma.open),
+}
+_MOST_LAYERS = 2
+_JSON = re.compile(r'\s*(\[\s*)?(\{\s*"[^"]*"\s*:|\[\s*["0-9])')
+_MARKUP = re.compile(
+    r"\s*<(\?xml|!doctype|html|table|meta|head|body|div|style|workbook|log)\b", re.IGNORECASE
+)
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as .xlsx or CSV",
-    b"\xfd7zXZ": "compressed with xz. Unpack it first",
-    b"BZh9": "compressed with bzip2. Unpack it first",
+    b"SQLite format 3": "a SQLite database. Export the table as CSV",
+    b"Rar!": "a RAR archive. Unpack it first",
+    b"\x89PNG": "a picture. Export the table as CSV",
+    b"\xff\xd8\xff": "a picture. Export the table as CSV",
+    b"{\\rtf": "a word processor's document. Export the table as CSV",
     b"7z\xbc\xaf": "a 7-Zip archive. Unpack it first",
     b"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it first",
     b"PAR1": "a Parquet file. Export it as CSV",
@@ -35,16 +55,24 @@ _OTHER_FORMATS = {
 def open_sheets(path: Path, encoding: str | None, site_map: SiteMap) -> Iterator[Iterable[Sheet]]:
     try:
         with _seekable(path) as raw:
-            start = raw.read(8)
+            layers = _layers(raw)
+            start = _from_start(raw, layers).read(512)
             for mark, advice in _OTHER_FORMATS.items():
                 if start.startswith(mark):
                     raise FabrouteError(f"it is {advice}.")
-            if start.startswith(b"PK\x03\x04"):
+            if start[257:263] in (b"ustar\0", b"ustar "):
+                raise FabrouteError("it is a tar archive. Unpack it first.")
+            if not start.startswith(b"PK\x03\x04"):
+                yield [_text_sheet(raw, layers, encoding, site_map)]
+            elif not layers:
+                raw.seek(0)
                 yield workbook_sheets(raw)
             else:
-                yield [_text_sheet(raw, start.startswith(b"\x1f\x8b"), encoding, site_map)]
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise FabrouteError(f"the gzip data is cut short or damaged ({error}). Copy it again.") from None
+                raise FabrouteError(
+                    f"it is a workbook or a zip archive, packed with {layers[0]}. Unpack it first."
+                )
+    except (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError) as error:
+        raise FabrouteError(f"the packed data is cut short or damaged ({error}). Copy it again.") from None
     except UnicodeError as error:
         raise FabrouteError(f"it is cut short, or in another encoding ({error}). Check --encoding.") from None
     except OSError as error:
@@ -63,13 +91,29 @@ def _seekable(path: Path) -> Iterator[IO[bytes]]:
             yield spool
 
 
-def _text_sheet(raw: IO[bytes], packed: bool, asked: str | None, site_map: SiteMap) -> Sheet:
+def _layers(raw: IO[bytes]) -> list[str]:
+    """How the file is packed, from the outside in. A download is now and then packed twice."""
+    layers: list[str] = []
+    while len(layers) < _MOST_LAYERS:
+        start = _from_start(raw, layers).read(8)
+        if not (
+            packing := next((name for name, (mark, _) in _PACKINGS.items() if re.match(mark, start)), None)
+        ):
+            break
+        layers.append(packing)
+    return layers
+
+
+def _from_start(raw: IO[bytes], layers: list[str]) -> IO[bytes]:
+    raw.seek(0)
+    for layer in layers:
+        raw = _PACKINGS[layer][1](raw)
+    return raw
+
+
+def _text_sheet(raw: IO[bytes], layers: list[str], asked: str | None, site_map: SiteMap) -> Sheet:
     size = raw.seek(0, io.SEEK_END)
-
-    def from_start() -> IO[bytes]:
-        raw.seek(0)
-        return cast(IO[bytes], gzip.GzipFile(fileobj=raw, mode="rb")) if packed else raw
-
+    from_start = partial(_from_start, raw, layers)
     encoding = detect_encoding(from_start(), asked, site_map.their_names())
 
     def text_lines() -> Iterator[str]:
@@ -83,16 +127,29 @@ def _text_sheet(raw: IO[bytes], packed: bool, asked: str | None, site_map: SiteM
     codec = encoding.codec.removesuffix("-sig")
     sheet = Sheet(
         name=None,
-        form=f"{'gzip, ' * packed}{codec}",
+        form=", ".join([*layers, codec]),
         lines=lambda: split(text_lines()),
         share_read=lambda: raw.tell() / size,
         undecodable=encoding.doubt or f"it is not valid {codec}. Correct it, or pass the right --encoding",
         encoding_in_doubt=encoding.doubt is not None,
         codec=codec,
     )
+    start = from_start().read(4096).decode(encoding.codec, "ignore").lstrip("\ufeff")
+    if _JSON.match(start):
+        raise FabrouteError("it is JSON, whatever its name says. Export the table as CSV.")
+    if _MARKUP.match(start):
+        sheet.lines = lambda: table_rows(_pieces(from_start(), encoding.codec))
+        if next(sheet.lines(), None) is None:
+            raise FabrouteError("it is a web page or XML with no table in it. Export the table as CSV.")
+        sheet.form += ", a table in HTML or XML"
+        return sheet
     layout, split = find_layout(list(islice(text_lines(), HEADER_WITHIN)), site_map)
     sheet.form += f", {layout}"
     return sheet
+
+
+def _pieces(stream: IO[bytes], codec: str) -> Iterator[str]:
+    return codecs.iterdecode(iter(partial(stream.read, _BLOCK), b""), codec, "surrogateescape")
 
 
 def _blocks(stream: IO[bytes], codec: str) -> Iterator[str]:

@@ -1,52 +1,121 @@
-"""A site's own names for columns, result codes and event kinds."""
+"""A site's own names for columns, result codes, events and kinds of telemetry."""
 
+import json
 import re
 import tomllib
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from difflib import get_close_matches
+from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 from fabroute.jobs.importer.formats.sheet import quoted
+from fabroute.jobs.importer.shapes.catalog import SHAPES
+from fabroute.jobs.importer.times.durations import UNIT_SECONDS
 from fabroute.server.routing.records import COMPLETED
 from fabroute.storage.errors import FabrouteError
 from fabroute.storage.ingest.audit import KNOWN_KINDS as KINDS
-from fabroute.storage.ingest.loading import COLUMNS
 
 OUTCOMES = (COMPLETED, "aborted", "cancelled", "canceled", "failed")
-OUR_CODES = {"outcome": OUTCOMES, "kind": KINDS}
-
+OUR_CODES = {"outcome": OUTCOMES, "kind": KINDS, "event": ("queued", "started", *OUTCOMES, "ignore")}
+# A site's own words for on and off are mapped too.
+_CODED = (*OUR_CODES, "enabled")
+# The lifecycle of the XES standard for process logs.
+_LIFECYCLE = {
+    **{"schedule": "queued", "start": "started", "complete": COMPLETED},
+    **dict.fromkeys(("abort", "ateabort", "piabort", "withdraw"), "aborted"),
+    **dict.fromkeys(("assign", "reassign", "suspend", "resume"), "ignore"),
+}
 _PUNCTUATION = re.compile(r"[\W_]+")
+_LAST_WORD = re.compile(r"(?:[A-Z]?[a-z]+|[A-Z]+|[秒分])(?=\W*$)")
 
 
+@lru_cache(maxsize=16_384)
 def plain(name: str) -> str:
     """A name without its case, spacing and punctuation."""
     return _PUNCTUATION.sub("", unicodedata.normalize("NFKC", name).casefold())
 
 
-OUR_COLUMNS = {plain(column): column for columns in COLUMNS.values() for column in columns}
+_LENGTHS = {
+    "duration": "duration",
+    "transfer": "duration",
+    "queueduration": "queue_duration",
+    "queue": "queue_duration",
+}
+_WITH_UNITS = {
+    stem + unit: (column, unit)
+    for stem, column in _LENGTHS.items()
+    for unit in UNIT_SECONDS
+    if unit not in "mdw"
+}
+OUR_COLUMNS = {
+    **{key: column for key, (column, _) in _WITH_UNITS.items()},
+    **{plain(column): column for shape in SHAPES.values() for column in shape.columns},
+    "date": "date",
+}
+
+
+def unit_in_name(name: str) -> float | None:
+    """The seconds in the unit that ends a name such as TRAVEL_MIN. An m may be metres."""
+    if plain(name) in _WITH_UNITS:
+        return UNIT_SECONDS[_WITH_UNITS[plain(name)][1]]
+    last = _LAST_WORD.search(name[-40:])
+    return UNIT_SECONDS.get(last[0].lower()) if last and last[0].lower() not in "mdw" else None
 
 
 @dataclass
 class SiteMap:
     # One of their names may stand for a different column in each table.
     columns: dict[str, list[str]] = field(default_factory=dict)
-    codes: dict[str, dict[str, str]] = field(default_factory=lambda: {"outcome": {}, "kind": {}})
+    codes: dict[str, dict[str, str]] = field(default_factory=lambda: {column: {} for column in _CODED})
     # Several of their columns that together are one of ours.
     joins: list[tuple[tuple[str, ...], str]] = field(default_factory=list)
     # Between the parts of an id.
     joiner: str = "_"
+    # Taken wherever a sheet has its columns.
+    shape: str | None = None
+    # The options that a mapping file gives.
+    options: dict[str, Any] = field(default_factory=dict)
+    # Every pair as it was written, by section.
+    written: dict[str, dict[str, list[str]]] = field(default_factory=dict)
+    # The pairs from the command line that no file has used yet.
+    unheeded: dict[tuple[str, str], str] = field(default_factory=dict)
 
     def their_names(self) -> list[str]:
-        return [*self.columns, *self.codes["outcome"], *self.codes["kind"]]
+        return [*self.columns, *(code for codes in self.codes.values() for code in codes)]
+
+    def meanings(self, name: str) -> list[str]:
+        """A kind of telemetry may head a column of its own."""
+        kinds = (ours for theirs, ours in self.codes["kind"].items() if _key(theirs) == _key(name))
+        return [*self.columns.get(_key(name), ()), *kinds]
+
+    def unit(self, name: str) -> float | None:
+        targets = (
+            ours
+            for theirs, all_ours in self.written.get("columns", {}).items()
+            if _key(theirs) == _key(name)
+            for ours in all_ours
+        )
+        return next(
+            (unit_in_name(ours) for ours in targets if plain(ours) in _WITH_UNITS), None
+        ) or unit_in_name(name)
 
     def translate(self, column: str, code: str) -> str:
-        return self.codes[column].get(code.casefold()) or _our_code(column, code) or code
+        # `--map Done=completed` does not say whether Done is an outcome or an event.
+        for section in (column, "outcome") if column == "event" else (column,):
+            if ours := self.codes.get(section, {}).get(code.casefold()):
+                self.heed(code, ours)
+                return ours
+        return _our_code(column, code) or (column == "event" and _LIFECYCLE.get(plain(code))) or code
+
+    def heed(self, theirs: str, ours: str) -> None:
+        self.unheeded.pop((_key(theirs), plain(OUR_COLUMNS.get(plain(ours), ours))), None)
 
     def add(self, theirs: str, ours: str) -> None:
         column, colon, code = theirs.partition(":")
-        if colon and column.strip() in OUR_CODES:
+        if colon and column.strip() in _CODED and (plain(ours) not in OUR_COLUMNS or _our_code("kind", ours)):
             self.add_code(column.strip(), code, ours)
         elif coded := next((column for column in OUR_CODES if _our_code(column, ours)), None):
             self.add_code(coded, theirs, ours)
@@ -55,20 +124,32 @@ class SiteMap:
 
     def add_column(self, theirs: str, ours: str) -> None:
         if plain(ours) not in OUR_COLUMNS:
-            close = get_close_matches(ours.lower(), [*OUR_COLUMNS.values(), *OUTCOMES, *KINDS], 1)
+            close = get_close_matches(ours.lower(), [*OUR_COLUMNS.values(), *OUR_CODES["event"]], 1)
             advice = f"Did you mean {close[0]}?" if close else "Their name comes first, then ours."
             raise FabrouteError(
                 f"--map {quoted(f'{theirs}={ours}')}: {quoted(ours)} is no column, outcome or event kind of "
                 f"fabroute's. {advice} For a code of your own, write outcome:THEIRS=OURS or kind:THEIRS=OURS."
             )
-        self.columns.setdefault(plain(theirs) or theirs.strip(), []).append(OUR_COLUMNS[plain(ours)])
+        self.columns.setdefault(_key(theirs), []).append(OUR_COLUMNS[plain(ours)])
         if len(parts := tuple(map(plain, theirs.split("+")))) > 1 and all(parts):
             self.joins.append((parts, OUR_COLUMNS[plain(ours)]))
+        self._note("columns", theirs, ours)
 
     def add_code(self, column: str, theirs: str, ours: str) -> None:
+        if column == "event" and not _our_code(column, ours):
+            raise FabrouteError(
+                f"--map gives the event {quoted(theirs)} the meaning {quoted(ours)}. "
+                "Choose queued, started, completed, aborted or ignore."
+            )
         ours = _our_code(column, ours) or ours.strip()
-        if self.codes[column].setdefault(theirs.strip().casefold(), ours) != ours:
+        if self.codes.setdefault(column, {}).setdefault(theirs.strip().casefold(), ours) != ours:
             raise FabrouteError(f"--map gives the {column} {quoted(theirs)} two meanings. Keep one.")
+        self._note(column, theirs, ours)
+
+    def _note(self, section: str, theirs: str, ours: str) -> None:
+        meanings = self.written.setdefault(section, {}).setdefault(theirs.strip(), [])
+        if ours.strip() not in meanings:
+            meanings.append(ours.strip())
 
 
 def read_site_map(entries: Iterable[str]) -> SiteMap:
@@ -84,7 +165,32 @@ def read_site_map(entries: Iterable[str]) -> SiteMap:
             if not theirs.strip() or not ours.strip():
                 raise FabrouteError(f"--map {quoted(pair)} needs a name on each side: THEIRS=OURS.")
             site_map.add(theirs, ours)
+            name = (
+                theirs
+                if _key(theirs) in site_map.columns
+                else re.sub(f"^ *({'|'.join(_CODED)}) *:", "", theirs)
+            )
+            site_map.unheeded[_key(name), plain(OUR_COLUMNS.get(plain(ours), ours))] = pair
     return site_map
+
+
+def write_site_map(path: Path, site_map: SiteMap, options: Mapping[str, Any]) -> None:
+    """As a file that `read_site_map` reads back."""
+    pairs = {
+        section: {theirs: ours[0] if len(ours) == 1 else ours for theirs, ours in written.items()}
+        for section, written in site_map.written.items()
+    }
+    # JSON's strings and lists of strings are TOML's too.
+    sections = [
+        f"[{section}]\n" + "".join(f"{_toml(key)} = {_toml(value)}\n" for key, value in entries.items())
+        for section, entries in {"options": options, **pairs}.items()
+        if entries
+    ]
+    path.write_text("\n".join(sections), encoding="utf-8")
+
+
+def _toml(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False)
 
 
 def _read_file(path: Path, site_map: SiteMap) -> None:
@@ -98,8 +204,12 @@ def _read_file(path: Path, site_map: SiteMap) -> None:
         if isinstance(pairs, str):
             site_map.add(section, pairs)
             continue
-        if section not in ("columns", *OUR_CODES) or not isinstance(pairs, dict):
-            raise FabrouteError(f"--map {path}: {quoted(section)} is not [columns], [outcome] or [kind].")
+        if section not in ("options", "columns", *_CODED) or not isinstance(pairs, dict):
+            known = ", ".join(f"[{name}]" for name in ("options", "columns", *_CODED))
+            raise FabrouteError(f"--map {path}: {quoted(section)} is none of {known}.")
+        if section == "options":
+            site_map.options |= {name.replace("_", "-"): value for name, value in pairs.items()}
+            continue
         for theirs, meanings in pairs.items():
             for ours in meanings if isinstance(meanings, list) else [meanings]:
                 if not isinstance(ours, str) or not ours.strip():
@@ -110,5 +220,9 @@ def _read_file(path: Path, site_map: SiteMap) -> None:
                     site_map.add_code(section, theirs, ours)
 
 
+def _key(name: str) -> str:
+    return plain(name) or name.strip()
+
+
 def _our_code(column: str, text: str) -> str | None:
-    return next((code for code in OUR_CODES[column] if plain(code) == plain(text)), None)
+    return next((code for code in OUR_CODES.get(column, ()) if plain(code) == plain(text)), None)

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from fabroute.jobs.importer.times.dates import DateOrder
 from fabroute.jobs.importer.times.digits import INVALID, Alike, Numbers, clock_time, full_year
 from fabroute.server.routing.records import DAY, SECOND
 
@@ -21,7 +22,7 @@ _SPREADSHEET_1970 = 25_569
 def read_clock(name: str, alike: Alike) -> Numbers:
     """The values of a NUMERIC shape in that form. Any that does not fit is INVALID."""
     whole = len(re.split("[.,]", alike.shape)[0])
-    times = CLOCKS[name](alike, whole)
+    times = (CLOCKS.get(name) or _YEAR_LAST[name])(alike, whole)
     return np.full(len(alike.values), INVALID) if times is None else times
 
 
@@ -41,6 +42,16 @@ def _long_clock(alike: Alike, whole: int) -> Numbers | None:
 
 def _short_clock(alike: Alike, whole: int) -> Numbers | None:
     return _packed(alike, 2, 12, slice(13, None)) if whole == 12 else None
+
+
+def _year_last(day_at: int, year_digits: int, alike: Alike, whole: int) -> Numbers | None:
+    if whole != 10 + year_digits:
+        return None
+    year = alike.number(slice(4, 4 + year_digits))
+    starts = (2 - day_at, day_at, whole - 6, whole - 4, whole - 2)
+    month, day, hour, minute, second = (alike.number(slice(start, start + 2)) for start in starts)
+    year = full_year(year) if year_digits == 2 else year
+    return clock_time(year, month, day, hour, minute, second, alike.micros(slice(whole + 1, None)))
 
 
 def _minute_clock(alike: Alike, whole: int) -> Numbers | None:
@@ -84,3 +95,15 @@ CLOCKS: dict[str, Callable[[Alike, int], Numbers | None]] = {
     "epoch nanoseconds": partial(_epoch, 9),
     "spreadsheet day numbers": _spreadsheet_days,
 }
+_YEAR_LAST = {
+    f"{start}{'y' * digits}hhmmss": partial(_year_last, start.index("d"), digits)
+    for start in ("ddmm", "mmdd")
+    for digits in (4, 2)
+}
+
+
+def clocks_for(order: DateOrder | None) -> list[str]:
+    """The forms to try, in turn. The year comes first unless the user says otherwise."""
+    if order in (None, DateOrder.YMD):
+        return list(CLOCKS)
+    return [*(name for name in _YEAR_LAST if order and name[0] == order[0]), *CLOCKS]

@@ -60,6 +60,11 @@ class Shape:
         self._found = {name: text.lower() for name, text in match.groupdict().items() if text}
         self._at = {name: slice(*match.span(name)) for name in self._found}
         self.needs_order = "first" in self._found
+        # As in 26-Mar-14, which has its day first unless the user says otherwise.
+        self.year_may_lead = (
+            bool(re.match(r"[^0]*00[-/. ]*[^\W\d]+[-/., ]*00(?!0)|00-00? ?[月월] ?-00(?!0)", match[0]))
+            and "year" in self._found
+        )
         self.has_time = "hour" in self._found
         self.has_seconds = "second" in self._found
         self.has_offset = "sign" in self._found
@@ -73,6 +78,8 @@ class Shape:
         if self.needs_order and order:
             names = {"y": "year", "m": "month", "d": "day"}
             at |= zip(map(names.__getitem__, order), (at["first"], at["middle"], at["last"]), strict=True)
+        elif self.year_may_lead and order == DateOrder.YMD:
+            at["year"], at["day"] = at["day"], at["year"]
 
         def number(name: str) -> Numbers:
             return alike.number(at.get(name, slice(0)))
@@ -89,8 +96,13 @@ class Shape:
         counted = found.get("mark") == ":" and len(found["fraction"]) < 3
         micros = number("fraction") * 1000 if counted else alike.micros(at.get("fraction", slice(0)))
         times = clock_time(year, month, number("day"), hour, number("minute"), number("second"), micros)
-        offset = (zone_hours * HOUR + zone_minutes * MINUTE) * (-1 if found.get("sign") == "-" else 1)
-        return np.where(valid & (times != INVALID), times - offset, INVALID)
+        return np.where(valid & (times != INVALID), times - self.offsets(alike), INVALID)
+
+    def offsets(self, alike: Alike) -> Numbers:
+        hours, minutes = (
+            alike.number(self._at.get(name, slice(0))) for name in ("zone_hours", "zone_minutes")
+        )
+        return (hours * HOUR + minutes * MINUTE) * (-1 if self._found.get("sign") == "-" else 1)
 
 
 def parse_shape(shape: str) -> Shape | None:

@@ -1,15 +1,6 @@
 """Lengths of time written with their units: `90 s`, `1h30m`, `PT1M30S`, `00:01:30`, `0 days 00:01:30`."""
 
 import re
-from enum import StrEnum
-
-
-class DurationUnit(StrEnum):
-    MS = "ms"
-    S = "s"
-    MIN = "min"
-    H = "h"
-
 
 UNIT_SECONDS = {
     word: seconds

@@ -28,6 +28,7 @@ _PLACEHOLDER_DAYS = np.array(
     "datetime64[D]",
 ).astype(np.int64)
 _SPOILED = re.compile(r"[0-9][.,][0-9]*[eE]\+?[0-9]+|[0-9]{2}:[0-9]{2}[.,][0-9]|#{4,}")
+_DAY_NUMBER = re.compile(r"[34][0-9]{4}(?:[.,][0-9]+)?")
 _REPEAT = "in the hour repeated when daylight saving ended; the order of the times chose between its passes"
 _GAP = "in the gap skipped when daylight saving began; read by the clock before it"
 
@@ -110,6 +111,8 @@ class TimeReader:
     def _complaint(self, column: str, value: str) -> str:
         if _SPOILED.fullmatch(value):
             return "is a time that a spreadsheet has rounded or cut. Export it again with the column as text"
+        if _DAY_NUMBER.fullmatch(value) and not self._forms.clocks[column]:
+            return "is a spreadsheet's day number among dates that it left as text. Export the column again"
         if clock := self._forms.clocks[column]:
             return f"is not a time in this column's form, {clock}"
         return "is not a valid time. Write it as in 2026-03-14 08:00:00"

@@ -1,6 +1,8 @@
 """Day or month first, and decimal comma or point: settled by the values themselves, or else asked."""
 
 import re
+from collections.abc import Iterable
+from datetime import date as Day
 
 from fabroute.jobs.importer.options import DecimalMark
 from fabroute.jobs.importer.times.dates import DateOrder, parse_shape
@@ -18,6 +20,49 @@ _COMMA_DECIMAL = re.compile(
 )
 _POINT_DECIMAL = re.compile(r"[-+]?[0,]*\.(0{1,2}|0{4,})|[-+]?0{1,3}((,000)+\.0+|(,000){2,})|[-+]?0{4,}\.0+")
 _EITHER = re.compile(r"[-+]?0{1,3}([.,])000")
+
+
+class DateStyles:
+    """The days that a sheet writes in each style.
+
+    A spreadsheet that expects the month first converts 12/04 to 4 December, and leaves 13/04 as text.
+    """
+
+    def __init__(self) -> None:
+        # Each day is a count since 1970, or a text that needs an order.
+        self._days: dict[str, set[int | str]] = {}
+        self._witnesses: dict[str, Witness] = {}
+
+    def add(self, style: str, days: Iterable[int | str], witness: Witness) -> None:
+        self._days.setdefault(style, set()).update(days)
+        self._witnesses.setdefault(style, witness)
+
+    def refuse_half_converted(self, order: DateOrder | None) -> None:
+        if len(self._days) < 2 or order is None:
+            return
+        styles = {style: read for style, days in self._days.items() if (read := _calendar_days(days, order))}
+        left = [day for days in styles.values() if min(day.day for day in days) > 12 for day in days]
+        for style, days in styles.items():
+            if left and max(day.day for day in days) <= 12:
+                swapped = [Day(day.year, day.day, day.month) for day in days]
+                if _spread(left + swapped) < _spread(left + days):
+                    raise FabrouteError(
+                        f"{self._witnesses[style]} seems to have its day and month swapped: a spreadsheet "
+                        "has converted the dates up to the 12th, and left the others as text. Import the "
+                        "original export, or open it with that column as text."
+                    )
+
+
+def _calendar_days(days: Iterable[int | str], order: DateOrder) -> list[Day]:
+    times = [day * DAY for day in days if isinstance(day, int)]
+    for alike in group_alike([day for day in days if isinstance(day, str)]):
+        if shape := parse_shape(alike.shape):
+            times += shape.read(alike, order).tolist()
+    return [to_datetime(time).date() for time in times if time > DAY]
+
+
+def _spread(days: list[Day]) -> int:
+    return (max(days) - min(days)).days
 
 
 def date_order(dates: dict[str, Witness]) -> DateOrder | None:

@@ -7,6 +7,7 @@ import unicodedata
 
 from fabroute.jobs.importer.formats.sheet import BadValue
 from fabroute.jobs.importer.options import DecimalMark
+from fabroute.jobs.importer.times.durations import seconds_in
 
 MAX_TEXT = 256
 MAX_PATH = 10_000
@@ -22,8 +23,12 @@ _GROUPED = {
     DecimalMark.COMMA: re.compile(r"[-+]?[1-9][0-9]{0,2}(?:[.' ][0-9]{3})+(?:,[0-9]*)?"),
 }
 _FLAGS = {
-    **dict.fromkeys(("true", "t", "yes", "y", "on", "1", "1.0", "-1", "enabled", "enable", "active"), True),
-    **dict.fromkeys(("false", "f", "no", "n", "off", "0", "0.0", "disabled", "disable", "inactive"), False),
+    **dict.fromkeys(
+        ("true", "t", "yes", "y", "on", "1", "1.0", "-1", "enabled", "enable", "active", "是", "○"), True
+    ),
+    **dict.fromkeys(
+        ("false", "f", "no", "n", "off", "0", "0.0", "disabled", "disable", "inactive", "否", "×"), False
+    ),
 }
 
 
@@ -80,6 +85,14 @@ def read_whole(value: str, bits: int) -> int:
     if abs(whole) >= 2 ** (bits - 1):
         raise BadValue("is too large")
     return whole
+
+
+def read_seconds(value: str, mark: DecimalMark, unit: float) -> float:
+    """`unit` is the seconds in a bare number's."""
+    seconds = seconds_in(value)
+    if seconds is None and re.fullmatch("[0-9]+:[0-9]+", value):
+        raise BadValue("may be hours and minutes, or minutes and seconds. Write it as 00:01:30")
+    return read_number(value, mark) * unit if seconds is None else seconds
 
 
 def read_flag(value: str) -> bool:

@@ -1,31 +1,50 @@
 """A batch of text cells as typed columns, less the rows that cannot be read."""
 
 import re
-from collections.abc import Callable
+import shlex
+from collections.abc import Callable, Iterator
+from datetime import timedelta
 from functools import partial
 from typing import Any
 
 from fabroute.jobs.importer.formats.body import BadRow, Batch
 from fabroute.jobs.importer.formats.sheet import BadValue, Sheet, quoted
 from fabroute.jobs.importer.notes import Notes
-from fabroute.jobs.importer.options import NULL_OR_NAME, ImportOptions
-from fabroute.jobs.importer.shapes.header import REQUIRED, Header
+from fabroute.jobs.importer.options import NULL_OR_NAME, PLACEHOLDER_MARKS, PLACEHOLDER_WORDS, ImportOptions
+from fabroute.jobs.importer.shapes.catalog import DURATIONS, TIMES
+from fabroute.jobs.importer.shapes.header import Header
 from fabroute.jobs.importer.shapes.mapping import OUR_CODES
 from fabroute.jobs.importer.times.reader import TimeReader
+from fabroute.jobs.importer.times.two_cells import is_next_day
 from fabroute.jobs.importer.values.cells import (
     Undecoded,
     read_flag,
     read_number,
+    read_seconds,
     read_text,
     read_whole,
     split_path,
 )
 from fabroute.jobs.importer.values.survey import DECIMALS, Forms
-from fabroute.server.routing.records import COMPLETED
+from fabroute.jobs.moments import local_time, to_micros
+from fabroute.server.routing.records import COMPLETED, DAY, HOUR, SECOND
 
-NOT_TEXT = ("seq", "priority", "relay", "enabled", "capacity", "servers", *DECIMALS)
+NOT_TEXT = ("seq", "priority", "relay", "enabled", "disabled", "capacity", "servers", *DECIMALS)
+
+# Which ids are of one kind, so that their spellings can be compared.
+FAMILIES = {
+    **dict.fromkeys(("node_id", "from_node", "to_node", "origin", "destination", "path"), "node"),
+    **dict.fromkeys(("device", "device_id"), "device"),
+    **dict.fromkeys(("carrier_type", "carrier_types"), "carrier_type"),
+    "carrier_id": "carrier",
+    "command_id": "command",
+}
 
 _REMEMBERED = 5000
+_MOST_NAMES = 20_000
+_MOST_COMMANDS = 2000
+_PLACEHOLDERS = PLACEHOLDER_MARKS | PLACEHOLDER_WORDS
+_ANY_CARRIER = ("all", "any")
 _PLAIN_ID = re.compile(r"[\w:/-]{1,64}", re.ASCII).fullmatch
 _PLAIN_PATH = re.compile(r"(?:[\w:/-]{1,64}(?<!-)>){1,1000}[\w:/-]{1,64}", re.ASCII).fullmatch
 _SUSPECT_IDS = (
@@ -57,10 +76,22 @@ class RowReader:
             "seq": partial(read_whole, bits=64),
             **dict.fromkeys(("priority", "capacity", "servers"), partial(read_whole, bits=32)),
             **dict.fromkeys(DECIMALS, partial(read_number, mark=forms.decimal)),
-            **dict.fromkeys(("relay", "enabled"), read_flag),
-            **dict.fromkeys(("path", "carrier_types"), self._read_path),
+            **dict.fromkeys(("relay", "disabled"), read_flag),
+            **{
+                column: partial(self._read_length, header.units.get(column) or 1, forms)
+                for column in DURATIONS
+            },
+            "seconds": partial(read_seconds, mark=forms.decimal, unit=header.units.get("seconds") or 1),
+            "enabled": self._read_enabled,
+            "crane_down": lambda value: (
+                float(read_flag(value)) if value.isalpha() else read_number(value, forms.decimal)
+            ),
+            "path": self._read_path,
+            "carrier_types": lambda value: None if value.lower() in _ANY_CARRIER else self._read_path(value),
             **{column: partial(self._read_code, column) for column in OUR_CODES if header.table != "device"},
         }
+        # The ids met so far, by family.
+        self.names: dict[str, set[str]] = {family: set() for family in FAMILIES.values()}
         self._code_page_unshown = not sheet.codec.startswith("utf")
         # Most cells repeat earlier ones, so each distinct text is read once.
         self._known: dict[str, dict[str, Any]] = {column: {} for column in header.places}
@@ -77,7 +108,7 @@ class RowReader:
             else:
                 typed = self._column(column, batch.column(place), batch.lines, faults)
             columns[column] = typed
-            if column in REQUIRED[header.table] and None in typed:
+            if column in header.shape.required and None in typed:
                 blank = (index for index, value in enumerate(typed) if value is None)
                 faults = dict.fromkeys(blank, "is blank, and this column is required") | faults
             for index, fault in faults.items():
@@ -86,37 +117,82 @@ class RowReader:
         times = {column: columns[column] for column in self._time_columns}
         self._times.settle(times)
         columns |= times
-        if "outcome" in columns:
+        self._pass_midnight(batch, columns)
+        if "outcome" in columns and header.shape.name != "events":
             # On an unfinished row, "completed" is only the default, and must not overwrite an abort.
-            ends = columns.get("completed_at", [None] * len(batch.lines))
+            ends = columns.get("completed_at") or columns.get("duration") or [None] * len(batch.lines)
             columns["outcome"] = [
-                (code or COMPLETED) if end else None if code == COMPLETED else code
+                (code or COMPLETED) if end is not None else None if code == COMPLETED else code
                 for code, end in zip(columns["outcome"], ends, strict=True)
             ]
         for index, path in enumerate(columns.get("path", ())):
             if path and len(path) == 1 and columns["origin"][index] != columns["destination"][index]:
                 complaint = f"{quoted(path[0])} is one node. Write the path with > between its nodes"
                 reasons.setdefault(index, f"column {header.label('path')}: {complaint}")
+        for index, reason in self._unfilled(columns):
+            reasons.setdefault(index, reason)
 
         kept = [batch.lines, *columns.values()]
-        if reasons:
+        ignored = {index for index, event in enumerate(columns.get("event", ())) if event == "ignore"}
+        if left_out := ignored | reasons.keys():
             batch.bad += [
-                BadRow(batch.lines[index], why, batch.rows[index]) for index, why in reasons.items()
+                BadRow(batch.lines[index], why, batch.rows[index])
+                for index, why in reasons.items()
+                if index not in ignored
             ]
-            kept = [[value for index, value in enumerate(values) if index not in reasons] for values in kept]
+            kept = [[value for index, value in enumerate(values) if index not in left_out] for values in kept]
         return kept
+
+    def _unfilled(self, columns: dict[str, list[Any]]) -> Iterator[tuple[int, str]]:
+        for need in self._header.shape.fills:
+            given = [column for column in need if column in columns]
+            if all(None in columns[column] for column in given):
+                listed = " or ".join(map(self._header.label, given))
+                rows = enumerate(zip(*map(columns.__getitem__, given), strict=True))
+                yield from ((index, f"it needs a value for {listed}") for index, row in rows if not any(row))
+        if self._header.table == "closure" and "to_node" in columns:
+            starts = columns.get("node_id") or [None] * len(columns["to_node"])
+            rows = enumerate(zip(starts, columns["to_node"], strict=True))
+            yield from (
+                (index, "it has a to_node but no node_id")
+                for index, (start, end) in rows
+                if end and not start
+            )
+
+    def _pass_midnight(self, batch: Batch, columns: dict[str, list[Any]]) -> None:
+        """Where one date serves several times of day, it is the date of the first."""
+        header, before = self._header, dict[int, list[Any]]()
+        for column in (column for column in TIMES if header.places.get(column) in header.clock_digits):
+            date, clock = header.sources(column)[:2]
+            times, earlier = columns[column], before.setdefault(date, [None] * len(batch.lines))
+            for index, time in enumerate(times):
+                if time is None:
+                    continue
+                wraps = earlier[index] is not None and time < earlier[index] - 12 * HOUR
+                if wraps or is_next_day(batch.rows[index][clock].strip()):
+                    times[index] = to_micros(local_time(time, self._options.zone) + timedelta(days=1))
+                    self._notes.count(
+                        f"with {column} past midnight, read as on the next day", batch.lines[index]
+                    )
+                earlier[index] = times[index]
 
     def _column(self, column: str, values: list[str], lines: list[int], faults: dict[int, str]) -> list[Any]:
         known, remarks, refused = self._known[column], self._remarks[column], dict[str, str]()
         if len(known) > _REMEMBERED:
             known.clear()
             remarks.clear()
-        is_name = column in REQUIRED[self._header.table] and column not in NOT_TEXT
+        is_name = column in self._header.shape.required and column not in NOT_TEXT
         blanks = self._name_blanks if is_name else self._options.blanks
+        if column == "outcome" and self._options.null_words is None:
+            # A blank would mean completed.
+            blanks -= PLACEHOLDER_WORDS - {"None"} | {"?", "??", "???"}
         read = self._readers.get(column)
-        for value in set(values).difference(known):
+        fresh = set(values).difference(known)
+        for value in fresh:
             if value in blanks:
                 known[value] = None
+                if column in FAMILIES and self._options.null_words is None and value in _PLACEHOLDERS:
+                    remarks[value] = f"with the placeholder {quoted(value)} for {column}, read as blank"
             elif read is None and _PLAIN_ID(value) and value not in NULL_OR_NAME:
                 known[value] = value
             else:
@@ -128,6 +204,10 @@ class RowReader:
                     continue
                 if isinstance(known[value], str) and (remark := self._remark(column, known[value])):
                     remarks[value] = remark
+        names = self.names.get(FAMILIES.get(column, ""))
+        if names is not None and len(names) < (_MOST_COMMANDS if column == "command_id" else _MOST_NAMES):
+            for name in filter(None, map(known.get, fresh)):
+                names.update(name if isinstance(name, list) else (name,))
         if refused or remarks:
             for index, value in enumerate(values):
                 if value in refused:
@@ -147,15 +227,26 @@ class RowReader:
             unknown = (
                 text not in OUR_CODES[column] and text not in self._options.site_map.codes[column].values()
             )
-            return _UNKNOWN_CODES[column].format(quoted(text)) if unknown else None
+            return _UNKNOWN_CODES[column].format(quoted(text)) if unknown and column != "event" else None
         if text in self._options.blanks:
-            return (
-                f"with the {column} {quoted(text)}, kept as a name; if it means a blank, pass --null {text}"
-            )
+            flag = f"--null {shlex.quote(text)}"
+            return f"with the {column} {quoted(text)}, kept as a name; if it means a blank, pass {flag}"
         return next((f"with a {column} {why}" for pattern, why in _SUSPECT_IDS if pattern.search(text)), None)
 
     def _read_code(self, column: str, value: str) -> str | None:
         return self._options.site_map.translate(column, read_text(value)) or None
+
+    def _read_enabled(self, value: str) -> bool:
+        try:
+            return read_flag(self._options.site_map.translate("enabled", value))
+        except BadValue as error:
+            raise BadValue(f"{error}. Say which with --map enabled:THEIRS=on or =off") from None
+
+    def _read_length(self, unit: float, forms: Forms, value: str) -> int:
+        length = read_seconds(value, forms.decimal, unit) * SECOND
+        if not 0 <= length <= 366 * DAY:
+            raise BadValue("is no length of time from zero to a year")
+        return round(length)
 
     def _read_path(self, value: str) -> list[str]:
         nodes = value.split(">") if _PLAIN_PATH(value) else list(map(read_text, split_path(value)))

@@ -1,6 +1,8 @@
 """How a sheet's times and numbers are written, decided from all of its rows."""
 
 import re
+import shlex
+import time
 from collections import Counter
 from dataclasses import dataclass, field
 from datetime import tzinfo
@@ -12,17 +14,23 @@ from numpy.typing import NDArray
 from fabroute.jobs.importer.formats.body import Batch
 from fabroute.jobs.importer.formats.sheet import quoted
 from fabroute.jobs.importer.options import NULL_OR_NAME, DecimalMark, ImportOptions
+from fabroute.jobs.importer.shapes.catalog import DURATIONS
+from fabroute.jobs.importer.shapes.choice import event_flags
 from fabroute.jobs.importer.shapes.header import Header
-from fabroute.jobs.importer.times.clocks import CLOCKS, NUMERIC, read_clock
-from fabroute.jobs.importer.times.dates import DateOrder, parse_shape
+from fabroute.jobs.importer.times.clocks import NUMERIC, clocks_for, read_clock
+from fabroute.jobs.importer.times.dates import DateOrder, Shape, parse_shape
 from fabroute.jobs.importer.times.digits import Alike, Numbers, group_alike
-from fabroute.jobs.importer.times.zones import QUARTER
-from fabroute.jobs.importer.values.ambiguity import Witness, date_order, decimal_mark, mark_of
+from fabroute.jobs.importer.times.zones import QUARTER, offsets_at
+from fabroute.jobs.importer.values.ambiguity import DateStyles, Witness, date_order, decimal_mark, mark_of
+from fabroute.jobs.moments import to_datetime
 from fabroute.server.routing.records import DAY
 from fabroute.storage.errors import FabrouteError
+from fabroute.storage.ingest.audit import KNOWN_KINDS
 
-DECIMALS = ("value", "seconds", "x", "y")
+LENGTHS = (*DURATIONS, "seconds")
+DECIMALS = ("value", "x", "y", *KNOWN_KINDS, *LENGTHS)
 _MAX_DATES = 10_000
+_MAX_EVENTS = 200
 
 
 def is_in_range(times: Numbers) -> NDArray[np.bool_]:
@@ -57,7 +65,7 @@ class TimeTally:
     def clock(self) -> str | None:
         most = max(self.clocks.values(), default=0)
         # A few damaged values may fit a later form, and must not win the column for it.
-        return next((name for name in CLOCKS if self.clocks[name] * 2 > most > self.written), None)
+        return next((name for name in self.clocks if self.clocks[name] * 2 > most > self.written), None)
 
     @property
     def mostly_local(self) -> bool:
@@ -79,6 +87,12 @@ class Survey:
         self._dates: dict[str, Witness] = {}
         self._marks: dict[str, Witness] = {}
         self._blank_words: set[str] = set()
+        self._styles = DateStyles()
+        self._events: set[str] = set()
+        self._bare_lengths: dict[str, Witness] = {}
+        self._looked_at: set[str] = set()
+        # What may have been misread, though nothing shows it.
+        self.remarks: dict[str, str] = {}
 
     def add(self, batch: Batch) -> None:
         places = self._header.places
@@ -90,22 +104,41 @@ class Survey:
             self._blank_words |= NULL_OR_NAME.intersection(batch.column(places[column]))
         for column in filter(places.__contains__, DECIMALS):
             values = batch.column(places[column])
+            self._options.heeded.add("decimal")
             for alike in group_alike(list(dict.fromkeys(values))):
+                if column in DURATIONS and not self._header.units[column] and NUMERIC.fullmatch(alike.shape):
+                    self._bare_lengths.setdefault(
+                        column, self._witness(column, batch, values.index(alike.values[0]))
+                    )
                 for value in alike.values if re.search("[.,]0{3}$", alike.shape) else alike.values[:1]:
                     if (mark := mark_of(value, alike.shape)) and mark not in self._marks:
                         self._marks[mark] = self._witness(column, batch, values.index(value))
+        if "event" in places and len(self._events) < _MAX_EVENTS:
+            self._events |= {*batch.column(places["event"])} - self._options.blanks
 
     def forms(self) -> Forms:
         """Raises FabrouteError where the rows so far leave a doubt that no option settles."""
         options = self._options
         order = options.date_order or date_order(self._dates)
+        self._styles.refuse_half_converted(order)
+        if flags := event_flags(self._events, options.site_map):
+            raise FabrouteError(
+                "it has events that fabroute does not know. Each is queued, started, completed, aborted or "
+                f"ignore. If this is right, add: {flags}"
+            )
+        for column, witness in self._bare_lengths.items():
+            flag = f"--map {shlex.quote(f'{self._header.their_name(column)}={column}_seconds')}"
+            raise FabrouteError(
+                f"{witness} has no unit. In place of seconds, it may be ms, minutes or hours. "
+                f"If it is in seconds, add: {flag}"
+            )
         for tally in self.times.values():
             if tally.local_example is None:
                 continue
             if (tally.clock or tally.written) and not tally.with_time:
                 raise FabrouteError(
                     f"{tally.local_example} has no time of day, nor has any other. "
-                    "Export the date and the time in one column."
+                    "If another column has it, join the two with --map DATE+TIME=OURS."
                 )
             if tally.mostly_local and options.zone is None:
                 raise FabrouteError(
@@ -119,19 +152,31 @@ class Survey:
     def _add_times(self, column: str, alike: Alike, batch: Batch) -> None:
         tally, count = self.times[column], len(alike.values)
         if NUMERIC.fullmatch(alike.shape):
-            fits = {name: int(is_in_range(read_clock(name, alike)).sum()) for name in CLOCKS}
+            read = {name: read_clock(name, alike) for name in clocks_for(self._options.date_order)}
+            fits = {name: int(is_in_range(times).sum()) for name, times in read.items()}
+            if fits["spreadsheet day numbers"]:
+                self._add_style("day numbers", read["spreadsheet day numbers"], column, alike, batch)
+            if any(count for name, count in fits.items() if name.startswith(("dd", "mm", "yymm"))):
+                self._options.heeded.add("date-order")
             tally.clocks.update(fits)
             tally.with_time += count * (len(alike.shape) > 5)
             local = any(fits.values())
         elif shape := parse_shape(alike.shape):
-            if shape.needs_order and len(self._dates) < _MAX_DATES:
+            if alike.shape not in self._looked_at:
+                self._looked_at.add(alike.shape)
+                self._look_at_first(shape, alike, self._witness(column, batch, alike.indices[0]))
+            if shape.needs_order:
                 dates = [value[shape.date_at] for value in alike.values]
-                for date in dict.fromkeys(dates):
-                    if date not in self._dates:
-                        self._dates[date] = self._witness(column, batch, alike.indices[dates.index(date)])
+                style = re.sub("0{1,2}", "0", alike.shape[shape.date_at]) + ":ss" * shape.has_seconds
+                for date in dict.fromkeys(dates) if len(self._dates) < _MAX_DATES else ():
+                    witness = self._witness(column, batch, alike.indices[dates.index(date)])
+                    self._dates.setdefault(date, witness)
+                    self._styles.add(style, [date], witness)
             elif not shape.has_zone:
+                times = shape.read(alike, self._options.date_order)
                 # A placeholder for "no time" says nothing of the column's form.
-                count = int(is_in_range(shape.read(alike, None)).sum())
+                count = int(is_in_range(times).sum())
+                self._add_style("plain", times, column, alike, batch)
             tally.written += count
             tally.zoned += count * shape.has_zone
             tally.with_time += count * shape.has_time
@@ -140,8 +185,35 @@ class Survey:
         else:
             return
         if local and tally.local_example is None:
+            self._options.heeded.add("timezone")
             tally.local_example = self._witness(column, batch, alike.indices[0])
 
+    def _add_style(self, style: str, times: Numbers, column: str, alike: Alike, batch: Batch) -> None:
+        days = np.unique(times[is_in_range(times)] // DAY).tolist()
+        self._styles.add(style, days, self._witness(column, batch, alike.indices[0]))
+
+    def _look_at_first(self, shape: Shape, alike: Alike, witness: Witness) -> None:
+        options = self._options
+        if shape.needs_order or shape.year_may_lead:
+            options.heeded.add("date-order")
+        day_first, year_first = (int(shape.read(alike, order)[0]) for order in (None, DateOrder.YMD))
+        if day_first <= 0:
+            return
+        if (
+            shape.year_may_lead
+            and not options.date_order
+            and day_first + 731 * DAY < year_first < time.time() * 1e6
+        ):
+            self.remarks.setdefault(
+                "date-order",
+                f"{witness} was read as {to_datetime(day_first):%d %B %Y}. "
+                f"For {to_datetime(year_first):%d %B %Y}, pass --date-order ymd.",
+            )
+        if options.zone and (shape.has_offset or (shape.zone_name or "").upper() in ("Z", "UTC", "GMT")):
+            own = int(shape.offsets(alike)[0])
+            if own in offsets_at((day_first + own) // QUARTER, options.zone):
+                options.heeded.add("timezone")
+
     def _witness(self, column: str, batch: Batch, index: int) -> Witness:
-        value = batch.column(self._header.places[column])[index]
+        value = self._header.cell(batch.rows[index], self._header.places[column])
         return f"line {batch.lines[index]}, column {self._header.label(column)}: {quoted(value)}"

@@ -1,7 +1,16 @@
+import os
+import re
+import shlex
+from contextlib import nullcontext
+from functools import cache
+
 import pytest
 
+from fabroute.jobs.cli.console import database
+from fabroute.jobs.cli.data import importing
+from fabroute.jobs.settings import load_settings
 from fabroute.storage.ingest.loading import COLUMNS as TABLES
-from tests.jobs.importer.exports import COLUMNS
+from tests.jobs.importer.exports import COLUMNS, START
 
 
 class Site:
@@ -30,6 +39,19 @@ class Site:
         assert self.everything() == before
         return finished.err
 
+    def follow(self, content, *options):
+        """The summary of an import that is refused, and then given the flags that it offers."""
+        offered = shlex.split(re.search("add: (.*)", self.refusal(content, *options))[1])
+        return self.load(content, *options, *offered)
+
+    def legs(self):
+        """Each command's legs, with their times as seconds since `exports.START`."""
+        times = (f"extract(epoch FROM {name} - '{START}')::int" for name in COLUMNS[5:])
+        commands = {}
+        for command, _, *leg in self.rows(", ".join([*COLUMNS[:4], *times]), "edge_traversal"):
+            commands.setdefault(command, []).append(tuple(leg))
+        return commands
+
     def rows(self, columns, table):
         with self.engine.connect() as connection:
             query = f"SELECT {columns} FROM fabroute.{table} ORDER BY {columns}"
@@ -42,13 +64,15 @@ class Site:
         return self.rows(", ".join(COLUMNS), "edge_traversal")
 
     def everything(self):
-        tables = TABLES
-        return [self.column(f"{table}::text", table) for table in tables]
+        rows = " UNION ALL ".join(
+            f"SELECT '{table}', {table}::text FROM fabroute.{table}" for table in TABLES
+        )
+        with self.engine.connect() as connection:
+            return sorted(map(tuple, connection.exec_driver_sql(rows)))
 
     def clear(self):
         with self.engine.begin() as connection:
-            for table in TABLES:
-                connection.exec_driver_sql(f"DELETE FROM fabroute.{table}")
+            connection.exec_driver_sql("; ".join(f"DELETE FROM fabroute.{table}" for table in TABLES))
 
 
 @pytest.fixture(scope="module")
@@ -62,8 +86,23 @@ def database_url(shared_database):
     return shared_database[0]
 
 
+@cache
+def settings_for(environment):
+    """Reading them takes as long as a small import."""
+    return load_settings()
+
+
 @pytest.fixture
-def site(cli, shared_database, tmp_path):
+def site(cli, shared_database, tmp_path, monkeypatch):
+    def settings():
+        return settings_for(tuple(item for item in os.environ.items() if item[0].startswith("FABROUTE_")))
+
+    def warm_database(settings, **how):
+        url, engine = shared_database
+        return nullcontext(engine) if settings.url == url else database(settings, **how)
+
+    monkeypatch.setattr(importing, "load_settings", settings)
+    monkeypatch.setattr(importing, "database", warm_database)
     site = Site(cli, shared_database[1], tmp_path)
     site.clear()
     return site

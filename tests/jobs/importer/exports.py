@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
@@ -12,6 +13,13 @@ TIMES = "2026-05-19 08:00:00+08,2026-05-19 08:00:05+08,2026-05-19 08:01:00+08"
 HEADER = ",".join(COLUMNS) + "\n"
 EVENTS = "observed_at,node_id,kind,value\n"
 COMMANDS = "command_id,decided_at,origin,destination,path\n"
+START = datetime(2026, 5, 19, 8, tzinfo=TAIPEI)
+
+
+def timed(header, *rows):
+    """An export in which each @90 becomes the time 90 seconds after START."""
+    text = "\n".join((header, *rows, ""))
+    return re.sub("@([0-9]+)", lambda at: (START + timedelta(seconds=int(at[1]))).isoformat(), text)
 
 
 def traversals(count=12, device="搬送機7", start=datetime(2026, 5, 19, 11, 56, 30, tzinfo=TAIPEI)):

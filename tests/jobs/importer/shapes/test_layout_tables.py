@@ -55,3 +55,23 @@ def test_a_later_export_ends_a_closure(site):
         ("LIFT1", None, datetime(2026, 5, 19, 9, tzinfo=TAIPEI)),
         (None, "A", None),
     ]
+
+
+def test_edges_that_a_route_master_drops_are_switched_off_on_request(site):
+    site.load("from_node,to_node\nA,B\nB,C\n")
+    assert "--prune" in site.load("from_node,to_node\nA,B\n")["warnings"][0]
+    site.load("from_node,to_node\nA,B\n", "--prune", "--preview")
+    assert site.rows("from_node, enabled", "edge") == [("A", True), ("B", True)]
+    for listed, kept in (("A,B", [True, False]), ("B,C", [False, True])):
+        site.load(f"from_node,to_node\n{listed}\n", "--prune")
+        assert [enabled for _, enabled in site.rows("from_node, enabled", "edge")] == kept
+
+
+def test_a_sites_own_words_for_off(site):
+    site.load("from_node,to_node,enabled,carrier_types\nA,B,D,ALL\n", "--map", "enabled:D=off")
+    site.load("from_node,to_node,disabled\nB,C,Y\n")
+    assert site.rows("enabled, carrier_types", "edge") == [(False, None)] * 2
+
+
+def test_a_closure_must_close_something(site):
+    assert "node_id or device" in site.refusal("starts_at,node_id,device\n2026-05-19T08:00Z,,\n")

@@ -1,0 +1,75 @@
+"""Where a shape's columns stand among a sheet's, going by our names and the site's mapping alone."""
+
+from collections.abc import Sequence
+
+from fabroute.jobs.importer.shapes.catalog import TIMES, OneOf, RowShape
+from fabroute.jobs.importer.shapes.mapping import OUR_COLUMNS, SiteMap, plain
+from fabroute.jobs.importer.shapes.samples import Look, Sample
+
+# Our column, and the positions of the cells that make it.
+Sources = dict[str, tuple[int, ...]]
+
+_USUAL_JOINS = (
+    (("fromdevice", "fromport"), "from_node"),
+    (("device", "port"), "from_node"),
+    (("todevice", "toport"), "to_node"),
+    (("nextdevice", "nextport"), "to_node"),
+    (("device", "port"), "node_id"),
+)
+_START_AND_END = (("started_at", "completed_at"), ("arrived_at", "departed_at"), ("starts_at", "ends_at"))
+
+
+def named(shape: RowShape, names: Sequence[str], site_map: SiteMap) -> dict[str, list[int]]:
+    """Every position that is named as each column."""
+    native: dict[str, list[int]] = {}
+    mapped: dict[str, list[int]] = {}
+    columns = (*shape.columns, "date")
+    for place, name in enumerate(names):
+        meanings = {*site_map.meanings(name)}.intersection(columns)
+        for column in meanings:
+            mapped.setdefault(column, []).append(place)
+        if not meanings and (column := OUR_COLUMNS.get(plain(name), "")) in columns:
+            native.setdefault(column, []).append(place)
+    # A mapping overrules a column that merely happens to have our name.
+    return native | mapped
+
+
+def place(shape: RowShape, names: Sequence[str], samples: Sequence[Sample], site_map: SiteMap) -> Sources:
+    sources: Sources = {column: (at[0],) for column, at in named(shape, names, site_map).items()}
+    keys = list(map(plain, names))
+    usual = [join for join in _USUAL_JOINS if join[1] not in sources]
+    for parts, column in (*usual, *site_map.joins):
+        if column in shape.columns and {*parts} <= {*keys}:
+            at = tuple(map(keys.index, parts))
+            sources = {
+                ours: others
+                for ours, others in sources.items()
+                if len(others) > 1 or others[0] not in at or ours in site_map.meanings(names[others[0]])
+            }
+            is_reversed = column in TIMES and Look.CLOCK in samples[at[0]].look
+            sources[column] = at[::-1] if is_reversed else at
+    if date := sources.pop("date", None):
+        for column in TIMES:
+            if len(at := sources.get(column, ())) == 1 and is_time_of_day(samples[at[0]]):
+                sources[column] = (*date, *at)
+    # A length of time serves only in place of a time.
+    if any({*ends} <= sources.keys() for ends in _START_AND_END):
+        sources.pop("duration", None)
+    if {"queued_at", "started_at"} <= sources.keys():
+        sources.pop("queue_duration", None)
+    if shape.name == "events" and {"from_node", "to_node"} <= sources.keys():
+        sources.pop("node_id", None)
+    return {column: sources[column] for column in shape.columns if column in sources}
+
+
+def is_time_of_day(sample: Sample) -> bool:
+    """Digits count, so ask only of a column that is meant to hold times."""
+    return Look.CLOCK in sample.look or (Look.WHOLE in sample.look and max(map(len, sample.values)) <= 6)
+
+
+def unmet(shape: RowShape, sources: Sources, has_others: bool) -> list[OneOf]:
+    needs = shape.header_needs
+    # The table allows it, but such rows never count, and a column left over is probably the one.
+    if shape.name == "edge_traversal" and (has_others or "duration" in sources):
+        needs += (("completed_at", "duration"), ("started_at", "queued_at", "completed_at"))
+    return [need for need in needs if sources.keys().isdisjoint(need)]
