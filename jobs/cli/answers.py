@@ -1,6 +1,7 @@
 """A SelectRoute answer, laid out for a person."""
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any
 
 from google.protobuf.json_format import MessageToDict
@@ -11,6 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from fabroute.jobs.moments import show_time
+from fabroute.jobs.wording import counted
 from fabroute.v1 import routing_pb2 as pb
 
 # Of a longer route, only the ends are listed in the table.
@@ -53,6 +55,9 @@ def show_answer(response: pb.SelectRouteResponse, console: Console, most: int | 
     console.print(_table(ranked[:most], response.HasField("selected")))
     if left_out := len(ranked) - len(ranked[:most]):
         console.print(Text(f"... and {left_out} more.", "dim"))
+    if most is None and response.selected.edges:
+        console.print(Text("\nThe chosen route, edge by edge", "bold"))
+        console.print(_edges(response.selected, _counts_moves(ranked)))
     for number, candidate in enumerate(ranked[:most], start=1):
         if candidate.HasField("explanation"):
             console.print(
@@ -68,8 +73,9 @@ def _table(candidates: Sequence[pb.CandidateScore], first_is_chosen: bool) -> Ta
     for heading in ("#", *headings):
         table.add_column(heading, justify="right", no_wrap=True)
     table.add_column("Via", overflow="fold")
+    has_one_end = len({tuple(candidate.path.nodes[-1:]) for candidate in candidates}) == 1
     for number, one in enumerate(candidates, start=1):
-        via = _via(one.path.nodes[1:-1])
+        via = _via(one.path.nodes[1:-1]) + ("" if has_one_end else f", to {''.join(one.path.nodes[-1:])}")
         if one.status == pb.CANDIDATE_STATUS_SCORED:
             times = one.total_seconds, one.queue_seconds, one.transfer_seconds, one.total_p90_seconds
             chances = one.risks[-1], *([one.miss_probability] if has_deadline else [])
@@ -78,14 +84,42 @@ def _table(candidates: Sequence[pb.CandidateScore], first_is_chosen: bool) -> Ta
             figures, via = ["-"] * len(headings), f"{via}: {one.status_detail}"
         chosen = first_is_chosen and number == 1
         label = f"* {number}" if chosen else str(number)
-        table.add_row(label, *figures, Text(_safe(via)), style="bold green" if chosen else None)
+        way = Text(_safe(via)).append(_safe(_by(one, _counts_moves(candidates))), "dim")
+        table.add_row(label, *figures, way, style="bold green" if chosen else None)
     return table
 
 
-def _via(nodes: Sequence[str]) -> str:
+def _counts_moves(candidates: Sequence[pb.CandidateScore]) -> bool:
+    """A server that knows no devices and counts no moves leaves both unset."""
+    return any(edge.times_seen or edge.device for candidate in candidates for edge in candidate.edges)
+
+
+def _by(candidate: pb.CandidateScore, counts_moves: bool) -> str:
+    devices = [device for device, _ in groupby(edge.device for edge in candidate.edges if edge.device)]
+    new = sum(not edge.times_seen for edge in candidate.edges) * counts_moves
+    return f", by {_via(devices, ', ')}" * bool(devices) + f" ({counted(new, 'edge')} never driven)" * bool(
+        new
+    )
+
+
+def _edges(candidate: pb.CandidateScore, counts_moves: bool) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+    for heading in ("Queue", "Moving", "Driven"):
+        table.add_column(heading, justify="right", no_wrap=True)
+    for heading in ("Device", "Edge"):
+        table.add_column(heading, overflow="fold")
+    for one in candidate.edges:
+        driven = f"{one.times_seen:,}" if one.times_seen else "never" if counts_moves else "-"
+        names = one.device or "-", f"{one.edge.from_node} > {one.edge.to_node}"
+        times = f"{one.queue_seconds:,.0f} s", f"{one.transfer_seconds:,.0f} s"
+        table.add_row(*times, driven, *(Text(_safe(name)) for name in names))
+    return table
+
+
+def _via(nodes: Sequence[str], between: str = " > ") -> str:
     if len(nodes) > _LISTED_NODES:
         nodes = [*nodes[:3], f"({len(nodes) - 6} more)", *nodes[-3:]]
-    return " > ".join(nodes) or "direct"
+    return between.join(nodes) or "direct"
 
 
 def _explanation(explanation: pb.Explanation) -> Text:
