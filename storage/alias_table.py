@@ -97,10 +97,10 @@ MODULES = {
     "server.routing.calibration": "server.routing.prediction.calibration",
     "server.routing.candidates": "server.routing.candidates.generator",
     "server.routing.corrections": "server.routing.prediction.corrections",
-    "server.routing.diverse_paths": "server.routing.candidates.diverse_paths",
+    "server.routing.diverse_paths": "jobs.retired.static_search",
     "server.routing.examples": "server.routing.features.examples",
     "server.routing.features.census": "server.routing.state.in_flight.census",
-    "server.routing.features.forecast": "server.routing.state.in_flight.forecast",
+    "server.routing.features.forecast": "jobs.retired.first_come_forecast",
     "server.routing.features.history": "server.routing.features.recent_moves",
     "server.routing.feeds": "server.routing.network.staleness",
     "server.routing.forest": "server.routing.prediction.forest",
@@ -141,6 +141,14 @@ MODULES = {
 
 # By released module: the names that were renamed, or did not go with the rest of it.
 NAMES = {
+    "server.routing.graph": {"build_graph": "server.routing.network.layout:build_graph"},
+    "server.routing.reference": {"span_seconds": "server.routing.network.moves:span_seconds"},
+    "server.routing.queue_terms": {
+        "QueueTerms": "jobs.retired.queue_floors:QueueTerms",
+        "ALARM": "jobs.retired.queue_floors:ALARM",
+    },
+    "server.routing.predictor": {"TRANSFER_BASE": "server.routing.prediction.queue_terms:TRANSFER_BASE"},
+    "server.routing.features.load": {"fill": "jobs.retired.load_block:fill"},
     "jobs.evaluation.shadow": {"Outcome": "jobs.evaluation.shadow:AdviceResult"},
     "jobs.evaluation.trial": {"Trial": "jobs.evaluation.backtest:Backtest"},
     "jobs.simulation.arena": {
@@ -154,7 +162,12 @@ NAMES = {
     "jobs.status": {"Status": "jobs.status.site_report:SiteStatus"},
     "server.mirror": {"Stretch": "server.live.mirror:MirroredPeriod"},
     "server.routing.promises": {"Promises": "server.routing.prediction.delivery_promises:DeliveryPromises"},
-    "server.routing.usual": {"Usual": "server.routing.network.usual_times:UsualTimes"},
+    "server.routing.usual": {
+        "Usual": "server.routing.network.usual_times:UsualTimes",
+        "Moves": "server.routing.network.moves:Moves",
+        "group_means": "server.routing.network.groups:group_means",
+        "group_quantiles": "server.routing.network.groups:group_quantiles",
+    },
     "storage.job_runs": {"Outcome": "storage.job_runs:RunOutcome"},
     "storage.link": {"Link": "storage.connection.bounded:BoundedConnection"},
 }

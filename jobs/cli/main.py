@@ -1,5 +1,6 @@
 """The `fabroute` command. Only the module of the command that was asked for is loaded."""
 
+import gc
 import os
 import signal
 import sys
@@ -10,6 +11,8 @@ from typing import Annotated
 import typer
 
 from fabroute.storage.errors import FabrouteError
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 # Name: (module in this package and its function or Typer group, one line of help).
 COMMANDS = {
@@ -125,6 +128,8 @@ def run(arguments: Sequence[str]) -> int:
 def main() -> None:
     # Unwinding on SIGTERM rolls transactions back and stops the embedded server.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # Imports make many objects that last, and looking through them for garbage is much of a start.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     sys.exit(run(sys.argv[1:]))
 
 

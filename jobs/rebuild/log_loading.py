@@ -63,7 +63,7 @@ def period_start(until: int, settings: Settings) -> int:
 def bounded_start(engine: Engine, until: int, settings: Settings) -> int:
     """`period_start`, or later where the period holds more rows than the settings let into memory."""
     start, most = period_start(until, settings), settings.max_loaded_traversals
-    with engine.connect() as connection:
+    with plant_log.snapshot(engine) as connection:
         start = plant_log.start_within(connection, "edge_traversal", start, until, most)
         return plant_log.start_within(connection, "telemetry_event", start, until, most * _EVENTS_A_TRAVERSAL)
 

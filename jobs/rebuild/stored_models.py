@@ -1,8 +1,10 @@
 """Stored models, read back and checked before they are used or activated."""
 
+from typing import TYPE_CHECKING
+
 from sqlalchemy import Engine
 
-from fabroute.server.routing.model import FORMAT_VERSION, Model, UnreadableModel
+from fabroute.server.routing.format_version import FORMAT_VERSION
 from fabroute.storage.errors import FabrouteError
 from fabroute.storage.models import (
     DamagedModel,
@@ -14,16 +16,26 @@ from fabroute.storage.models import (
     rollback_targets,
 )
 
+if TYPE_CHECKING:
+    from fabroute.server.routing.model import Model
 
-def read_model(engine: Engine, version: ModelVersion) -> Model:
-    """Raises DamagedModel for one that is corrupt or in a newer format."""
+
+def checked_content(engine: Engine, version: ModelVersion) -> bytes:
+    """Raises DamagedModel for bytes that are corrupt or in a newer format."""
     if version.format_version > FORMAT_VERSION:
         raise DamagedModel(
             f"Model {version.model_id} is in format {version.format_version}, and this fabroute reads up to "
             f"format {FORMAT_VERSION}. Upgrade fabroute, or run `fabroute rebuild`."
         )
     with engine.connect() as connection:
-        content = model_content(connection, version.model_id)
+        return model_content(connection, version.model_id)
+
+
+def read_model(engine: Engine, version: ModelVersion) -> "Model":
+    """Raises DamagedModel for one that cannot be loaded."""
+    from fabroute.server.routing.model import Model, UnreadableModel
+
+    content = checked_content(engine, version)
     try:
         return Model.from_bytes(content)
     except UnreadableModel as error:

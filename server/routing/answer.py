@@ -62,6 +62,12 @@ class CandidateScore:
     # One entry for each edge too. An empty name means that no device is named.
     edge_devices: Sequence[str] = ()
     edge_times_seen: Sequence[int] = ()
+    # The standard deviation of each edge's queue-plus-transfer time.
+    edge_spreads: Sequence[float] = ()
+    # What the request charges for ending where it does. It counts in the choice only.
+    extra_seconds: float = 0.0
+    # The nodes on it that have no room.
+    full_nodes: int = 0
 
 
 @dataclass(slots=True)

@@ -1,6 +1,7 @@
 """Compiling the inner loops with numba."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -17,9 +18,20 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def compiled(function: _Function) -> _Function:
-    """The cache notices edits to the function's own file only, so kernels never call across files."""
     options = {"nogil": True, "error_model": "numpy"}
     try:
-        return cast(_Function, numba.njit(cache=True, **options)(function))
+        kernel = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No writable folder: compile at each start instead.
         return cast(_Function, numba.njit(**options)(function))
+    # numba's cache notices edits to the kernel's own file only, and the kernels that it calls are built into
+    # it.
+    called = (value for value in function.__globals__.values() if isinstance(value, type(kernel)))
+    with suppress(AttributeError):
+        stamps = {
+            other._cache._cache_file._source_stamp
+            for other in called
+            if other.__module__ != kernel.__module__
+        }
+        index = kernel._cache._cache_file
+        index._source_stamp = (index._source_stamp, *sorted(stamps, key=repr))
+    return cast(_Function, kernel)

@@ -9,38 +9,54 @@ from fabroute.server.routing.answer import Driver, Explanation
 from fabroute.server.routing.compiled import Floats, Matrix
 from fabroute.server.routing.model import Model
 from fabroute.server.routing.network.paths import Paths
-from fabroute.server.routing.prediction.queue_terms import ALARM, FORECAST, STOPPAGE
+from fabroute.server.routing.prediction.queue_terms import CLOSURE, FORECAST, STOPPAGE, column
+from fabroute.server.routing.state.device_health import Health
 
 _DRIVERS = 3
 
 
-def explain(model: Model, paths: Paths, features: Matrix, queue: Floats) -> list[Explanation]:
+def explain(
+    model: Model, paths: Paths, features: Matrix, queue: Floats, health: Health | None = None
+) -> list[Explanation]:
     graph = model.reference.graph
     contributions = _contributions(model, features, queue)
     explanations = []
     for first, end in zip(paths.bounds[:-1], paths.bounds[1:], strict=True):
         worst = first + int(np.argmax(queue[first:end]))
         edge = paths.edges[worst]
-        device = graph.devices[graph.edge_device[edge]]
+        device = graph.edge_device.item(edge)
         drivers = _drivers(model, contributions[first:end].sum(axis=0))
-        summary = f"The longest wait is at {device}, about {queue[worst]:.0f} s." + _in_words(drivers)
-        explanations.append(Explanation(graph.edges[edge], device, float(queue[worst]), drivers, summary))
+        summary = f"The longest wait is at {graph.devices[device]}, about {queue[worst]:.0f} s."
+        if health and (evidence := health.in_words(device)):
+            summary += f" It is {health.out_chance[device]:.0%} likely to have stopped: {evidence}."
+        explanations.append(
+            Explanation(
+                graph.edges[edge],
+                graph.devices[device],
+                float(queue[worst]),
+                drivers,
+                summary + _in_words(drivers),
+            )
+        )
     return explanations
 
 
 def _contributions(model: Model, features: Matrix, queue: Floats) -> Floats:
-    """LightGBM's contributions, with the terms that are added outside the trees."""
-    predictor, index = model.predictor, model.encoder.column_index
-    booster = predictor.fitted.boosters[0]
-    own = np.asarray(booster.predict(features[:, predictor.columns], pred_contrib=True, num_threads=1))
-    contributions = np.zeros(features.shape)
-    contributions[:, predictor.columns] = own[:, :-1]
-    terms = predictor.fitted.queue_terms
-    contributions[:, index[FORECAST]] += terms.base(features, index)
-    floored = (queue > 0) & (queue == terms.floor(features, index))
-    cause = np.where(queue == terms.alarm(features, index), index[ALARM], index[STOPPAGE])
-    contributions[floored] = 0.0
-    contributions[floored, cause[floored]] = queue[floored]
+    """The waits for a repair and a closure as they stand, and the rest as the forecast and the trees
+    share it."""
+    predictor, index, terms = model.predictor, model.encoder.column_index, model.predictor.fitted.queue_terms
+    inputs = predictor.inputs(features)
+    contributions = np.zeros(inputs.shape)
+    by_tree = predictor.fitted.boosters[0].predict(
+        inputs[:, predictor.columns], pred_contrib=True, num_threads=1
+    )
+    contributions[:, predictor.columns] = np.asarray(by_tree)[:, :-1]
+    contributions = contributions[:, : features.shape[1]]
+    closure, floor = column(features, index, CLOSURE), terms.floor(features, index)
+    contributions[:, index[FORECAST]] += terms.base(features, index) - closure
+    contributions *= (1 - (floor - closure) / np.maximum(queue - closure, 1e-9))[:, None]
+    contributions[:, index[STOPPAGE]] += floor - closure
+    contributions[:, index[CLOSURE]] = closure
     return contributions
 
 
@@ -48,8 +64,8 @@ def _drivers(model: Model, seconds: Floats) -> list[Driver]:
     """Columns that mean the same are told as one, under the name of the strongest."""
     columns = model.encoder.columns
     alike: defaultdict[str, list[int]] = defaultdict(list)
-    for column in np.argsort(-np.abs(seconds), kind="stable")[: np.count_nonzero(seconds)]:
-        alike[columns[column].meaning].append(column)
+    for number in np.argsort(-np.abs(seconds), kind="stable")[: np.count_nonzero(seconds)]:
+        alike[columns[number].meaning].append(number)
     drivers = [
         Driver(columns[group[0]].name, meaning, float(seconds[group].sum()))
         for meaning, group in alike.items()

@@ -9,14 +9,16 @@ from typing import Any, Self
 import lightgbm
 
 from fabroute.server.routing.features.encoder import Encoder
+from fabroute.server.routing.format_version import FORMAT_VERSION
 from fabroute.server.routing.model_format import from_json, to_json
+from fabroute.server.routing.network.choice import Choice
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.prediction.delivery_promises import DeliveryPromises
 from fabroute.server.routing.prediction.predictor import Predictor
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.settings import MethodSettings
 
-FORMAT_VERSION = 1
+__all__ = ["FORMAT_VERSION", "Model", "UnreadableModel"]
 
 
 class UnreadableModel(ValueError):
@@ -32,6 +34,8 @@ class Model:
     encoder: Encoder
     predictor: Predictor
     promises: DeliveryPromises
+    # None in a format-1 model.
+    choice: Choice | None = None
 
     @property
     def reference(self) -> Reference:
@@ -60,6 +64,7 @@ class Model:
             "features": len(self.predictor.columns),
             "trees": sum(booster.num_trees() for booster in self.predictor.fitted.boosters),
             "risk_thresholds": self.risk_thresholds,
+            "choice": self.choice and self.choice._asdict(),
             "expiry_seconds": reference.expiry / SECOND,
             "stale_after_seconds": {feed: limit / SECOND for feed, limit in reference.silence_limits.items()},
         }
@@ -74,6 +79,7 @@ class Model:
             "projection": self.encoder.projection,
             "fitted": self.predictor.fitted,
             "promises": self.promises,
+            "choice": self.choice,
         }
         return gzip.compress(json.dumps(to_json(document), separators=(",", ":")).encode(), 6, mtime=0)
 
@@ -81,10 +87,10 @@ class Model:
     def from_bytes(cls, data: bytes) -> Self:
         try:
             plain = json.loads(gzip.decompress(data))
-            if plain["map"]["format_version"] != FORMAT_VERSION:
+            if plain["map"]["format_version"] > FORMAT_VERSION:
                 raise UnreadableModel(
                     f"The model is in format {plain['map']['format_version']}, and this fabroute reads "
-                    f"format {FORMAT_VERSION}. Upgrade fabroute, or run `fabroute rebuild`."
+                    f"up to format {FORMAT_VERSION}. Upgrade fabroute, or run `fabroute rebuild`."
                 )
             document = from_json(plain)
             settings = MethodSettings(**document["settings"])
@@ -97,6 +103,7 @@ class Model:
                 encoder,
                 predictor,
                 document["promises"],
+                document.get("choice"),
             )
         except UnreadableModel:
             raise

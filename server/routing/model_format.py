@@ -7,12 +7,16 @@ import lightgbm
 import numpy as np
 
 from fabroute.server.routing.features.neighbourhood import Projection
+from fabroute.server.routing.network.choice import Choice
 from fabroute.server.routing.network.graph import Graph
+from fabroute.server.routing.network.habits.onward_moves import OnwardMoves
+from fabroute.server.routing.network.habits.reliability import Reliability
+from fabroute.server.routing.network.habits.service_order import ServiceOrder
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.usual_times import UsualTimes
 from fabroute.server.routing.prediction.delivery_promises import DeliveryPromises
 from fabroute.server.routing.prediction.predictor import Fitted
-from fabroute.server.routing.prediction.queue_terms import QueueTerms
+from fabroute.server.routing.prediction.queue_terms import OutsideTerms
 from fabroute.server.routing.records import Node
 
 _DTYPES = ("float64", "int64", "bool")
@@ -34,17 +38,27 @@ PARTS = {
     "Reference": _part(
         Reference,
         "graph usual static_weights transfer_scales servers risk_thresholds edges_by_queueing carrier_types "
-        "expiry silence_limits",
+        "expiry silence_limits reliability service_order onward_moves shunned_edges usual_routes "
+        "placeholder_carriers wait_fences transfer_fences",
     ),
-    "Graph": _part(Graph, "nodes devices relay edge_from edge_to edge_device edge_count turns"),
+    "Graph": _part(
+        Graph,
+        "nodes devices relay edge_from edge_to edge_device edge_count turns declared enabled "
+        "nominal_seconds carrier_types device_kinds",
+    ),
     "Node": _part(Node, "node_id equipment_id equipment_type sub_type location stock_key relay capacity x y"),
     "Usual": _part(
         UsualTimes,
-        "edge_count edge_queue edge_transfer device_queue device_delay device_patience device_busy",
+        "edge_count edge_queue edge_transfer device_queue device_delay "
+        "device_patience device_busy edge_spread",
     ),
     "Projection": _part(Projection, "mean deviation weights"),
     "Fitted": _part(Fitted, "boosters queue_terms calibration corrections"),
-    "QueueTerms": _part(QueueTerms, "slope longest_forecast stoppage_weight alarm_seconds"),
+    "QueueTerms": _part(OutsideTerms, "slope longest_forecast stoppage_weight transfer_base"),
+    "Reliability": _part(Reliability, "outages_per_second mean_outage_seconds stray_share abort_share"),
+    "ServiceOrder": _part(ServiceOrder, "by_priority reordering_seconds usual_priority"),
+    "OnwardMoves": _part(OnwardMoves, "edge chance ends"),
+    "Choice": _part(Choice, "declared seen never_seen share_with_alternative"),
     "Promises": _part(
         DeliveryPromises, "p90_weights slack early_weights late_weights arrivals longest_queue"
     ),

@@ -87,6 +87,11 @@ class Traversal(NamedTuple):
     outcome: str = COMPLETED
     recorded_at: int | None = None
 
+    @property
+    def is_abort(self) -> bool:
+        """A move that the host cancelled is no fault of the device's."""
+        return self.outcome != COMPLETED and not self.outcome.lower().startswith("cancel")
+
 
 class Event(NamedTuple):
     observed_at: int

@@ -40,3 +40,11 @@ class Request:
     carrier_id: str | None = None
     # Other nodes that would serve in place of the destination.
     alternatives: Sequence[Alternative] = ()
+
+    @property
+    def destinations(self) -> dict[str, float]:
+        """Each node that a route may end at, with the least extra cost given for it."""
+        extras = {self.destination: 0.0}
+        for node, extra in self.alternatives:
+            extras[node] = min(extra, extras.get(node, extra))
+        return extras

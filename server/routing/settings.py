@@ -45,9 +45,11 @@ class MethodSettings(BaseModel):
     embedding_size: int = Field(16, ge=1, le=256, description="Columns of the graph block's projection.")
     frequent_edges: int = Field(60, ge=0, description="Most traversed edges that get an indicator.")
     congested_edges: int = Field(80, ge=0, description="Edges with the most queueing that get an indicator.")
-    min_edge_traversals: int = Field(1, ge=1, description="Traversals that an edge needs to be supported.")
+    min_edge_traversals: int = Field(
+        1, ge=1, description="Traversals that an undeclared edge needs to be used."
+    )
     min_expiry_hours: float = Field(
-        2, gt=0, le=72, description="Least time without progress after which a command stops counting."
+        6, gt=0, le=72, description="Least time for which a command, a move or an alarm counts as evidence."
     )
     min_stale_minutes: float = Field(
         10, gt=0, le=4320, description="Least silence after which a feed is stale."
@@ -87,12 +89,13 @@ class PolicySettings(BaseModel):
     risk_tolerance: float = Field(
         0.05, ge=0, le=1, description="Most top-level risk an edge may carry, where a request names none."
     )
-    candidate_count: int = Field(12, ge=1, le=64, description="Most candidates that the service generates.")
+    candidate_count: int = Field(6, ge=1, le=64, description="Most candidates that the service generates.")
     max_detour: float = Field(
-        2.0, ge=1, description="Most static cost of a generated candidate, as a multiple of the shortest."
+        2.0, ge=1, description="Most cost of a generated candidate, as a multiple of the best one's."
     )
     candidate_search: Literal["diverse", "shortest"] = Field(
-        "diverse", description="Generate paths that use different devices, or the plain k shortest."
+        "diverse",
+        description="Search on live costs for paths that differ, or take the k shortest on static weights.",
     )
     seen_turns_only: bool = Field(
         False, description="Generate only paths whose consecutive edges were seen together in the log."
@@ -108,13 +111,28 @@ class PolicySettings(BaseModel):
         0.15, ge=0, description="Weight of the delay that a route causes other carriers."
     )
     reroute_margin: float = Field(
-        0.05, ge=0, lt=1, description="Share of its cost that a new route must save to replace current_route."
+        0.05,
+        ge=0,
+        lt=1,
+        description="To replace current_route, the least saving as a share of the "
+        "part that differs. 0 always chooses afresh.",
     )
     deadline_margin: float = Field(
         0.05,
         ge=0,
         le=1,
         description="Drop in miss probability that justifies a dearer route; 1 turns it off.",
+    )
+    declared_edges_only: bool = Field(False, description="Use only the edges that the `edge` table declares.")
+    undriven_edges: bool = Field(True, description="Use declared edges that the log does not show.")
+    avoid_full_nodes: bool = Field(
+        True, description="Shun nodes that are at their capacity, if there is another way."
+    )
+    longest_closure_wait_minutes: float = Field(
+        15,
+        ge=0,
+        le=10_080,
+        description="Longest wait for a closure to end. A route that needs more is infeasible.",
     )
 
 
@@ -129,6 +147,8 @@ _PRESETS: dict[Preset, dict[str, Any]] = {
         "delay_to_others_weight": 0.0,
         "reroute_margin": 0.0,
         "deadline_margin": 1.0,
+        "undriven_edges": False,
+        "avoid_full_nodes": False,
     },
 }
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fabroute.jobs.cli.console import JsonFlag, database, print_json, progress, say, warn
-from fabroute.jobs.moments import parse_time, show_time, to_datetime
+from fabroute.jobs.moments import parse_time, show_time, to_datetime, zone_warning
 from fabroute.jobs.settings import load_settings
 from fabroute.server.routing.network.trips import CLEANING_RULES
 
@@ -18,7 +18,7 @@ def rebuild(
         str | None,
         typer.Option(
             metavar="TIME",
-            help="Use only what was known before this ISO 8601 time (UTC if it has no zone). "
+            help="Use only what was known before this time, such as '2026-03-14 08:30' or '2h ago'. "
             "Default: the newest data, however old.",
         ),
     ] = None,
@@ -31,6 +31,8 @@ def rebuild(
     """
     end = None if until is None else parse_time(until, "--until")
     settings = load_settings()
+    if misleading := zone_warning(settings.timezone):
+        warn(misleading)
     with progress() as step, database(settings) as engine:
         step("Starting")
         from fabroute.jobs.rebuild import building as job

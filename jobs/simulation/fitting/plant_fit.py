@@ -22,7 +22,8 @@ from fabroute.jobs.simulation.fitting.queueing import (
 from fabroute.jobs.simulation.policies.shortest import ShortestPaths
 from fabroute.server.routing.compiled import Floats, Ints
 from fabroute.server.routing.network.graph import Graph
-from fabroute.server.routing.network.reference import Reference, span_seconds
+from fabroute.server.routing.network.moves import span_seconds
+from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.trips import Trip
 from fabroute.server.routing.network.usual_times import Moves, group_means
 from fabroute.server.routing.records import CRANE_DOWN, SECOND, Bucket, Log

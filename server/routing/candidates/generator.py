@@ -1,96 +1,208 @@
-"""Generating candidates where the dispatcher supplies none."""
+"""Generating candidates where the dispatcher supplies none, and choosing the cars for those that it does."""
 
-from collections import defaultdict
+from collections.abc import Sequence
 from functools import lru_cache
-from itertools import islice, pairwise
 
-import networkx
 import numpy as np
 
-from fabroute.server.routing.candidates.diverse_paths import DiverseSearch
+from fabroute.server.routing.candidates.k_shortest import k_shortest
 from fabroute.server.routing.candidates.screening import CandidateSet, Screen
-from fabroute.server.routing.compiled import Flags, Ints
+from fabroute.server.routing.candidates.search import Network
+from fabroute.server.routing.compiled import Flags, Floats
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.settings import PolicySettings
+from fabroute.server.routing.state.closures import opens_at
+from fabroute.server.routing.state.in_flight.forecast import waits_on_arrival
+from fabroute.server.routing.state.plant_state import PlantState
+from fabroute.server.routing.state.situation import Situation, situation_at
 
 _CACHED_PAIRS = 4096
-# With seen_turns_only, networkx's paths are filtered afterwards, and most may fail.
-_TRIES_PER_PATH = 20
+# The forecast holds only the commands issued so far. Those still to come make this share of the usual wait.
+_UNFORESEEN_SHARE = 0.5
+# Dearer than any way round, and yet not closed.
+_LAST_RESORT_SECONDS = 1e7
 
 
 class Generator:
     def __init__(self, reference: Reference, screen: Screen, policy: PolicySettings) -> None:
+        self._reference, self._screen, self._policy = reference, screen, policy
         self._graph = graph = reference.graph
-        self._weights = reference.static_weights
-        self._screen = screen
-        self._policy = policy
-        turns = self._permitted_turns()
-        self._turns = set(map(tuple, turns.tolist())) if policy.seen_turns_only else None
-        self._diverse = DiverseSearch(self._weights, graph.edge_from, graph.edge_to, graph.edge_device, turns)
-        self._with_nothing_closed = lru_cache(_CACHED_PAIRS)(
-            lambda origin, destination: self._generate(origin, destination, screen.unsupported)
+        turns = graph.turns if policy.seen_turns_only else None
+        self._turns = None if turns is None else set(map(tuple, turns.tolist()))
+        self._network = Network(graph.edge_from, graph.edge_to, graph.relay, turns)
+        self._empty_plant = situation_at(reference, PlantState(reference), 0)
+        self._longest_closure = policy.longest_closure_wait_minutes * 60
+        self._unforeseen = np.maximum(
+            _UNFORESEEN_SHARE * reference.usual.edge_queue, reference.usual.device_delay[graph.edge_device]
         )
+        self._as_logged = reference.static_weights + _LAST_RESORT_SECONDS * (graph.edge_count == 0)
+        self._usual_routes = {
+            (graph.edges[route[0]][0], graph.edges[route[-1]][1]): route for route in reference.usual_routes
+        }
+        self._kept = lru_cache(_CACHED_PAIRS)(self._unhindered)
+        self._kept_shortest = lru_cache(_CACHED_PAIRS)(self._shortest)
 
-    def candidates(self, request: Request) -> CandidateSet:
-        origin = self._graph.node_index.get(request.origin)
-        destination = self._graph.node_index.get(request.destination)
-        if origin is None or destination is None or origin == destination:
-            return CandidateSet.of([], [])
+    def candidates(
+        self, request: Request, situation: Situation | None = None, full: Flags | None = None
+    ) -> CandidateSet:
+        """On the situation's live costs, or with none, on static weights. `full` marks the nodes to shun."""
         closed = self._screen.closed_edges(request)
-        if closed is None:
-            return self._with_nothing_closed(origin, destination)
-        return self._generate(origin, destination, closed | self._screen.unsupported)
+        if situation is None or self._policy.candidate_search == "shortest":
+            shut = self._shut_for_long(situation)
+            if closed is None and shut is None and full is None and not request.alternatives:
+                return self._set_of(self._kept(request.origin, request.destination))
+            return self._set_of(self._on_static_weights(request, _either(closed, shut), full))
+        tolls = self._policy.delay_to_others_weight * situation.due / self._reference.servers
+        costs = situation.conditions.transfer * (1 + tolls)[self._graph.edge_device]
+        costs = self._barring(costs + self._unforeseen, closed, full)
+        return self._set_of(self._best(request, costs, situation, self._policy.candidate_count))
 
-    def _generate(self, origin: int, destination: int, closed: Flags) -> CandidateSet:
-        policy, names = self._policy, self._graph.edges
-        if policy.candidate_search == "diverse":
-            found = self._diverse.paths(
-                origin, destination, closed, policy.candidate_count, policy.max_detour
+    def static_route(self, request: Request) -> tuple[str, ...]:
+        """The shortest on static weights, where the live search made the candidates. Empty for none."""
+        closed = request.closed
+        if self._policy.candidate_search != "diverse" or self._turns is not None:
+            return ()
+        if closed.nodes or closed.edges or closed.devices:
+            return ()
+        return self._kept_shortest(request.origin, request.destination, request.carrier_type)
+
+    def warm_up(self, situation: Situation) -> None:
+        """For the kernels that few calls need."""
+        plant = situation.conditions
+        opens_at(plant.closures, 0, 0, plant.moment, 0.0, 0.0)
+        waits_on_arrival(plant, situation.forecast.visits, 0, 0, 0, 0.0, 0)
+        self._best(Request("", *self._graph.edges[0], 0), self._as_logged, situation, 1)
+
+    def usual_route(self, request: Request, situation: Situation) -> CandidateSet:
+        """The route that the site would give, blind to queues. Where that is closed, the shortest that is
+        not."""
+        now, empty = situation.conditions, self._empty_plant
+        blind = empty._replace(
+            conditions=empty.conditions._replace(
+                moment=now.moment, closures=now.closures, closure_bounds=now.closure_bounds
             )
-        else:
-            found = self._shortest(origin, destination, closed)
-        found = [path for path in found if len(path) <= policy.max_path_edges]
-        return CandidateSet.of(
-            [(names[path[0]][0], *(names[edge][1] for edge in path)) for path in found], found
+        )
+        costs = self._barring(self._as_logged, self._screen.closed_edges(request), None)
+        habitual = self._usual_routes.get((request.origin, request.destination), [])
+        # Its own edges cost next to nothing, so it is found unless a closure breaks it.
+        favouring = costs.copy()
+        favouring[habitual] *= 1e-3
+        asked = Request("", request.origin, request.destination, 0)
+        found = self._best(asked, favouring, blind, 1)
+        return self._set_of(
+            found
+            if found == [habitual]
+            else self._best(asked, costs, blind, 1) or self._best(request, costs, blind, 1)
         )
 
-    def _shortest(self, origin: int, destination: int, closed: Flags) -> list[list[int]]:
-        graph, policy = self._graph, self._policy
-        leaves = (graph.relay[graph.edge_from] | (graph.edge_from == origin)) & ~closed
-        usable = np.flatnonzero(leaves & (graph.relay[graph.edge_to] | (graph.edge_to == destination)))
-        network: networkx.DiGraph[int] = networkx.DiGraph()
-        network.add_nodes_from((origin, destination))
-        for edge in usable.tolist():
-            ends = graph.edge_from.item(edge), graph.edge_to.item(edge)
-            network.add_edge(*ends, weight=self._weights.item(edge), edge=edge)
-        found: list[list[int]] = []
-        if networkx.has_path(network, origin, destination):
-            ranked = networkx.shortest_simple_paths(network, origin, destination, "weight")
-            for nodes in islice(ranked, _TRIES_PER_PATH * policy.candidate_count):
-                path = [network.edges[ends]["edge"] for ends in pairwise(nodes)]
-                if found and self._weights[path].sum() > policy.max_detour * self._weights[found[0]].sum():
-                    break
-                if self._turns is None or self._turns.issuperset(pairwise(path)):
-                    found.append(path)
-                if len(found) == policy.candidate_count:
-                    break
-        return found
+    def with_best_cars(
+        self, candidates: CandidateSet, request: Request, situation: Situation
+    ) -> CandidateSet:
+        """Where several devices join two nodes of a route, the one that would get the carrier there first."""
+        graph, (edges, bounds) = self._graph, candidates.paths
+        if (graph.next_car[edges] == edges).all():
+            return candidates
+        closed = _either(self._screen.closed_edges(request), self._screen.unsupported)
+        plant, (visits, firsts, ends) = situation.conditions, situation.forecast
+        priority, edges, lead = self._reference.priority_of(request.priority), edges.copy(), 0.0
 
-    def _permitted_turns(self) -> Ints:
-        """A carrier passes only through relay nodes, and never straight back."""
-        graph = self._graph
-        turns = graph.turns
-        if not self._policy.seen_turns_only:
-            leaving = defaultdict(list)
-            for edge, node in enumerate(graph.edge_from.tolist()):
-                leaving[node].append(edge)
-            pairs = [
-                (edge, after) for edge, node in enumerate(graph.edge_to.tolist()) for after in leaving[node]
-            ]
-            turns = np.array(pairs, np.int64).reshape(-1, 2)
-        first, second = turns.T
-        kept: Ints = turns[
-            graph.relay[graph.edge_to[first]] & (graph.edge_from[first] != graph.edge_to[second])
-        ]
-        return kept
+        def seconds(car: int) -> float:
+            device = graph.edge_device[car]
+            waits = waits_on_arrival(plant, visits, firsts[device], ends[device], car, lead, priority)
+            return float(sum(waits) + plant.delay[device] + plant.transfer[car])
+
+        starts = set(bounds.tolist())
+        for row, edge in enumerate(edges.tolist()):
+            lead = 0.0 if row in starts else lead
+            edges[row] = min(
+                (car for car in graph.cars[graph.edges[edge]] if closed is None or not closed[car]),
+                key=seconds,
+            )
+            lead += seconds(edges.item(row))
+        return candidates._replace(paths=candidates.paths._replace(edges=edges))
+
+    def _shortest(self, origin: str, destination: str, carrier_type: str | None) -> tuple[str, ...]:
+        index, closed = (
+            self._graph.node_index,
+            self._screen.closed_edges(Request("", origin, destination, 0, carrier_type)),
+        )
+        if origin not in index or destination not in index:
+            return ()
+        path = self._network.shortest(
+            self._barring(self._as_logged, closed, None), index[origin], index[destination]
+        )
+        return tuple(next(iter(self._set_of([path] if path else []).routes), ()))
+
+    def _unhindered(self, origin: str, destination: str) -> list[list[int]]:
+        return self._on_static_weights(Request("", origin, destination, 0), None, None)
+
+    def _on_static_weights(
+        self, request: Request, closed: Flags | None, full: Flags | None
+    ) -> list[list[int]]:
+        policy, costs = self._policy, self._barring(self._reference.static_weights, closed, full)
+        if policy.candidate_search == "diverse":
+            return self._best(request, costs, self._empty_plant, policy.candidate_count)
+        origin = self._graph.node_index.get(request.origin)
+        if origin is None:
+            return []
+        return k_shortest(
+            self._graph,
+            costs,
+            self._ends(request),
+            origin,
+            self._turns,
+            policy.candidate_count,
+            policy.max_detour,
+        )
+
+    def _best(self, request: Request, costs: Floats, situation: Situation, count: int) -> list[list[int]]:
+        origin = self._graph.node_index.get(request.origin)
+        if origin is None:
+            return []
+        return self._network.best_routes(
+            costs, self._ends(request), origin, situation.conditions, situation.forecast,
+            self._reference.priority_of(request.priority), self._longest_closure, count,
+            self._policy.max_detour,
+        )  # fmt: skip
+
+    def _ends(self, request: Request) -> Floats:
+        ends, extras = np.full(len(self._graph.nodes), np.inf), request.destinations
+        least = min(extras.values())
+        for node, extra in extras.items():
+            if node in self._graph.node_index and node != request.origin:
+                ends[self._graph.node_index[node]] = min(extra - least, _LAST_RESORT_SECONDS / 10)
+        return ends
+
+    def _barring(self, costs: Floats, closed: Flags | None, full: Flags | None) -> Floats:
+        costs = costs if full is None else costs + _LAST_RESORT_SECONDS * full[self._graph.edge_to]
+        return np.where(
+            self._screen.unsupported if closed is None else closed | self._screen.unsupported, np.inf, costs
+        )
+
+    def _shut_for_long(self, situation: Situation | None) -> Flags | None:
+        """Static weights know no time of arrival, so they shun what is closed now, or would be after a
+        wait."""
+        if situation is None or not len(situation.conditions.closures):
+            return None
+        plant, shut = situation.conditions, np.zeros(len(self._graph.edges), bool)
+        for edge in np.flatnonzero(np.diff(plant.closure_bounds)).tolist():
+            first, end = plant.closure_bounds[edge : edge + 2].tolist()
+            later = self._longest_closure
+            shut[edge] = (
+                opens_at(plant.closures, first, end, plant.moment, later, plant.transfer.item(edge)) > later
+            )
+        return shut if shut.any() else None
+
+    def _set_of(self, found: Sequence[list[int]]) -> CandidateSet:
+        names = self._graph.edges
+        routes: dict[tuple[str, ...], list[int]] = {}
+        for path in found:
+            if len(path) <= self._policy.max_path_edges:
+                # A client knows a candidate by its nodes, so only the best cars for them are kept.
+                routes.setdefault((names[path[0]][0], *[names[edge][1] for edge in path]), path)
+        return CandidateSet.of(list(routes), list(routes.values()))
+
+
+def _either(first: Flags | None, second: Flags | None) -> Flags | None:
+    return first if second is None else second if first is None else first | second

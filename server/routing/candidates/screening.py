@@ -1,6 +1,7 @@
 """Which paths are feasible, and have the history to be judged."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple, Self
 
@@ -11,6 +12,8 @@ from fabroute.server.routing.compiled import Flags
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.request import Request
+
+_CACHED_TYPES = 64
 
 
 class Refusal(NamedTuple):
@@ -30,78 +33,135 @@ class CandidateSet(NamedTuple):
         refusals = [verdict if isinstance(verdict, Refusal) else None for verdict in verdicts]
         return cls(routes, refusals, Paths.of([verdict for verdict in verdicts if isinstance(verdict, list)]))
 
+    def followed_by(self, others: "CandidateSet") -> "CandidateSet":
+        (edges, bounds), more = self.paths, others.paths
+        paths = Paths(
+            np.concatenate([edges, more.edges]), np.concatenate([bounds, more.bounds[1:] + len(edges)])
+        )
+        return CandidateSet([*self.routes, *others.routes], [*self.refusals, *others.refusals], paths)
+
 
 class Screen:
-    def __init__(self, graph: Graph, min_traversals: int, max_edges: int) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        min_traversals: int,
+        max_edges: int,
+        shunned: Mapping[str, Sequence[int]] | None = None,
+        *,
+        declared_only: bool = False,
+        undriven: bool = True,
+    ) -> None:
+        """`shunned` lists the edges that the log shows each carrier type to avoid."""
         self._graph = graph
         self._min_traversals = min_traversals
         self._max_edges = max_edges
-        self.unsupported: Flags = graph.edge_count < min_traversals
+        self._shunned = shunned or {}
+        self._restricted = [
+            (edge, types) for edge, types in enumerate(graph.carrier_types) if types is not None
+        ]
+        self._barred_to = lru_cache(_CACHED_TYPES)(self._edges_barred_to)
+        self._undeclared = ~graph.declared & declared_only
+        too_rare = (graph.edge_count < min_traversals) & ~(graph.declared & undriven)
+        # The edges that no request may use.
+        self.unsupported: Flags = too_rare | self._undeclared | ~graph.enabled
 
     def closed_edges(self, request: Request) -> Flags | None:
-        """The edges that this request must not use, or None where it closes nothing."""
-        graph, closed = self._graph, request.closed
+        """The edges that this request must not use, or None where there are none."""
+        graph, closed, barred = self._graph, request.closed, self._barred_to(request.carrier_type)
         if not (closed.nodes or closed.edges or closed.devices or request.visited):
-            return None
+            return barred
         nodes, devices = np.zeros(len(graph.nodes), bool), np.zeros(len(graph.devices), bool)
-        barred = closed.nodes | _passed(request)
-        nodes[[graph.node_index[node] for node in barred if node in graph.node_index]] = True
+        nodes[
+            [graph.node_index[node] for node in closed.nodes | _passed(request) if node in graph.node_index]
+        ] = True
         devices[[graph.device_index[name] for name in closed.devices if name in graph.device_index]] = True
-        edges: Flags = nodes[graph.edge_from] | nodes[graph.edge_to] | devices[graph.edge_device]
-        edges[[graph.edge_index[edge] for edge in closed.edges if edge in graph.edge_index]] = True
-        return edges
+        # Only the ways into a node are barred, so a carrier that stands at a closed one can leave it.
+        edges: Flags = nodes[graph.edge_to] | devices[graph.edge_device]
+        edges[[edge for pair in closed.edges for edge in graph.cars.get(pair, ())]] = True
+        return edges if barred is None else edges | barred
+
+    def _edges_barred_to(self, carrier_type: str | None) -> Flags | None:
+        if not carrier_type:
+            return None
+        barred = np.zeros(len(self._graph.edges), bool)
+        barred[[edge for edge, types in self._restricted if carrier_type not in types]] = True
+        barred[list(self._shunned.get(carrier_type, ()))] = True
+        return barred if barred.any() else None
 
     def screen(self, routes: Sequence[Sequence[str]], request: Request) -> CandidateSet:
         passed = _passed(request)
         verdicts: list[list[int] | Refusal] = []
         for route in routes:
             fault = self._fault(route, request, passed)
-            verdicts.append(Refusal(Status.INFEASIBLE, fault) if fault else self._supported_edges(route))
+            verdicts.append(
+                Refusal(Status.INFEASIBLE, fault) if fault else self._usable_edges(route, request)
+            )
         return CandidateSet.of(routes, verdicts)
 
     def _fault(self, route: Sequence[str], request: Request, passed: set[str]) -> str | None:
-        graph, closed = self._graph, request.closed
+        closed = request.closed
         if len(route) < 2:
             return "it has no edge"
         if len(route) - 1 > self._max_edges:
             return f"it has {len(route) - 1} edges, and the limit is {self._max_edges}"
         if route[0] != request.origin:
             return f"it starts at {route[0]}, not at the origin {request.origin}"
-        if route[-1] != request.destination:
-            return f"it ends at {route[-1]}, not at the destination {request.destination}"
+        if route[-1] not in request.destinations:
+            others = " or an alternative" if request.alternatives else ""
+            return f"it ends at {route[-1]}, not at the destination {request.destination}{others}"
         seen = set()
         for node in route:
             if node in seen:
                 return f"it loops through {node}"
-            if node in closed.nodes:
+            if node in closed.nodes and node != request.origin:
                 return f"node {node} is closed"
             if node in passed:
                 return f"it goes back through {node}, which the carrier has visited"
             seen.add(node)
-        for edge in pairwise(route) if closed.edges or closed.devices else ():
+        for edge in pairwise(route) if closed.edges else ():
             if edge in closed.edges:
                 return f"edge {'>'.join(edge)} is closed"
-            device = (
-                graph.devices[graph.edge_device[graph.edge_index[edge]]] if edge in graph.edge_index else None
-            )
-            if device in closed.devices:
-                return f"device {device}, which serves edge {'>'.join(edge)}, is closed"
         return None
 
-    def _supported_edges(self, route: Sequence[str]) -> list[int] | Refusal:
-        graph = self._graph
-        edges = []
+    def _usable_edges(self, route: Sequence[str], request: Request) -> list[int] | Refusal:
+        """For each step, the busiest car that may be used. Being closed outweighs being unknown."""
+        graph, barred = self._graph, self._barred_to(request.carrier_type)
+        edges, refusals = [], []
         for ends in pairwise(route):
-            edge = graph.edge_index.get(ends)
-            if edge is None:
-                unknown = [f"node {node}" for node in ends if node not in graph.node_index]
-                what = " and ".join([*unknown, f"edge {'>'.join(ends)}"])
-                return Refusal(Status.UNSUPPORTED, f"the reference period does not show {what}")
-            if self.unsupported[edge]:
-                counts = f"{graph.edge_count[edge]} of the {self._min_traversals}"
-                return Refusal(Status.UNSUPPORTED, f"edge {'>'.join(ends)} has {counts} traversals needed")
-            edges.append(edge)
-        return edges
+            cars = graph.cars.get(ends, ())
+            faults = [self._refusal(car, request, barred) for car in cars] or [self._unknown(ends)]
+            if None in faults:
+                edges.append(cars[faults.index(None)])
+            else:
+                refusals += [fault for fault in faults if fault]
+        return min(refusals, key=lambda refusal: refusal.status) if refusals else edges
+
+    def _unknown(self, ends: tuple[str, str]) -> Refusal:
+        nodes = [f"node {node}" for node in ends if node not in self._graph.node_index]
+        what = " and ".join([*nodes, f"edge {'>'.join(ends)}"])
+        return Refusal(
+            Status.UNSUPPORTED, f"the reference period does not show {what}, and nor does the layout"
+        )
+
+    def _refusal(self, edge: int, request: Request, barred: Flags | None) -> Refusal | None:
+        graph, closed_devices = self._graph, request.closed.devices
+        if not (closed_devices or self.unsupported[edge] or (barred is not None and barred[edge])):
+            return None
+        name, device = f"edge {'>'.join(graph.edges[edge])}", graph.devices[graph.edge_device[edge]]
+        if device in closed_devices:
+            return Refusal(Status.INFEASIBLE, f"device {device}, which serves {name}, is closed")
+        if not graph.enabled[edge]:
+            return Refusal(Status.INFEASIBLE, f"{name} is not enabled in the edge table")
+        if barred is not None and barred[edge]:
+            verb = "is declared not to take" if graph.declared[edge] else "has conspicuously never taken"
+            return Refusal(Status.INFEASIBLE, f"{name} {verb} a carrier of type {request.carrier_type}")
+        if self._undeclared[edge]:
+            return Refusal(Status.UNSUPPORTED, f"{name} is not declared, and only declared edges are used")
+        if self.unsupported[edge]:
+            counts = f"{graph.edge_count[edge]} of the {self._min_traversals}"
+            return Refusal(Status.UNSUPPORTED, f"{name} has {counts} traversals needed")
+        return None
 
 
 def _passed(request: Request) -> set[str]:

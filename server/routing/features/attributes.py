@@ -1,6 +1,7 @@
 """The command's attributes, and which edge is being judged."""
 
 import math
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -30,7 +31,8 @@ class Attributes:
         ),
     )
 
-    def __init__(self, reference: Reference) -> None:
+    def __init__(self, reference: Reference, timezone: str | None = None) -> None:
+        self._zone = ZoneInfo(timezone) if timezone else None
         graph = reference.graph
         self._carrier_codes = category_codes(reference.carrier_types)
         self._graph = graph.edge_from, graph.edge_to, graph.edge_device, descriptor_codes(graph)
@@ -49,11 +51,17 @@ class Attributes:
             [
                 self._carrier_codes.get(carrier_type or "", math.nan),
                 math.nan if priority is None else priority,
-                moment % DAY // MINUTE,
+                self._minute_of_day(moment),
             ]
         )
         times = usual.edge_queue, usual.edge_transfer, usual.device_queue
         _fill(out, at, paths.edges, paths.bounds, command, *self._graph, *times)
+
+    def _minute_of_day(self, moment: int) -> int:
+        if self._zone is None:
+            return moment % DAY // MINUTE
+        local = self._zone.fromutc(np.datetime64(moment, "us").item().replace(tzinfo=self._zone))
+        return 60 * local.hour + local.minute
 
 
 @compiled

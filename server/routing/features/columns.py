@@ -6,7 +6,12 @@ from typing import Literal, NamedTuple
 from fabroute.server.routing.network.reference import WINDOWS
 from fabroute.server.routing.records import MINUTE
 
-Block = Literal["attributes", "structural", "context", "graph", "load"]
+# No tree reads the block "terms": its columns enter the estimates as they stand.
+Block = Literal["attributes", "structural", "context", "graph", "load", "terms"]
+
+# A stored model asks for its features by name, so a name is never reused for another meaning. When a feature
+# is renamed, its old name goes here with the new; when it is retired, with None, and then reads as missing.
+FORMER_NAMES: dict[str, str | None] = {}
 
 # LightGBM needs a bin for each category, and splits on rare ones only fit noise.
 MAX_CATEGORIES = 60

@@ -8,6 +8,7 @@ import numpy as np
 from fabroute.server.routing.compiled import Matrix
 from fabroute.server.routing.features import context, load, recent_moves
 from fabroute.server.routing.features.attributes import Attributes
+from fabroute.server.routing.features.columns import FORMER_NAMES
 from fabroute.server.routing.features.neighbourhood import Neighbourhoods, Projection
 from fabroute.server.routing.features.structural import Structural
 from fabroute.server.routing.network.paths import Paths
@@ -16,6 +17,7 @@ from fabroute.server.routing.network.usual_times import UsualTimes
 from fabroute.server.routing.settings import MethodSettings
 from fabroute.server.routing.state.in_flight.ledger import owner_of
 from fabroute.server.routing.state.plant_state import PlantState
+from fabroute.server.routing.state.situation import Situation, situation_at
 
 
 class Asker(Protocol):
@@ -35,7 +37,7 @@ class Encoder:
     def __init__(self, reference: Reference, projection: Projection, settings: MethodSettings) -> None:
         self.reference = reference
         self.projection = projection
-        self._attributes = Attributes(reference)
+        self._attributes = Attributes(reference, settings.timezone)
         self._structural = Structural(reference, settings)
         self._neighbourhoods = Neighbourhoods(reference.graph, settings)
         parts = (
@@ -50,12 +52,30 @@ class Encoder:
         self.columns = tuple(column for part in parts for column in part)
         self.column_index = {column.name: index for index, column in enumerate(self.columns)}
 
+    def position(self, name: str) -> int | None:
+        """The column that a stored model means by this name, or None for a feature that is retired."""
+        current = name if name in self.column_index else FORMER_NAMES[name]
+        return (
+            None
+            if current is None
+            else self.position(current)
+            if current != name
+            else self.column_index[name]
+        )
+
     def encode(
-        self, asker: Asker, moment: int, paths: Paths, state: PlantState, usual: UsualTimes | None = None
+        self,
+        asker: Asker,
+        moment: int,
+        paths: Paths,
+        state: PlantState,
+        usual: UsualTimes | None = None,
+        situation: Situation | None = None,
     ) -> Matrix:
         """A row for each edge of each path. Training passes statistics that leave the command out."""
         reference, graph = self.reference, self.reference.graph
         usual = usual or reference.usual
+        situation = situation or situation_at(reference, state, moment, owner_of(asker.command_id), usual)
         windows = state.telemetry.windows(moment)
         out = np.zeros((len(paths.edges), len(self.columns)), np.float32)
         attributes_at, structural_at, context_at, history_at, graph_at, load_at = self._starts
@@ -64,9 +84,7 @@ class Encoder:
         context.fill(out, context_at, paths, graph, windows)
         recent_moves.fill(out, history_at, paths.edges, len(graph.edges), state.ledger.finishes.rows, moment)
         self._neighbourhoods.fill(out, graph_at, paths.edges, windows, self.projection, usual.edge_count)
-        load.fill(
-            out, load_at, paths, reference, usual, state.ledger, windows, moment, owner_of(asker.command_id)
-        )
+        load.fill_load(out, load_at, paths, situation, usual, windows, reference.priority_of(asker.priority))
         return out
 
     def columns_of(self, settings: MethodSettings) -> list[int]:
@@ -77,5 +95,6 @@ class Encoder:
             "context": settings.context_block,
             "graph": settings.graph_block,
             "load": settings.load_block,
+            "terms": False,
         }
         return [index for index, column in enumerate(self.columns) if on[column.block]]

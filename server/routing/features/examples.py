@@ -10,7 +10,7 @@ from fabroute.server.routing.compiled import Flags, Floats, Ints, Matrix
 from fabroute.server.routing.features.encoder import Encoder
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.paths import Paths
-from fabroute.server.routing.network.trips import Move, Trip, known_trips
+from fabroute.server.routing.network.trips import Move, Trip, is_whole, known_trips
 from fabroute.server.routing.network.usual_times import UsualTimes
 from fabroute.server.routing.records import SECOND, Log
 from fabroute.server.routing.state.replay import Replay
@@ -69,7 +69,7 @@ def encode_trips(
         rows = encoder.encode(trip, trip.decided_at, Paths.of([route]), state, usual_for(index))
         features[bounds[-1] : bounds[-1] + len(moves)] = rows[positions]
         bounds.append(bounds[-1] + len(moves))
-        whole.append(len(moves) == len(trip.moves) and _is_whole(trip))
+        whole.append(len(moves) == len(trip.moves) and is_whole(trip))
         kept.append(trip._replace(moves=moves))
     moves = [move for trip in kept for move in trip.moves]
     return Examples(
@@ -78,7 +78,7 @@ def encode_trips(
         whole=np.array(whole, bool),
         elapsed=np.array([(trip.moves[-1].row.completed_at - trip.decided_at) / SECOND for trip in kept]),
         features=features[: bounds[-1]],
-        edges=np.array([graph.edge_index[move.edge] for move in moves], np.int64),
+        edges=np.array([graph.edge_of(*move.edge, move.row.device) for move in moves], np.int64),
         queue=np.array([move.queue_seconds for move in moves]),
         transfer=np.array([move.transfer_seconds for move in moves]),
     )
@@ -89,15 +89,9 @@ def _route(trip: Trip, moves: Sequence[Move], graph: Graph) -> tuple[list[int], 
 
     That is the plan wherever the carrier kept to it: a path cut short would tell that the command failed.
     """
-    taken = [graph.edge_index[move.edge] for move in moves]
-    planned = [graph.edge_index[edge] for edge in pairwise(trip.plan) if edge in graph.edge_index]
-    if planned != taken and set(taken) <= set(planned):
-        return planned, [planned.index(edge) for edge in taken]
-    return taken, list(range(len(taken)))
-
-
-def _is_whole(trip: Trip) -> bool:
-    rows = [move.row for move in trip.moves]
-    joined = all(first.to_node == second.from_node for first, second in pairwise(rows))
-    ends = not trip.plan or (trip.plan[0], trip.plan[-1]) == (rows[0].from_node, rows[-1].to_node)
-    return joined and ends and all(move.queued_at is not None for move in trip.moves)
+    taken = {move.edge: graph.edge_of(*move.edge, move.row.device) for move in moves}
+    planned = [pair for pair in pairwise(trip.plan) if pair in graph.edge_index]
+    if len(taken) == len(moves) and taken.keys() <= set(planned):
+        route = [taken.get(pair, graph.edge_index[pair]) for pair in planned]
+        return route, [planned.index(move.edge) for move in moves]
+    return [graph.edge_of(*move.edge, move.row.device) for move in moves], list(range(len(moves)))

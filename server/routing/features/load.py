@@ -5,21 +5,22 @@ import numpy as np
 from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled
 from fabroute.server.routing.features.columns import QUANTITY_WORDS, WINDOW_MINUTES, Column
 from fabroute.server.routing.network.paths import Paths
-from fabroute.server.routing.network.reference import WINDOWS, Reference
+from fabroute.server.routing.network.reference import WINDOWS
 from fabroute.server.routing.network.usual_times import UsualTimes
 from fabroute.server.routing.records import SECOND
-from fabroute.server.routing.state.in_flight import census, forecast
+from fabroute.server.routing.state.closures import FOR_EVER
+from fabroute.server.routing.state.device_health import wait_for_repair
 from fabroute.server.routing.state.in_flight.census import FINISHED, QUEUE_SUM, TIMED, TRANSFER_SUM, USUAL_SUM
 from fabroute.server.routing.state.in_flight.forecast import (
+    ARRIVAL_DOUBT,
     ARRIVES,
-    FREE_AFTER,
-    OLDEST,
-    OVERTAKEN,
-    PRESENT,
-    STOPPED_FOR,
+    RANK,
     WORK,
+    Conditions,
+    queue_at,
+    waits_on_arrival,
 )
-from fabroute.server.routing.state.in_flight.ledger import Ledger
+from fabroute.server.routing.state.situation import Situation
 from fabroute.server.routing.state.telemetry import QUANTITIES, Windows
 
 _NEAR_SECONDS = 120.0
@@ -49,6 +50,11 @@ _RECENT = {
     "device_slowdown": "the device's speed against its usual",
     "device_utilisation": "how busy the device was",
 }
+_BESIDE_THE_TREES = {
+    "closure_wait": "a closure to wait out",
+    "expected_transfer": "the edge's transfer time, with its newest moves",
+    "held_up_per_server": "carriers that this one may hold up at the device",
+}
 COLUMNS = (
     *(Column(name, meaning, "load") for name, meaning in _ON_ARRIVAL.items()),
     *(
@@ -60,46 +66,21 @@ COLUMNS = (
         Column(f"device_{name}_1m", f"{QUANTITY_WORDS[name]} at the device in the last full minute", "load")
         for name in QUANTITIES
     ),
+    *(Column(name, meaning, "terms") for name, meaning in _BESIDE_THE_TREES.items()),
 )
+_DEVICE_AT, _TERMS_AT = list(_ON_ARRIVAL).index("commands_at_device"), len(COLUMNS) - len(_BESIDE_THE_TREES)
 
 
-def fill(
-    out: Matrix,
-    at: int,
-    paths: Paths,
-    reference: Reference,
-    usual: UsualTimes,
-    ledger: Ledger,
-    windows: Windows,
-    moment: int,
-    own: int,
+def fill_load(
+    out: Matrix, at: int, paths: Paths, now: Situation, usual: UsualTimes, windows: Windows, priority: int
 ) -> None:
-    steps, servers = ledger.steps.rows, reference.servers
-    edge_device, transfer, delay = reference.graph.edge_device, usual.edge_transfer, usual.device_delay
-    current = census.open_steps(steps, moment, own)
-    sums, latest, served_through = census.recent_work(ledger.finishes.rows, moment, len(servers), transfer)
-    lag = census.feed_lag(ledger.finishes.rows, moment)
-    queues = forecast.queues_now(
-        steps, current, moment, lag, edge_device, usual.device_patience, latest, served_through
-    )
-    due, moving = forecast.commands_due(steps, current, edge_device, served_through)
-    visits = forecast.play_forward(
-        steps, moving, moment, lag, edge_device, transfer, servers, delay, latest, queues
-    )
-    _fill_arrival(out, at, *paths, edge_device, transfer, servers, delay, queues, *visits)
+    plant = now.conditions
+    _fill_arrival(out, at, *paths, plant, *now.forecast, now.due, priority)
     _fill_device(
-        out, at + 9, paths.edges, edge_device, servers, usual.device_busy, queues, due,
-        sums, latest, windows.devices, moment, len(current),
+        out, at + _DEVICE_AT, paths.edges, plant.edge_device, plant.servers, usual.device_busy,
+        now.present, now.due, now.passed_over, now.oldest, now.recent_sums, now.latest_finishes,
+        windows.devices, plant.moment, now.open_commands,
     )  # fmt: skip
-
-
-@compiled
-def _wait_at(visits: Floats, first: int, end: int, arrives: float) -> float:
-    free = 0.0
-    for visit in range(first, end):
-        if visits[visit, ARRIVES] <= arrives:
-            free = visits[visit, FREE_AFTER]
-    return max(0.0, free - arrives)
 
 
 @compiled
@@ -108,27 +89,29 @@ def _fill_arrival(
     at: int,
     edges: Ints,
     bounds: Ints,
-    edge_device: Ints,
-    edge_transfer: Floats,
-    servers: Ints,
-    delay: Floats,
-    queues: Floats,
+    plant: Conditions,
     visits: Floats,
     visit_bounds: Ints,
+    visit_ends: Ints,
+    due: Ints,
+    priority: int,
 ) -> None:
     for path in range(len(bounds) - 1):
         lead = 0.0
         for row in range(bounds[path], bounds[path + 1]):
-            device, transfer = edge_device[edges[row]], edge_transfer[edges[row]]
-            first, end, lanes = visit_bounds[device], visit_bounds[device + 1], servers[device]
-            # The further off the arrival, the less sure its place in the line.
-            early = _wait_at(visits, first, end, 0.75 * lead)
-            late = _wait_at(visits, first, end, 1.25 * lead)
-            wait = (early + _wait_at(visits, first, end, lead) + late) / 3
+            device, transfer = plant.edge_device[edges[row]], plant.transfer[edges[row]]
+            first, end, lanes = visit_bounds[device], visit_ends[device], plant.servers[device]
+            closure, wait = waits_on_arrival(plant, visits, first, end, edges[row], lead, priority)
+            rank, doubt = float(priority * plant.by_priority[device]), ARRIVAL_DOUBT * lead
+            # A route that is closed for good is refused, so what lies beyond only has to be a number.
+            lead += closure if closure < FOR_EVER / 2 else 0.0
             before = just_before = soon_after = 0.0
+            outranked = 0
             for visit in range(first, end):
                 arrives, work = visits[visit, ARRIVES], visits[visit, WORK] / lanes
-                if arrives <= lead:
+                if visits[visit, RANK] < rank:
+                    outranked += 1
+                elif arrives <= lead:
                     before += work
                     just_before += work if arrives >= lead - _NEAR_SECONDS else 0.0
                 elif arrives <= lead + _NEAR_SECONDS:
@@ -136,13 +119,16 @@ def _fill_arrival(
             out[row, at] = lead
             out[row, at + 1] = wait
             out[row, at + 2] = wait / transfer
-            out[row, at + 3] = early
-            out[row, at + 4] = late
-            out[row, at + 5] = max(0.0, queues[device, STOPPED_FOR] - lead)
+            out[row, at + 3] = queue_at(visits, first, end, lead - doubt, rank)
+            out[row, at + 4] = queue_at(visits, first, end, lead + doubt, rank)
+            out[row, at + 5] = wait_for_repair(plant.out_chance[device], plant.out_seconds[device], lead)
             out[row, at + 6] = before
             out[row, at + 7] = just_before
             out[row, at + 8] = soon_after
-            lead += wait + delay[device] + transfer
+            out[row, at + _TERMS_AT] = closure
+            out[row, at + _TERMS_AT + 1] = transfer
+            out[row, at + _TERMS_AT + 2] = (due[device] - outranked) / lanes
+            lead += wait + plant.delay[device] + transfer
 
 
 @compiled
@@ -153,8 +139,10 @@ def _fill_device(
     edge_device: Ints,
     servers: Ints,
     busy: Floats,
-    queues: Floats,
+    present: Ints,
     due: Ints,
+    passed_over: Ints,
+    oldest: Floats,
     sums: Ints,
     latest: Ints,
     last_minute: Floats,
@@ -164,11 +152,11 @@ def _fill_device(
     for row in range(len(edges)):
         device = edge_device[edges[row]]
         commands = due[device]
-        out[row, at] = queues[device, PRESENT]
-        out[row, at + 1] = commands - queues[device, PRESENT]
+        out[row, at] = present[device]
+        out[row, at + 1] = commands - present[device]
         out[row, at + 2] = commands / servers[device]
-        out[row, at + 3] = queues[device, OVERTAKEN]
-        out[row, at + 4] = queues[device, OLDEST]
+        out[row, at + 3] = passed_over[device]
+        out[row, at + 4] = oldest[device]
         out[row, at + 5] = min(moment - latest[device, 0], WINDOWS[-1]) / SECOND
         out[row, at + 6] = servers[device]
         out[row, at + 7] = busy[device] / servers[device]

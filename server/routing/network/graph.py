@@ -1,24 +1,25 @@
-"""The reference graph: the edges that the log shows, and what serves them."""
+"""The reference graph: the edges that the log shows or the site declares, and what serves them."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Flags, Ints
-from fabroute.server.routing.network.trips import Trip
+from fabroute.server.routing.compiled import Flags, Floats, Ints
 from fabroute.server.routing.records import Node
 
-_Key = TypeVar("_Key", str, tuple[str, str])
+_Key = TypeVar("_Key", str, tuple[str, str, str])
 
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """Nodes, edges and devices are numbered from the most traversed to the least."""
+    """An edge is a from, a to and a device, so two cars between one pair of ports are two edges.
+
+    Nodes, edges and devices are numbered from the most traversed to the least. An edge that names no
+    device is its own, called FROM>TO.
+    """
 
     nodes: list[Node]
     devices: list[str]
@@ -30,6 +31,23 @@ class Graph:
     edge_count: Ints
     # Pairs of edges seen one after the other.
     turns: Ints
+    # What the route master says of each edge, and the device table of each device. Left out: nothing.
+    declared: Flags = field(default_factory=lambda: np.zeros(0, bool))
+    enabled: Flags = field(default_factory=lambda: np.zeros(0, bool))
+    nominal_seconds: Floats = field(default_factory=lambda: np.zeros(0))
+    carrier_types: list[list[str] | None] = field(default_factory=list)
+    device_kinds: list[str | None] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if not len(self.declared):
+            size = len(self.edge_from)
+            vars(self).update(
+                declared=np.zeros(size, bool),
+                enabled=np.ones(size, bool),
+                nominal_seconds=np.full(size, np.nan),
+                carrier_types=[None] * size,
+                device_kinds=[None] * len(self.devices),
+            )
 
     @cached_property
     def node_index(self) -> dict[str, int]:
@@ -42,7 +60,38 @@ class Graph:
 
     @cached_property
     def edge_index(self) -> dict[tuple[str, str], int]:
-        return {edge: index for index, edge in enumerate(self.edges)}
+        """The busiest edge between each pair of nodes."""
+        return {pair: cars[0] for pair, cars in self.cars.items()}
+
+    @cached_property
+    def cars(self) -> dict[tuple[str, str], list[int]]:
+        """All the edges between each pair of nodes."""
+        cars: dict[tuple[str, str], list[int]] = {}
+        for edge, pair in enumerate(self.edges):
+            cars.setdefault(pair, []).append(edge)
+        return cars
+
+    @cached_property
+    def next_car(self) -> Ints:
+        """The next edge between the same nodes, in a ring. An edge with no other is its own next."""
+        following = np.arange(len(self.edges))
+        for cars in self.cars.values():
+            if len(cars) > 1:
+                following[cars] = [*cars[1:], cars[0]]
+        return following
+
+    @cached_property
+    def device_names(self) -> list[str]:
+        """Each edge's device as the site names it, or empty."""
+        names = (self.devices[device] for device in self.edge_device.tolist())
+        return ["" if name == ">".join(pair) else name for pair, name in zip(self.edges, names, strict=True)]
+
+    def edge_of(self, from_node: str, to_node: str, device: str | None = None) -> int:
+        """That device's edge between the nodes, or else their busiest, or else -1."""
+        cars = self.cars.get((from_node, to_node))
+        if cars and len(cars) > 1:
+            return next((edge for edge in cars if self.device_names[edge] == device), cars[0])
+        return cars[0] if cars else -1
 
     @cached_property
     def device_index(self) -> dict[str, int]:
@@ -79,43 +128,3 @@ class Graph:
 
 def by_frequency(counts: Counter[_Key]) -> list[_Key]:
     return sorted(counts, key=lambda key: (-counts[key], key))
-
-
-def build_graph(trips: Sequence[Trip], described: Iterable[Node]) -> Graph:
-    served_by: defaultdict[tuple[str, str], Counter[str]] = defaultdict(Counter)
-    edge_counts: Counter[tuple[str, str]] = Counter()
-    turns: set[tuple[tuple[str, str], tuple[str, str]]] = set()
-    for trip in trips:
-        taken = [move.edge for move in trip.moves]
-        edge_counts.update(taken)
-        turns.update((first, second) for first, second in pairwise(taken) if first[1] == second[0])
-        for edge, move in zip(taken, trip.moves, strict=True):
-            if move.row.device:
-                served_by[edge][move.row.device] += 1
-
-    edges = by_frequency(edge_counts)
-    edge_devices = [
-        by_frequency(served_by[edge])[0] if edge in served_by else ">".join(edge) for edge in edges
-    ]
-    node_counts: Counter[str] = Counter()
-    device_counts: Counter[str] = Counter()
-    for edge, device in zip(edges, edge_devices, strict=True):
-        node_counts.update(dict.fromkeys(edge, edge_counts[edge]))
-        device_counts[device] += edge_counts[edge]
-
-    descriptions = {node.node_id: node for node in described}
-    nodes = [descriptions.get(name) or Node(name) for name in by_frequency(node_counts)]
-    node_index = {node.node_id: index for index, node in enumerate(nodes)}
-    edge_index = {edge: index for index, edge in enumerate(edges)}
-    device_index = {device: index for index, device in enumerate(by_frequency(device_counts))}
-    mid_path = {first[1] for first, _ in turns}
-    return Graph(
-        nodes=nodes,
-        devices=list(device_index),
-        relay=np.array([node.node_id in mid_path if node.relay is None else node.relay for node in nodes]),
-        edge_from=np.array([node_index[u] for u, _ in edges], np.int64),
-        edge_to=np.array([node_index[v] for _, v in edges], np.int64),
-        edge_device=np.array([device_index[device] for device in edge_devices], np.int64),
-        edge_count=np.array([edge_counts[edge] for edge in edges], np.int64),
-        turns=np.array(sorted((edge_index[a], edge_index[b]) for a, b in turns), np.int64).reshape(-1, 2),
-    )

@@ -4,17 +4,14 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from fabroute.server.routing.feeds import COMMANDS, TELEMETRY, TRAVERSALS
 from fabroute.server.routing.records import DAY, MINUTE, Log, known_from
-
-COMMANDS = "transport_command"
-TRAVERSALS = "edge_traversal"
-TELEMETRY = "telemetry_event"
 
 LONGEST_SILENCE = 3 * DAY
 
 
 def silence_limits(log: Log, start: int, until: int, least: int) -> dict[str, int]:
-    """Three times a typical day's longest silence, for each feed that the site runs."""
+    """Three times a typical working day's longest silence, for each feed that the site runs."""
     feeds: dict[str, Iterable[tuple[int, int | None]]] = {
         COMMANDS: ((command.decided_at, command.recorded_at) for command in log.commands),
         TRAVERSALS: ((row.completed_at, row.recorded_at) for row in log.traversals),
@@ -32,6 +29,8 @@ def silence_limits(log: Log, start: int, until: int, least: int) -> dict[str, in
         days = max(1, round(span / DAY))
         longest = np.zeros(days, np.int64)
         np.maximum.at(longest, (known[1:] - known[0]) * days // span, silences)
-        typical = np.median(np.where(longest > 0, longest, DAY))
+        # Days of shutdown, and the day that ends one, say nothing of a working day.
+        working = longest[(longest > 0) & (longest <= DAY)]
+        typical = np.median(working) if len(working) else DAY
         limits[feed] = int(min(LONGEST_SILENCE, max(least, 3 * typical)))
     return limits

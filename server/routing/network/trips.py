@@ -3,6 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from fabroute.server.routing.records import COMPLETED, DAY, SECOND, Log, Traversal, known_from
@@ -111,3 +112,11 @@ def known_trips(log: Log, start: int, until: int, touched: Counter[str] | None =
 def _earliest_time(row: Traversal) -> int:
     times = (row.queued_at, row.started_at, row.completed_at)
     return min(time for time in times if time is not None and time >= row.completed_at - _LONGEST_EDGE)
+
+
+def is_whole(trip: Trip) -> bool:
+    """Whether its moves are its whole route, with every time known."""
+    rows = [move.row for move in trip.moves]
+    joined = all(first.to_node == second.from_node for first, second in pairwise(rows))
+    ends = not trip.plan or (trip.plan[0], trip.plan[-1]) == (rows[0].from_node, rows[-1].to_node)
+    return joined and ends and all(move.queued_at is not None for move in trip.moves)

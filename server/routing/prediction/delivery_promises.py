@@ -54,13 +54,17 @@ class DeliveryPromises:
         bounds: Ints,
         seconds_left: Floats | float | None,
         delays: Floats,
+        wider: Floats | float = 0.0,
     ) -> tuple[Floats, Floats | None]:
-        """Each path's P90, and its chance of arriving more than `seconds_left` after the decision."""
+        """Each path's P90, and its chance of arriving more than `seconds_left` after the decision.
+
+        `wider` adds to the margins, for doubts that the fitted deliveries did not have.
+        """
         total = np.add.reduceat(queue + transfer, bounds[:-1])
         # The weights of a calm plant's small waits say nothing of a long one.
         familiar = np.minimum(queue, self.longest_queue)
         widths = _error_terms(familiar, transfer, delays, bounds)
-        extra = _UNFAMILIAR_DOUBT * np.add.reduceat(queue - familiar, bounds[:-1])
+        extra = _UNFAMILIAR_DOUBT * np.add.reduceat(queue - familiar, bounds[:-1]) + wider
         p90 = total + widths @ self.p90_weights + extra + _LEAST_SECONDS
         if seconds_left is None:
             return p90, None
@@ -110,7 +114,7 @@ def _fit_margin(widths: Floats, errors: Floats) -> Floats:
 
     level = min(0.9 + _OVERFIT_ROWS / len(errors), 0.98)
     # Each row counts in units of its typical error, or the long and congested paths would decide alone.
-    sizes = np.minimum(np.abs(errors), np.quantile(np.abs(errors), 0.99))
+    sizes = np.minimum(np.abs(errors), np.quantile(np.abs(errors), 0.95))
     typical = np.maximum(widths @ nnls(widths, sizes)[0], max(0.1 * float(np.median(sizes)), _LEAST_SECONDS))
     terms, errors = widths / typical[:, None], errors / typical
     units = np.where(terms.any(axis=0), terms.mean(axis=0), np.inf)

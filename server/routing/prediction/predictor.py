@@ -12,10 +12,7 @@ from fabroute.server.routing.features.encoder import Encoder
 from fabroute.server.routing.prediction.calibration import calibrated_risks
 from fabroute.server.routing.prediction.corrections import edge_corrections
 from fabroute.server.routing.prediction.forest import Forest
-from fabroute.server.routing.prediction.queue_terms import QueueTerms
-
-# The transfer regressor learns what is left after this column.
-TRANSFER_BASE = "usual_transfer"
+from fabroute.server.routing.prediction.queue_terms import OutsideTerms
 
 
 class Predictions(NamedTuple):
@@ -31,7 +28,7 @@ class Fitted:
 
     # Queue, transfer, then one for each risk level.
     boosters: Sequence[lightgbm.Booster]
-    queue_terms: QueueTerms
+    queue_terms: OutsideTerms
     # A slope and an intercept for each risk level.
     calibration: Floats
     corrections: dict[str, float]
@@ -40,7 +37,7 @@ class Fitted:
 class Timing:
     """Turns the two regressors' raw scores into seconds, whichever library fitted them."""
 
-    def __init__(self, encoder: Encoder, terms: QueueTerms, corrections: dict[str, float]) -> None:
+    def __init__(self, encoder: Encoder, terms: OutsideTerms, corrections: dict[str, float]) -> None:
         self._index, self._terms = encoder.column_index, terms
         self._corrections = edge_corrections(encoder.reference.graph, corrections)
 
@@ -57,7 +54,7 @@ class Timing:
         queue = queue_score + self._terms.base(features, self._index)
         if corrected:
             queue += self._corrections[edges]
-        transfer = transfer_score + features[:, self._index[TRANSFER_BASE]]
+        transfer = transfer_score + features[:, self._index[self._terms.transfer_base]]
         return np.maximum(queue, self._terms.floor(features, self._index)), np.maximum(transfer, 0.0)
 
 
@@ -65,13 +62,21 @@ class Predictor:
     def __init__(self, fitted: Fitted, encoder: Encoder) -> None:
         names = fitted.boosters[0].feature_name()
         self.fitted = fitted
-        self.columns = [encoder.column_index[name] for name in names]
+        # A retired feature reads from one more column, which `inputs` adds.
+        positions, self._spare = map(encoder.position, names), len(encoder.columns)
+        self.columns = [self._spare if position is None else position for position in positions]
+        self._reads_retired = self._spare in self.columns
         self.forest = Forest(fitted.boosters, self.columns)
         self.timing = Timing(encoder, fitted.queue_terms, fitted.corrections)
         self._index, self._reference = encoder.column_index, encoder.reference
 
+    def inputs(self, features: Matrix) -> Matrix:
+        if not self._reads_retired:
+            return features
+        return np.hstack([features, np.full((len(features), 1), np.nan, np.float32)])
+
     def predict(self, features: Matrix, edges: Ints, *, corrected: bool = True) -> Predictions:
-        scores = self.forest.predict(features)
+        scores = self.forest.predict(self.inputs(features))
         queue, transfer = self.timing.seconds(features, edges, scores[0], scores[1], corrected=corrected)
         risks = calibrated_risks(scores[2:], self.fitted.calibration)
         unfamiliar = self.fitted.queue_terms.unfamiliar(features, self._index)

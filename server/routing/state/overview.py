@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 from fabroute.server.routing.network.reference import Reference
+from fabroute.server.routing.state.in_flight.forecast import queue_at
 from fabroute.server.routing.state.plant_state import PlantState
+from fabroute.server.routing.state.situation import situation_at
 
 
 class DeviceView(NamedTuple):
@@ -23,29 +25,24 @@ class DeviceView(NamedTuple):
 
 def device_overview(reference: Reference, state: PlantState, moment: int) -> list[DeviceView]:
     """One for each of the graph's devices, in its order."""
-    from fabroute.server.routing.state.in_flight import census, forecast
-
-    steps, usual, graph = state.ledger.steps.rows, reference.usual, reference.graph
-    current = census.open_steps(steps, moment, -1)
-    _, latest, through = census.recent_work(
-        state.ledger.finishes.rows, moment, len(graph.devices), usual.edge_transfer
-    )
-    queues = forecast.queues_now(
-        steps, current, moment, 0.0, graph.edge_device, usual.device_patience, latest, through
-    )
-    due, _ = forecast.commands_due(steps, current, graph.edge_device, through)
-    return [
-        DeviceView(
-            name,
-            servers,
-            int(present),
-            bound - int(present),
-            stopped,
-            float(stopped > 0),
-            stopped,
-            "work is waiting, and nothing has finished" if stopped else "",
+    now = situation_at(reference, state, moment)
+    visits, bounds, ends = now.forecast
+    ranks = reference.service_order.by_priority * float(reference.service_order.usual_priority)
+    views = []
+    for device, name in enumerate(reference.graph.devices):
+        chance, seconds = now.health.out_chance.item(device), now.health.out_seconds.item(device)
+        queue = queue_at(visits, bounds.item(device), ends.item(device), 0.0, ranks.item(device))
+        present = now.present.item(device)
+        views.append(
+            DeviceView(
+                name,
+                reference.servers.item(device),
+                present,
+                now.due.item(device) - present,
+                max(queue, chance * seconds),
+                chance,
+                seconds,
+                now.health.in_words(device),
+            )
         )
-        for name, servers, (present, _, _, stopped), bound in zip(
-            graph.devices, reference.servers.tolist(), queues.tolist(), due.tolist(), strict=True
-        )
-    ]
+    return views

@@ -2,10 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 
+from fabroute.server.routing.feeds import COMMANDS, TELEMETRY, is_stale
 from fabroute.server.routing.network.reference import Reference
-from fabroute.server.routing.network.staleness import COMMANDS, TELEMETRY
 from fabroute.server.routing.records import MINUTE, Bucket, Closure, Command, Decision, Event, Traversal
+from fabroute.server.routing.state.buckets import telemetry_cutoff
+from fabroute.server.routing.state.closures import ClosedEdges
 from fabroute.server.routing.state.in_flight.ledger import Ledger, newest_known
+from fabroute.server.routing.state.readings import Readings
 from fabroute.server.routing.state.row_store import LONG_AGO
 from fabroute.server.routing.state.telemetry import Telemetry
 
@@ -19,9 +22,13 @@ class PlantState:
         self._reference = reference
         self.ledger = Ledger(reference)
         self.telemetry = Telemetry(reference.graph)
-        self.readings: list[Event] = []
-        self.closures: list[Closure] = []
+        self.readings = Readings(reference.graph)
+        self.closed_edges = ClosedEdges(reference.graph)
         self._forgotten_at = LONG_AGO
+
+    @property
+    def closures(self) -> list[Closure]:
+        return self.closed_edges.closures
 
     def put_command(
         self,
@@ -39,28 +46,31 @@ class PlantState:
 
     def put_readings(self, start: int, end: int, readings: Iterable[Event]) -> None:
         """Replace the events of READING_KINDS that were observed in [start, end)."""
-        self.readings = [
-            *(event for event in self.readings if not start <= event.observed_at < end),
-            *readings,
-        ]
+        self.readings.put(start, end, readings)
 
     def put_closures(self, closures: Iterable[Closure]) -> None:
         """Replace them all."""
-        self.closures = list(closures)
+        self.closed_edges = ClosedEdges(self._reference.graph, closures)
 
     def forget_before(self, moment: int) -> None:
         """Free rows that no decision from `moment` on can need. Cheap enough to call for every decision."""
         if abs(moment - self._forgotten_at) >= _FORGET_EVERY:
             self._forgotten_at = moment
             self.ledger.forget_before(moment - self._reference.command_lookback)
+            self.ledger.forget_steps_before(moment)
+            self.readings.forget_before(moment)
             self.telemetry.put(LONG_AGO, moment - self._reference.telemetry_lookback, ())
 
     def stale_feeds(self, moment: int) -> list[str]:
         limits = self._reference.silence_limits
-        return [feed for feed, limit in limits.items() if self._silence(feed, moment) >= limit]
+        return [
+            feed
+            for feed, limit in limits.items()
+            if is_stale(feed, self._heard_until(feed, moment), moment, limit)
+        ]
 
-    def _silence(self, feed: str, moment: int) -> int:
+    def _heard_until(self, feed: str, moment: int) -> int:
         if feed == TELEMETRY:
-            return self.telemetry.silence(moment)
+            return telemetry_cutoff(moment) - self.telemetry.silence(moment)
         times = self.ledger.command_times if feed == COMMANDS else self.ledger.traversal_times
-        return moment - newest_known(times.rows, moment)
+        return newest_known(times.rows, moment)

@@ -1,6 +1,7 @@
 """Feeding a log into a PlantState as decision time moves on."""
 
 from collections import defaultdict, deque
+from operator import attrgetter
 
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.trips import traversals_by_command
@@ -23,6 +24,10 @@ class Replay:
         for bucket in log.buckets:
             self._buckets[bucket.minute].append(bucket)
         self._minutes_due = deque(sorted(self._buckets))
+        self._readings_due = deque(
+            sorted(() if telemetry_only else log.readings, key=attrgetter("observed_at"))
+        )
+        self._state.put_closures(() if telemetry_only else log.closures)
         self._commands_due = deque(sorted(self._loading_times()))
 
     def at(self, moment: int) -> PlantState:
@@ -38,6 +43,11 @@ class Replay:
             minute = self._minutes_due.popleft()
             if minute >= moment - self._reference.telemetry_lookback:
                 state.put_minutes(minute, minute + MINUTE, self._buckets[minute])
+        readings, minute = [], moment // MINUTE * MINUTE
+        while self._readings_due and self._readings_due[0].observed_at < minute:
+            readings.append(self._readings_due.popleft())
+        if readings:
+            state.put_readings(readings[0].observed_at, minute, readings)
         state.forget_before(moment)
         return state
 

@@ -8,6 +8,7 @@ import numpy as np
 from fabroute.server.routing.compiled import Floats, Ints
 from fabroute.server.routing.features.examples import Examples, encode_trips
 from fabroute.server.routing.model import Model
+from fabroute.server.routing.network.groups import edge_means
 from fabroute.server.routing.network.trips import Trip
 from fabroute.server.routing.records import Log
 from fabroute.server.routing.training.model_fit import HeldOut
@@ -33,7 +34,7 @@ class Errors:
         newest, predictions = held_out
         older = examples.of_trips(0, len(examples.trips) - len(newest.trips))
         size = int(examples.edges.max()) + 1
-        means = (_edge_means(older.edges, past, size)[newest.edges] for past in (older.queue, older.transfer))
+        means = (edge_means(older.edges, past, size)[newest.edges] for past in (older.queue, older.transfer))
         stride = len(newest.edges) // _MOST_ROWS + 1
         trip = np.repeat(np.arange(len(newest.trips)), np.diff(newest.bounds))
         kept = trip % stride == 0
@@ -60,10 +61,3 @@ def _errors(rows: Examples, queue: Floats, transfer: Floats) -> Floats:
     """Where the wait is unknown, the transfer time alone is judged."""
     errors: Floats = np.abs(np.where(np.isnan(rows.queue), 0, queue - rows.queue) + transfer - rows.transfer)
     return errors
-
-
-def _edge_means(edges: Ints, values: Floats, size: int) -> Floats:
-    known = ~np.isnan(values)
-    counts = np.bincount(edges[known], minlength=size)
-    sums = np.bincount(edges[known], values[known], size)
-    return np.where(counts > 0, sums / np.maximum(counts, 1), sums.sum() / max(1, counts.sum()))

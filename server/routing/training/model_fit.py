@@ -14,8 +14,8 @@ from fabroute.server.routing.model import Model
 from fabroute.server.routing.prediction.calibration import calibrated_risks, fit_calibration
 from fabroute.server.routing.prediction.corrections import fit_corrections
 from fabroute.server.routing.prediction.delivery_promises import DeliveryPromises, recent_delays
-from fabroute.server.routing.prediction.predictor import TRANSFER_BASE, Fitted, Predictions, Predictor
-from fabroute.server.routing.prediction.queue_terms import QueueTerms
+from fabroute.server.routing.prediction.predictor import Fitted, Predictions, Predictor
+from fabroute.server.routing.prediction.queue_terms import OutsideTerms
 from fabroute.server.routing.records import Log
 from fabroute.server.routing.settings import MethodSettings
 from fabroute.server.routing.training.boosting import Boosting
@@ -43,7 +43,7 @@ class Training:
 class Targets(NamedTuple):
     """What the two regressors learn: the time left over after each one's base."""
 
-    queue_terms: QueueTerms
+    queue_terms: OutsideTerms
     queue: Floats
     transfer: Floats
 
@@ -95,7 +95,7 @@ def fit(prepared: Prepared, settings: MethodSettings, progress: Progress = lambd
         examples.features, examples.edges, queue.out_of_fold, transfer.out_of_fold
     )
     promises = DeliveryPromises.fit(examples, *unseen, recent_delays(examples.features, encoder.column_index))
-    model = Model(settings, prepared.until, len(features), encoder, predictor, promises)
+    model = Model(settings, prepared.until, len(features), encoder, predictor, promises, prepared.choice)
 
     newest = examples.of_trips(first_held_out, len(examples.trips))
     times = predictor.timing.seconds(
@@ -107,10 +107,22 @@ def fit(prepared: Prepared, settings: MethodSettings, progress: Progress = lambd
 
 def targets(prepared: Prepared, settings: MethodSettings) -> Targets:
     examples, index = prepared.examples, prepared.encoder.column_index
-    features = examples.features
-    terms = QueueTerms.fit(features, index, examples.queue) if settings.load_block else QueueTerms()
-    transfer = examples.transfer - features[:, index[TRANSFER_BASE]]
-    return Targets(terms, examples.queue - terms.base(features, index), transfer)
+    features, reference = examples.features, prepared.encoder.reference
+    waits, transfers = (
+        np.full(len(examples.edges), np.inf) if fences is None else fences[examples.edges]
+        for fences in (reference.wait_fences, reference.transfer_fences)
+    )
+    terms = (
+        OutsideTerms.learned(features, index, examples.queue, waits)
+        if settings.load_block
+        else OutsideTerms()
+    )
+    # A mean follows its outliers, so what no queue explains is cut to the fence, and a mishap is left out.
+    queue = np.clip(examples.queue - terms.base(features, index), -waits, waits)
+    transfer = np.where(
+        examples.transfer > transfers, np.nan, examples.transfer - features[:, index[terms.transfer_base]]
+    )
+    return Targets(terms, queue, transfer)
 
 
 def _fit_regressor(

@@ -6,13 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fabroute.server.routing.candidates.choice_share import measure_choice
 from fabroute.server.routing.compiled import Ints
 from fabroute.server.routing.features.encoder import Encoder
 from fabroute.server.routing.features.examples import Examples, encode_trips
 from fabroute.server.routing.features.neighbourhood import Neighbourhoods, Projection
-from fabroute.server.routing.network.reference import Reference, build_reference, span_seconds
+from fabroute.server.routing.network.choice import Choice
+from fabroute.server.routing.network.moves import Moves, span_seconds
+from fabroute.server.routing.network.reference import Reference, build_reference
 from fabroute.server.routing.network.trips import CLEANING_RULES, Trip, known_trips
-from fabroute.server.routing.network.usual_times import Moves, usual_of
+from fabroute.server.routing.network.usual_times import usual_of
 from fabroute.server.routing.records import DAY, Log
 from fabroute.server.routing.settings import MethodSettings
 from fabroute.server.routing.state.replay import Replay
@@ -37,6 +40,7 @@ class Prepared:
     folds: Ints
     # The rows that each of CLEANING_RULES touched.
     cleaning: dict[str, int]
+    choice: Choice | None = None
 
 
 def prepare(log: Log, until: int, settings: MethodSettings, progress: Progress = lambda _: None) -> Prepared:
@@ -65,7 +69,9 @@ def prepare(log: Log, until: int, settings: MethodSettings, progress: Progress =
     without = [usual_of(moves.where(kept), reference.graph, span * kept.mean()) for kept in others]
     examples = encode_trips(log, encoder, newest, lambda trip: without[int(folds[trip])])
     cleaning = {rule: touched[rule] for rule in CLEANING_RULES}
-    return Prepared(until, encoder, examples, np.repeat(folds, sizes[first:]), cleaning)
+    return Prepared(
+        until, encoder, examples, np.repeat(folds, sizes[first:]), cleaning, measure_choice(reference, trips)
+    )
 
 
 def _fit_projection(

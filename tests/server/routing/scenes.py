@@ -61,6 +61,8 @@ def state_of(log, reference):
         decisions = [decision for decision in log.decisions if decision.command_id == key]
         state.put_command(key, commands.get(key), traversals.get(key, ()), decisions)
     state.put_minutes(0, 2**60, log.buckets)
+    state.put_readings(0, 2**60, log.readings)
+    state.put_closures(log.closures)
     return state
 
 

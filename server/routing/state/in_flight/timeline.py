@@ -17,6 +17,9 @@ class Plan(NamedTuple):
     end: int
     made_at: int
     path: Sequence[str]
+    # The row and the call that it rests on. A call is left out where the row has another route.
+    command: Command | None = None
+    decision: Decision | None = None
 
 
 # For decision times in [start, end) the carrier has been at this edge since `since`: (start, end, since).
@@ -36,10 +39,12 @@ def plans(command: Command | None, decisions: Sequence[Decision]) -> Iterator[Pl
             decision = due.popleft()
             if latest is None or _call_order(decision) > _call_order(latest):
                 latest = decision
-        if command and start >= row_from and not (latest and _reroutes(latest, command)):
-            yield Plan(start, end, command.decided_at, command.path)
+        row = command if start >= row_from else None
+        if row and not (latest and _reroutes(latest, row)):
+            agreeing = latest if latest and tuple(latest.path) == tuple(row.path) else None
+            yield Plan(start, end, row.decided_at, row.path, row, agreeing)
         elif latest:
-            yield Plan(start, end, latest.decision_time, latest.path)
+            yield Plan(start, end, latest.decision_time, latest.path, row, latest)
 
 
 def _call_order(decision: Decision) -> tuple[int, int, tuple[str, ...]]:

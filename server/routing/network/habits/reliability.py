@@ -1,0 +1,94 @@
+"""How often devices fail and for how long, and how often the log only seems to say so."""
+
+from collections import Counter
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from fabroute.server.routing.compiled import Flags
+from fabroute.server.routing.network.graph import Graph
+from fabroute.server.routing.network.moves import Moves, silences
+from fabroute.server.routing.network.trips import Trip
+from fabroute.server.routing.network.usual_times import UsualTimes
+from fabroute.server.routing.records import HOUR, SECOND, Log, known_from
+
+# Nobody can say how long a repair will take past this, so no outage counts for more.
+LONGEST_OUTAGE_SECONDS = 3600.0
+# Commands this new may simply be under way.
+_SETTLED_AFTER = HOUR
+# A carrier id that this share of its commands have while another is under way is a placeholder.
+_SHARED_OVERLAP = 0.3
+
+
+class Reliability(NamedTuple):
+    """The defaults are the priors. Each weighs as much as one event seen."""
+
+    outages_per_second: float = 1 / (2 * 86_400)
+    mean_outage_seconds: float = 600.0
+    # The chance that a carrier which seems to be waiting at a device is not.
+    stray_share: float = 0.002
+    # The chance that a sound device aborts a move.
+    abort_share: float = 0.01
+
+
+def learn_reliability(
+    log: Log, trips: Sequence[Trip], moves: Moves, parked: Flags, graph: Graph, usual: UsualTimes, until: int
+) -> Reliability:
+    prior = Reliability()
+    silent, gaps = silences(moves, graph)
+    out = (silent > usual.device_patience[graph.edge_device[moves.edge]]) & ~parked
+    lengths = np.minimum(silent - usual.edge_transfer[moves.edge], LONGEST_OUTAGE_SECONDS)[out].clip(0)
+    mean = (lengths.sum() + prior.mean_outage_seconds) / (len(lengths) + 1)
+    # An outage shows only if work comes before it ends, so a quiet device is watched for little of its time.
+    watched = np.minimum(gaps, mean).sum()
+    start = trips[0].decided_at
+    aborts = sum(
+        row.is_abort and start <= row.completed_at and known_from(row.completed_at, row.recorded_at) < until
+        for row in log.traversals
+    )
+    strays = parked.sum() + _unkept_plans(log, trips, until)
+    return Reliability(
+        float((len(lengths) + 1) / (watched + 1 / prior.outages_per_second)),
+        float(mean),
+        float((strays + 1) / (len(parked) + strays + 1 / prior.stray_share)),
+        (aborts + 1) / (len(parked) + aborts + 1 / prior.abort_share),
+    )
+
+
+def _unkept_plans(log: Log, trips: Sequence[Trip], until: int) -> int:
+    """Commands left open or taken another way, and at a site that logs none, advice that went unused."""
+    start, end = trips[0].decided_at, trips[-1].decided_at - _SETTLED_AFTER
+    known = [
+        command for command in log.commands if known_from(command.decided_at, command.recorded_at) < until
+    ]
+    plans = {
+        command.command_id: command.path
+        for command in known
+        if start <= command.decided_at < end and (command.ended_at is None or command.ended_at >= until)
+    }
+    if not known:
+        advice = sorted(
+            (call for call in log.decisions if start <= call.decision_time < end), key=lambda call: call[1:3]
+        )
+        plans = {call.command_id: call.path for call in advice}
+    driven = {trip.command_id: trip.moves for trip in trips}
+    return sum(
+        not {move.edge for move in driven.get(command_id, ())}.issuperset(pairwise(path))
+        for command_id, path in plans.items()
+    )
+
+
+def placeholder_carriers(log: Log, trips: Sequence[Trip]) -> list[str]:
+    """Ids such as UNKNOWN, which several carriers have at once."""
+    carriers = {command.command_id: command.carrier_id for command in log.commands}
+    commands: Counter[str] = Counter()
+    overlaps: Counter[str] = Counter()
+    busy_until: dict[str, int] = {}
+    for trip in trips:
+        if trip.plan and (carrier := carriers.get(trip.command_id)):
+            commands[carrier] += 1
+            overlaps[carrier] += trip.moves[0].started_at + SECOND < busy_until.get(carrier, 0)
+            busy_until[carrier] = trip.moves[-1].row.completed_at
+    return sorted(name for name, count in overlaps.items() if count > 2 + _SHARED_OVERLAP * commands[name])

@@ -1,0 +1,86 @@
+"""In which order each device serves the carriers that wait for it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fabroute.server.routing.compiled import Flags, Floats, Ints
+from fabroute.server.routing.network.graph import Graph
+from fabroute.server.routing.network.groups import group_quantiles
+from fabroute.server.routing.network.moves import FAR_OUT, Moves
+from fabroute.server.routing.network.trips import Trip
+from fabroute.server.routing.network.usual_times import UsualTimes
+from fabroute.server.routing.records import SECOND
+
+# Each start is set against this many of the carriers that the device served next.
+_RIVALS = 8
+# What the plant's other devices do counts as this many of a device's own choices.
+_PRIOR_VOTES = 3
+_UNLEARNED_REORDERING_SECONDS = 1200.0
+
+
+class ServiceOrder(NamedTuple):
+    # For each device: whether it takes the most urgent carrier first, or the first to come.
+    by_priority: Flags
+    # For each device: it may serve a carrier that came this much later first, and no more.
+    reordering_seconds: Floats
+    # What a command with no priority is taken to have.
+    usual_priority: int = 0
+
+    @classmethod
+    def first_come(cls, devices: int) -> "ServiceOrder":
+        return cls(np.zeros(devices, bool), np.full(devices, _UNLEARNED_REORDERING_SECONDS))
+
+
+def learn_service_order(
+    trips: Sequence[Trip], moves: Moves, graph: Graph, usual: UsualTimes
+) -> tuple[ServiceOrder, Flags]:
+    """Also which moves were passed over for so long that their carriers cannot have been in the queue."""
+    stated = [trip.priority for trip in trips if trip.priority is not None]
+    usual_priority = int(np.quantile(stated, 0.5, method="lower")) if stated else 0
+    priority = np.array([usual_priority if trip.priority is None else trip.priority for trip in trips])[
+        moves.trip
+    ]
+    joined = moves.started_at - np.rint(np.nan_to_num(moves.queue) * SECOND).astype(np.int64)
+    device, devices = graph.edge_device[moves.edge], len(graph.devices)
+    order = np.lexsort((joined, moves.started_at, device))
+    device, priority, joined = device[order], priority[order], joined[order]
+
+    by_priority = _serves_by_priority(device, priority, joined, moves.started_at[order], devices)
+    passed_by = _passed_by(device, priority * by_priority[device], joined, moves.due_at[order])
+    usual_move = group_quantiles(graph.edge_device, usual.edge_transfer, devices, 0.5, 0.0)
+    reordering = FAR_OUT * group_quantiles(device, passed_by, devices, 0.9, 0.0, lower=True) + usual_move
+    parked = np.empty(len(order), bool)
+    parked[order] = passed_by > reordering[device]
+    return ServiceOrder(by_priority, reordering, usual_priority), parked
+
+
+def _serves_by_priority(device: Ints, priority: Ints, joined: Ints, started: Ints, devices: int) -> Flags:
+    """Each start at which the two orders would have chosen differently is a vote for one of them."""
+    urgent_first, early_first = np.zeros(devices), np.zeros(devices)
+    for gap in range(1, _RIVALS + 1):
+        taken, left = slice(None, -gap), slice(gap, None)
+        chosen = (
+            (device[taken] == device[left])
+            & (joined[left] < started[taken])
+            & (started[taken] < started[left])
+        )
+        jumped = chosen & (joined[taken] > joined[left]) & (priority[taken] > priority[left])
+        kept_place = chosen & (joined[taken] < joined[left]) & (priority[taken] < priority[left])
+        urgent_first += np.bincount(device[taken][jumped], minlength=devices)
+        early_first += np.bincount(device[taken][kept_place], minlength=devices)
+    plant = urgent_first.sum() / (urgent_first.sum() + early_first.sum() + _PRIOR_VOTES)
+    # Serving in no order at all would win half the votes.
+    verdict: Flags = urgent_first + _PRIOR_VOTES * plant > 2 * (early_first + _PRIOR_VOTES * (1 - plant))
+    return verdict
+
+
+def _passed_by(device: Ints, rank: Ints, joined: Ints, due: Ints) -> Floats:
+    """How much later than each carrier the latest one came that was served before it, with no higher rank."""
+    seconds = np.zeros(len(device))
+    for gap in range(1, _RIVALS + 1):
+        before, own = slice(None, -gap), slice(gap, None)
+        passed = (device[before] == device[own]) & (rank[before] <= rank[own])
+        seconds[own] = np.maximum(seconds[own], passed * (joined[before] - due[own]) / SECOND)
+    return seconds

@@ -1,0 +1,127 @@
+"""Building the graph from what the log shows and what the site declares."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from fabroute.server.routing.network.graph import Graph, by_frequency
+from fabroute.server.routing.network.trips import Trip
+from fabroute.server.routing.records import DeclaredEdge, Device, Node
+
+# An undeclared second device between two ports needs this many of their moves, and this share. Else one
+# mistyped name would be an idle car, which every jam would be routed onto.
+_LEAST_CAR_MOVES, _LEAST_CAR_SHARE = 3, 0.02
+
+_Pair = tuple[str, str]
+# From, to, and the device's name, which is empty where none is named.
+_Key = tuple[str, str, str]
+
+
+def build_graph(
+    trips: Sequence[Trip],
+    described: Iterable[Node],
+    declared: Iterable[DeclaredEdge] = (),
+    devices: Iterable[Device] = (),
+) -> Graph:
+    logged: defaultdict[_Pair, Counter[str]] = defaultdict(Counter)
+    turns: set[tuple[_Pair, _Pair]] = set()
+    for trip in trips:
+        taken = [move.edge for move in trip.moves]
+        turns.update((first, second) for first, second in pairwise(taken) if first[1] == second[0])
+        for pair, move in zip(taken, trip.moves, strict=True):
+            logged[pair][move.row.device or ""] += 1
+    counts, rows = _edges(logged, declared)
+    edges = by_frequency(counts)
+    edge_devices = [device or f"{start}>{end}" for start, end, device in edges]
+    node_counts: Counter[str] = Counter()
+    device_counts: Counter[str] = Counter()
+    cars: defaultdict[_Pair, list[int]] = defaultdict(list)
+    for number, (edge, device) in enumerate(zip(edges, edge_devices, strict=True)):
+        node_counts.update(dict.fromkeys(edge[:2], counts[edge]))
+        device_counts[device] += counts[edge]
+        cars[edge[:2]].append(number)
+    descriptions = {node.node_id: node for node in described}
+    nodes = [descriptions.get(name) or Node(name) for name in by_frequency(node_counts)]
+    node_index = {node.node_id: index for index, node in enumerate(nodes)}
+    device_index = {device: index for index, device in enumerate(by_frequency(device_counts))}
+    kinds = {device.device_id: device.kind for device in devices}
+    edge_rows = [rows.get(edge) for edge in edges]
+    return Graph(
+        nodes=nodes,
+        devices=list(device_index),
+        relay=np.array(_relays(nodes, node_counts, {first[1] for first, _ in turns}), bool),
+        edge_from=np.array([node_index[edge[0]] for edge in edges], np.int64),
+        edge_to=np.array([node_index[edge[1]] for edge in edges], np.int64),
+        edge_device=np.array([device_index[device] for device in edge_devices], np.int64),
+        edge_count=np.array([counts[edge] for edge in edges], np.int64),
+        turns=np.array(
+            sorted((a, b) for first, second in turns for a in cars[first] for b in cars[second]), np.int64
+        ).reshape(-1, 2),
+        declared=np.array([row is not None for row in edge_rows], bool),
+        enabled=np.array([row is None or row.enabled for row in edge_rows], bool),
+        nominal_seconds=np.array([_nominal(row) for row in edge_rows]),
+        carrier_types=[
+            sorted(row.carrier_types) if row and row.carrier_types is not None else None for row in edge_rows
+        ],
+        device_kinds=[kinds.get(device) for device in device_index],
+    )
+
+
+def _edges(
+    logged: Mapping[_Pair, Counter[str]], declared: Iterable[DeclaredEdge]
+) -> tuple[Counter[_Key], dict[_Key, DeclaredEdge]]:
+    """Each edge's moves, and its declaration. What names no device goes with what does."""
+    declarations: defaultdict[_Pair, dict[str, DeclaredEdge]] = defaultdict(dict)
+    for row in declared:
+        if row.from_node.strip() and row.to_node.strip() and row.from_node != row.to_node:
+            declarations[row.from_node, row.to_node][row.device or ""] = row
+    counts: Counter[_Key] = Counter()
+    rows = {}
+    for pair in logged.keys() | declarations.keys():
+        moves, own = logged.get(pair, Counter()), declarations.get(pair, {})
+        cars = _cars(moves, own)
+        if "" in own and own.keys() >= cars.keys():
+            cars.setdefault("", 0)
+        for device in cars.keys() | (own.keys() - {""}):
+            counts[*pair, device] = cars.get(device, 0)
+            if declaration := own.get(device) or own.get(""):
+                rows[*pair, device] = declaration
+    return counts, rows
+
+
+def _cars(moves: Counter[str], declared: Mapping[str, DeclaredEdge]) -> dict[str, int]:
+    """The devices that the log shows between two nodes. The first takes the moves that fit no other."""
+    if not moves:
+        return {}
+    named = [device for device in by_frequency(moves) if device]
+    if not named:
+        # A move was made, so by a car that is switched on if there is one.
+        return {min(declared, key=lambda name: (not declared[name].enabled, name), default=""): moves.total()}
+    least = max(_LEAST_CAR_MOVES, _LEAST_CAR_SHARE * moves.total())
+    others = {device: moves[device] for device in named[1:] if device in declared or moves[device] >= least}
+    return {named[0]: moves.total() - sum(others.values()), **others}
+
+
+def _relays(nodes: Sequence[Node], moves: Counter[str], mid_path: set[str]) -> list[bool]:
+    """The node table decides, and else the log. A node that only `edge` names is passed through, unless
+    no known node of its equipment type is."""
+    verdicts = [
+        node.relay if node.relay is not None else node.node_id in mid_path if moves[node.node_id] else None
+        for node in nodes
+    ]
+    types = {
+        verdict: {node.equipment_type for node, own in zip(nodes, verdicts, strict=True) if own is verdict}
+        for verdict in (True, False)
+    }
+    ends_only = types[False] - types[True] - {None}
+    return [
+        node.equipment_type not in ends_only if verdict is None else verdict
+        for node, verdict in zip(nodes, verdicts, strict=True)
+    ]
+
+
+def _nominal(row: DeclaredEdge | None) -> float:
+    return row.seconds if row and row.seconds and 0 < row.seconds < 1e7 else math.nan

@@ -1,0 +1,116 @@
+"""The reference period's traversals as columns, and the fences that keep outliers out of its statistics."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from fabroute.server.routing.compiled import Flags, Floats, Ints
+from fabroute.server.routing.network.graph import Graph
+from fabroute.server.routing.network.groups import group_quantiles
+from fabroute.server.routing.network.trips import Trip
+from fabroute.server.routing.records import HOUR, SECOND
+
+# A value is far out beyond this multiple of its kind's 90th percentile. Even an exponential time, the most
+# erratic that a device shows, gets there once in a thousand.
+FAR_OUT = 3.0
+# Most moves wait for nothing, so the fence for waits stands further off, on a higher percentile.
+_FAR_WAIT = 5.0
+# A plant that finishes no move for this long is shut down.
+SHUTDOWN = 6 * HOUR
+
+
+class Moves(NamedTuple):
+    trip: Ints
+    edge: Ints
+    started_at: Ints
+    # NaN where unknown.
+    queue: Floats
+    transfer: Floats
+    # When a running server would first take the carrier to be at the edge: its last arrival, or its command.
+    due_at: Ints = np.zeros(0, np.int64)
+
+    @classmethod
+    def of(cls, trips: Sequence[Trip], graph: Graph) -> Self:
+        moves = [move for trip in trips for move in trip.moves]
+        trip = np.repeat(np.arange(len(trips)), [len(trip.moves) for trip in trips])
+        started_at = np.array([move.started_at for move in moves], np.int64)
+        due_at = np.roll(np.array([move.row.completed_at for move in moves], np.int64), 1)
+        due_at[np.diff(trip, prepend=-1) > 0] = [trip.decided_at for trip in trips if trip.moves]
+        return cls(
+            trip,
+            np.array([graph.edge_of(*move.edge, move.row.device) for move in moves], np.int64),
+            started_at,
+            np.array([move.queue_seconds for move in moves]),
+            np.array([move.transfer_seconds for move in moves]),
+            np.minimum(due_at, started_at),
+        )
+
+    def where(self, kept: Flags) -> "Moves":
+        return Moves._make(column[kept] if len(column) else column for column in self)
+
+
+def completed_at(moves: Moves) -> Ints:
+    return moves.started_at + np.rint(moves.transfer * SECOND).astype(np.int64)
+
+
+def working_time(moments: Ints, moves: Moves) -> Floats:
+    """Seconds on a clock that stands still while the plant is shut down."""
+    activity = np.sort(np.concatenate([moves.started_at, completed_at(moves)]))
+    gaps = np.diff(activity, prepend=activity[0])
+    clock = np.cumsum(np.where(gaps > SHUTDOWN, 0, gaps)) / SECOND
+    return np.interp(moments - activity[0], activity - activity[0], clock)
+
+
+def span_seconds(moves: Moves) -> float:
+    """The working time that the moves cover."""
+    return max(1.0, float(working_time(completed_at(moves), moves).max()))
+
+
+def silences(moves: Moves, graph: Graph) -> tuple[Floats, Floats]:
+    """For each move, in working seconds: how long it was due while its device finished nothing, and the time
+    since the device's finish before it."""
+    ends, device = working_time(completed_at(moves), moves), graph.edge_device[moves.edge]
+    due = working_time(moves.due_at if len(moves.due_at) else moves.started_at, moves)
+    order = np.lexsort((ends, device))
+    before = np.empty(len(ends))
+    before[order] = np.where(np.diff(device[order], prepend=-1) > 0, 0.0, np.roll(ends[order], 1))
+    return ends - np.maximum(due, before), ends - before
+
+
+def transfer_fences(moves: Moves, graph: Graph) -> Floats:
+    """For each edge: the time beyond which a transfer is a mishap or a wrong date, and no guide to the
+    next."""
+    by_edge = group_quantiles(moves.edge, moves.transfer, len(graph.edges), 0.9, 0.0, lower=True)
+    device = graph.edge_device[moves.edge]
+    by_device = group_quantiles(device, moves.transfer, len(graph.devices), 0.9, 0.0, lower=True)
+    # The second allows for a clock that counts whole seconds.
+    return FAR_OUT * (np.maximum(by_edge, by_device[graph.edge_device]) + 1)
+
+
+def wait_fences(moves: Moves, graph: Graph) -> Floats:
+    """For each edge: the wait beyond which a carrier was parked or a device was out, and no queue was the
+    cause.
+
+    It is judged hour by hour, so that one long stoppage cannot move it however many carriers it held up.
+    """
+    timed = moves.where(~np.isnan(moves.queue))
+    usual_move = float(np.median(moves.transfer))
+    if not len(timed.edge):
+        return np.full(len(graph.edges), usual_move)
+    hours, hour = np.unique(timed.started_at // HOUR, return_inverse=True)
+    hourly = group_quantiles(hour, timed.queue, len(hours), 0.95, 0.0, lower=True)
+    plant = float(np.quantile(hourly, 0.75, method="lower"))
+    calm = timed.where(hourly[hour] <= _FAR_WAIT * plant + usual_move)
+    by_device = group_quantiles(
+        graph.edge_device[calm.edge], calm.queue, len(graph.devices), 0.95, 0.0, lower=True
+    )
+    # A way that is nearly always queued for may be too rarely used to show in any hour's figure.
+    by_edge = group_quantiles(timed.edge, timed.queue, len(graph.edges), 0.5, 0.0, lower=True)
+    return _FAR_WAIT * np.maximum(np.maximum(by_device, plant)[graph.edge_device], by_edge) + usual_move
+
+
+def ordinary(moves: Moves, graph: Graph) -> Moves:
+    """Without the far-out transfers, and with far-out waits cut to their fence."""
+    fenced = moves._replace(queue=np.minimum(moves.queue, wait_fences(moves, graph)[moves.edge]))
+    return fenced.where(moves.transfer <= transfer_fences(moves, graph)[moves.edge])

@@ -1,0 +1,85 @@
+"""The plant as one decision sees it. Search, features, promises and explanations all read this one
+picture."""
+
+from typing import NamedTuple
+
+from fabroute.server.routing.compiled import Floats, Ints
+from fabroute.server.routing.network.reference import Reference
+from fabroute.server.routing.network.usual_times import UsualTimes
+from fabroute.server.routing.state.device_health import Health, assess
+from fabroute.server.routing.state.in_flight import census, waiting
+from fabroute.server.routing.state.in_flight.forecast import Conditions, Forecast, play_queues
+from fabroute.server.routing.state.live_transfers import revised_transfers
+from fabroute.server.routing.state.plant_state import PlantState
+
+
+class Situation(NamedTuple):
+    conditions: Conditions
+    forecast: Forecast
+    health: Health
+    open_commands: int
+    # For each device. See `waiting.tally`, `waiting.still_there` and `census.recent_work`.
+    present: Ints
+    due: Ints
+    oldest: Floats
+    passed_over: Ints
+    recent_sums: Ints
+    latest_finishes: Ints
+    # For each node: the carriers that will end there.
+    bound_for: Ints
+
+
+def situation_at(
+    reference: Reference, state: PlantState, moment: int, own: int = -1, usual: UsualTimes | None = None
+) -> Situation:
+    """`own` is the asking command's owner number: a command never counts against itself."""
+    graph, usual, ledger = reference.graph, usual or reference.usual, state.ledger
+    steps, finishes, servers, horizon = (
+        ledger.steps.rows,
+        ledger.finishes.rows,
+        reference.servers,
+        reference.expiry,
+    )
+    closed = state.closed_edges.rows, state.closed_edges.bounds
+    reliability, edge_device = reference.reliability, graph.edge_device
+
+    transfer = revised_transfers(finishes, moment, horizon, usual.edge_transfer, usual.edge_spread)
+    lag = census.feed_lag(finishes, moment)
+    sums, latest, _ = census.recent_work(finishes, moment, len(servers), usual.edge_transfer)
+    current, last_finish, passed_over = waiting.still_there(
+        steps, census.open_steps(steps, moment, own), finishes, moment, horizon, edge_device, graph.next_car,
+        servers, usual.device_patience, *reference.service_order,
+    )  # fmt: skip
+    routes = waiting.routes_left(
+        steps, current, moment, edge_device, graph.next_car, graph.enabled, servers, *closed
+    )
+    owed = waiting.waits_owed(
+        steps, current, *routes, moment, edge_device, transfer, usual.device_patience, *closed,
+        reliability.stray_share, ledger.guess_odds,
+    )  # fmt: skip
+    *health, really_there = assess(
+        *owed, last_finish, state.readings.at(moment).alarms, ledger.aborts.rows, moment, horizon, lag,
+        reliability.outages_per_second, reliability.mean_outage_seconds, reliability.abort_share,
+    )  # fmt: skip
+    real = really_there >= 0.5
+    conditions = Conditions(
+        moment, edge_device, transfer, servers, usual.device_delay, reference.service_order.by_priority,
+        health[0], health[1], *closed,
+    )  # fmt: skip
+    present, due, oldest, bound_for = waiting.tally(
+        steps, current, *routes, real, moment, edge_device, len(servers), len(graph.nodes)
+    )
+    forecast = Forecast(*play_queues(steps, current, *routes, real, latest, lag, conditions))
+    return Situation(
+        conditions,
+        forecast,
+        Health(*health),
+        int(real.sum()),
+        present,
+        due,
+        oldest,
+        passed_over,
+        sums,
+        latest,
+        bound_for,
+    )
