@@ -15,25 +15,37 @@ import numpy as np
 from fabroute.jobs.cli.console import database
 from fabroute.jobs.evaluation.backtest import split_time, whole_log
 from fabroute.jobs.settings import load_settings
+from fabroute.jobs.simulation.engine.dirt import Dirt
 from fabroute.jobs.simulation.engine.event_loop import draw_shift, simulate
 from fabroute.jobs.simulation.made_up.catalogue import PLANTS, plant_named
 from fabroute.jobs.simulation.study.comparison import trained_arena, tuned_entrants
-from fabroute.jobs.simulation.study.lineup import FABROUTE, ORDER_COUNT, POLICIES, STATIC, Lineup, workers
+from fabroute.jobs.simulation.study.conditions import Conditions
+from fabroute.jobs.simulation.study.lineup import (
+    FABROUTE,
+    ORDER_COUNT,
+    POLICIES,
+    STATIC,
+    Entrant,
+    Lineup,
+    workers,
+)
 from fabroute.jobs.simulation.study.outcomes import Design
 from fabroute.jobs.simulation.study.performance import paired_change
 from fabroute.jobs.simulation.study.preparation import twin_of_log, twin_of_plant
 from fabroute.server.routing.training.model_fit import train
-from tests.jobs.simulation import mishaps
+from tests.jobs.simulation import mishaps, outages
 
 MADE_UP = ("small", "hub", "grid", "rail")
 OWN_LOG_HOURS = 48
+DIRT = Dirt.parse(["0.02", "missing-alarms=0.25"])
 TIMES = ("mean s", "P95 s", "waiting s")
 
 
 class Bench:
     """Runs scenarios on one plant, prints their figures, and keeps the checks that failed."""
 
-    def __init__(self, team, design, settings, worker_count):
+    def __init__(self, plant, team, design, settings, worker_count):
+        self.plant = plant
         self.team, self.design, self.settings = team, design, settings
         self.worker_count, self.failures = worker_count, []
 
@@ -47,7 +59,8 @@ class Bench:
 
     def run(self, job, policy, team=None):
         """Each figure, over the replications."""
-        runs = list((team or self.team).map(job, self.design.trials(self.entrants[policy])))
+        entrant = Entrant(policy) if policy in (STATIC, FABROUTE) else self.entrants[policy]
+        runs = list((team or self.team).map(job, self.design.trials(entrant)))
         return {name: np.array([run[name] for run in runs]) for name in runs[0]}
 
     def show(self, title, rows):
@@ -147,14 +160,29 @@ def rebuilds(bench):
     bench.check(f"the gain does not decay: {change}", change.low <= 0)
 
 
-SCENARIOS = {each.__name__: each for each in (rivals, late, batch, stop, relays, deadlines, rebuilds)}
+def dirt(bench):
+    """Both models learn from a log that the twin wrote, one of them dirty."""
+    gains = {}
+    for label, share in (("clean", Dirt()), ("dirty", DIRT)):
+        design = replace(bench.design, policies=[FABROUTE], conditions=Conditions(dirt=share))
+        with workers(arena_of(bench.plant, bench.settings, design, rewrite=True), bench.worker_count) as team:
+            rows = {name: bench.run(mishaps.undisturbed, name, team) for name in (STATIC, FABROUTE)}
+            watched = bench.run(outages.watched, STATIC, team)
+        bench.show(f"With a {label} log and feed: {share}", rows)
+        print("  outages:", " | ".join(f"{name} {np.nanmean(runs):.2f}" for name, runs in watched.items()))
+        gains[label] = rows[STATIC]["waiting s"] - rows[FABROUTE]["waiting s"]
+    change = paired_change(gains["dirty"], gains["clean"])
+    bench.check(f"nine tenths of the cut in waiting remain: {change}", change.percent > -10)
 
 
-def arena_of(name, settings, design):
+SCENARIOS = {each.__name__: each for each in (rivals, late, batch, stop, relays, deadlines, rebuilds, dirt)}
+
+
+def arena_of(name, settings, design, rewrite=False):
     if name == "logs":
         with database(settings) as engine:
             log, trips = whole_log(engine, settings)
-        twin, log = twin_of_log(log, split_time(trips), settings.method, design.conditions)
+        twin, log = twin_of_log(log, split_time(trips), settings.method, design.conditions, rewrite)
     else:
         twin, log = twin_of_plant(plant_named(name), design.conditions)
     return trained_arena(twin, log, settings.method, settings.policy, design.policies)
@@ -176,7 +204,7 @@ def main():
     for plant in given.plant or MADE_UP:
         print(f"\n=== {plant}: {design.replications} runs of {design.hours:g} h at load {design.load:g} ===")
         with workers(arena_of(plant, settings, design), given.workers) as team:
-            bench = Bench(team, design, settings, given.workers)
+            bench = Bench(plant, team, design, settings, given.workers)
             for scenario in given.scenario or SCENARIOS:
                 SCENARIOS[scenario](bench)
                 failures += [f"{plant}, {scenario}: {claim}" for claim in bench.failures]

@@ -161,6 +161,8 @@ class RailMovement(Movement):
         self._track = plant.track
         self._nodes = {node.node_id: Room(env, 1) for node in plant.nodes}
         self._edges = {name: Room(env, resource.servers) for name, resource in plant.resources.items()}
+        # For each node whose vehicle is waiting to enter an edge, the node that the edge leads to.
+        self._blocked: dict[str, str] = {}
 
     def cross(
         self, carrier: Carrier, edge: Edge, move: Service, last: bool
@@ -173,7 +175,8 @@ class RailMovement(Movement):
         if not carrier.room:
             yield from self._stand(carrier, self._nodes[edge[0]], loading)
         yield from self._sit_out_stops(self._stations[move.resource], edge)
-        started_at = yield from self._stand(carrier, self._edges[move.resource], running)
+        started_at = yield from self._enter(carrier, edge, self._edges[move.resource])
+        yield self._env.timeout(running)
         yield from self._stand(carrier, self._nodes[edge[1]], passing + unloading)
         carrier.waited += self._now - began - loading - running - passing - unloading
         return started_at
@@ -183,9 +186,20 @@ class RailMovement(Movement):
         yield self._env.timeout(int(move.duration.mean * SECOND))
         return started_at
 
-    def _stand(self, carrier: Carrier, room: Room, length: int) -> Generator[simpy.Event, Any, int]:
-        yield from room.reserve()
+    def _enter(self, carrier: Carrier, edge: Edge, room: Room) -> Generator[simpy.Event, Any, int]:
+        """A full ring of vehicles moves up together: the one whose wait would close it goes on."""
+        ahead = edge[1]
+        for _ in self._blocked:
+            ahead = self._blocked.get(ahead, ahead)
+        ring = ahead == edge[0]
+        if not ring:
+            self._blocked[edge[0]] = edge[1]
+        yield from room.reserve(squeeze=ring)
+        self._blocked.pop(edge[0], None)
         self._occupy(carrier, room)
-        entered_at = self._now
+        return self._now
+
+    def _stand(self, carrier: Carrier, node: Room, length: int) -> Generator[simpy.Event, Any, None]:
+        yield from node.reserve()
+        self._occupy(carrier, node)
         yield self._env.timeout(length)
-        return entered_at

@@ -26,8 +26,12 @@ class Room:
         # The places that are taken and filled. The rest are kept for carriers on their way.
         self.stored = 0
 
-    def reserve(self) -> Generator[simpy.Event, Any, None]:
-        if self._taken < self._capacity:
+    @property
+    def full(self) -> bool:
+        return self._taken >= self._capacity
+
+    def reserve(self, squeeze: bool = False) -> Generator[simpy.Event, Any, None]:
+        if squeeze or not self.full:
             self._taken += 1
             return
         turn = self._env.event()
@@ -38,7 +42,7 @@ class Room:
     def leave(self, _: object = None) -> None:
         self.stored -= 1
         self._taken -= 1
-        if self._queue and self._taken < self._capacity:
+        if self._queue and not self.full:
             self._admit()
 
     def _admit(self) -> None:
@@ -56,7 +60,7 @@ class Room:
             else:
                 yield self._env.timeout(int(random.exponential(_LOT_STAY / _LOT_FILL / self._capacity)))
             stay = int(random.exponential(_LOT_STAY))
-            if self._taken < self._capacity:
+            if not self.full:
                 self._taken += 1
                 self.stored += 1
                 self._env.timeout(stay).callbacks.append(self.leave)

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from fabroute.jobs.simulation.engine.interim import Network
 from fabroute.jobs.simulation.engine.plant import Edge
+from fabroute.server.routing.candidates.search import Network
 from fabroute.server.routing.compiled import Floats
 
 
@@ -36,7 +36,7 @@ class RouteMap:
         """Edge numbers, or none where there is no path. An infinite weight closes an edge."""
         if origin == destination or origin not in self._numbers or destination not in self._numbers:
             return []
-        return list(self._network.shortest(weights, self._numbers[origin], self._numbers[destination]))
+        return self._network.shortest(weights, self._numbers[origin], self._numbers[destination])
 
     def nodes(self, path: Sequence[int]) -> tuple[str, ...]:
         return (self.edges[path[0]][0], *(self.edges[edge][1] for edge in path)) if path else ()

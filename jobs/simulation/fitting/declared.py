@@ -5,18 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from fabroute.jobs.simulation.engine.durations import Duration
-from fabroute.server.routing.compiled import Floats
+from fabroute.server.routing.compiled import Flags, Floats
 from fabroute.server.routing.network.graph import Graph
-from fabroute.server.routing.network.usual_times import group_means
-from fabroute.server.routing.records import DeclaredEdge
+from fabroute.server.routing.network.groups import group_means
 
 # An edge's mean is known well enough after this many moves to say how far off a declaration tends to be.
 _WELL_DRIVEN = 20
 
 
-def with_undriven(
-    durations: Sequence[Duration], graph: Graph, declared: Sequence[DeclaredEdge]
-) -> list[Duration]:
+def with_undriven(durations: Sequence[Duration], graph: Graph) -> list[Duration]:
     """Such an edge takes its nominal time, times what its device's driven edges take over theirs.
 
     It is then put off by as much as one of the plant's well driven edges is, so no policy knows it exactly.
@@ -25,16 +22,10 @@ def with_undriven(
     if driven.all():
         return list(durations)
     logged, device = np.array([duration.mean for duration in durations]), graph.edge_device
-    stated = {(edge.from_node, edge.to_node, edge.device): edge.seconds for edge in declared}
-    nominal = np.array(
-        [
-            stated.get((*edge, graph.devices[number])) or stated.get((*edge, None)) or np.nan
-            for edge, number in zip(graph.edges, device.tolist(), strict=True)
-        ]
-    )
+    nominal = graph.nominal_seconds
     timed = np.isfinite(nominal) & (nominal > 0)
 
-    def of_device(values: Floats, known: np.ndarray, otherwise: float) -> Floats:
+    def of_device(values: Floats, known: Flags, otherwise: float) -> Floats:
         rows = np.repeat(np.flatnonzero(known), graph.edge_count[known].clip(max=_WELL_DRIVEN))
         overall = float(values[rows].mean()) if len(rows) else otherwise
         return group_means(device[rows], values[rows], len(graph.devices), overall)[device]

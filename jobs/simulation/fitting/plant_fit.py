@@ -20,12 +20,12 @@ from fabroute.jobs.simulation.fitting.queueing import (
     fit_slowing,
 )
 from fabroute.jobs.simulation.policies.shortest import ShortestPaths
-from fabroute.server.routing.compiled import Floats, Ints
+from fabroute.server.routing.compiled import Floats
 from fabroute.server.routing.network.graph import Graph
-from fabroute.server.routing.network.moves import span_seconds
+from fabroute.server.routing.network.groups import group_means
+from fabroute.server.routing.network.moves import Moves, span_seconds
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.trips import Trip
-from fabroute.server.routing.network.usual_times import Moves, group_means
 from fabroute.server.routing.records import CRANE_DOWN, SECOND, Bucket, Log
 from fabroute.server.routing.state.buckets import KINDS
 from fabroute.storage.errors import FabrouteError
@@ -47,16 +47,21 @@ def fit_plant(
     relays = frozenset(node.node_id for node, relay in zip(graph.nodes, graph.relay, strict=True) if relay)
     names = [graph.devices[device] for device in graph.edge_device]
     device_of = {edge: names[number] for edge, number in graph.edge_index.items()}
-    timings = dict(_timings(moves, reference, np.array([trip.priority or 0 for trip in trips], np.int64)))
+    timings = dict(_timings(moves, reference))
     # Plain means: the router's own statistics discount the slow moves, which a plant does make.
     logged = group_means(moves.edge, moves.transfer, len(names), 1.0).clip(_LEAST_SECONDS)
     slowing = fit_slowing(timings, downstream(device_of, relays), logged)
-    durations = with_undriven(_durations(timings, slowing, graph, logged), graph, log.edges)
+    durations = with_undriven(_durations(timings, slowing, graph, logged), graph)
     services = list(map(Service, names, durations))
     other_cars = defaultdict(list)
     for number, edge in enumerate(graph.edges):
         if number != graph.edge_index[edge]:
             other_cars[edge].append(services[number])
+    fitted = fit_resources(timings, span)
+    resources = {
+        name: replace(fitted[name], by_priority=by_priority)
+        for name, by_priority in zip(graph.devices, reference.service_order.by_priority.tolist(), strict=True)
+    }
     clears = any(event.kind == CRANE_DOWN and not event.value for event in log.readings)
     named = [
         *(move.row.device for trip in trips for move in trip.moves),
@@ -65,7 +70,7 @@ def fit_plant(
     plant = Plant(
         nodes=graph.nodes,
         relays=relays,
-        resources=_with_telemetry(fit_resources(timings, span), graph, device_of, buckets, clears),
+        resources=_with_telemetry(resources, graph, device_of, buckets, clears),
         moves={edge: services[number] for edge, number in graph.edge_index.items()},
         demand=_demand(trips, reference, relays),
         devices=frozenset(filter(None, named)),
@@ -79,17 +84,11 @@ def fit_plant(
     return _size_unnamed(plant, {edge: work.item(number) for edge, number in graph.edge_index.items()})
 
 
-def _timings(moves: Moves, reference: Reference, priorities: Ints) -> Iterator[tuple[str, Timings]]:
+def _timings(moves: Moves, reference: Reference) -> Iterator[tuple[str, Timings]]:
     graph = reference.graph
     device = graph.edge_device[moves.edge]
     started = (moves.started_at - moves.started_at.min()) / SECOND
-    columns = (
-        moves.edge,
-        started - np.nan_to_num(moves.queue),
-        started,
-        started + moves.transfer,
-        priorities[moves.trip],
-    )
+    columns = moves.edge, started - np.nan_to_num(moves.queue), started, started + moves.transfer
     ends = np.cumsum(np.bincount(device, minlength=len(graph.devices)))
     groups = np.split(np.argsort(device, kind="stable"), ends[:-1])
     for name, servers, rows in zip(graph.devices, reference.servers.tolist(), groups, strict=True):

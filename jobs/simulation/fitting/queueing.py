@@ -10,15 +10,13 @@ from scipy.optimize import nnls
 from fabroute.jobs.simulation.engine.durations import Duration, best_fit
 from fabroute.jobs.simulation.engine.plant import Resource, pressure
 from fabroute.server.routing.compiled import Floats, Ints
-from fabroute.server.routing.network.usual_times import group_means
+from fabroute.server.routing.network.groups import group_means
 
 # With fewer samples than this, a device takes the whole plant's figure.
 ENOUGH_SAMPLES = 30
 _LEAST_STALL_SECONDS = 60.0
 # A device's own incident rate weighs as much as the plant's once this many are expected of it.
 _PRIOR_INCIDENTS = 2.0
-# The same for its order of service, once urgent carriers have had this many chances to go first.
-_PRIOR_OVERTAKES = 5.0
 
 
 class Timings(NamedTuple):
@@ -29,7 +27,6 @@ class Timings(NamedTuple):
     queued: Floats
     started: Floats
     completed: Floats
-    priority: Ints | None = None
 
     def pressure_at(self, times: Floats) -> Floats:
         joined = np.searchsorted(np.sort(self.queued), times, "right")
@@ -57,16 +54,6 @@ def _gaps(timings: Timings) -> _Gaps:
     return _Gaps(gap[idle & (gap < limit)], gap[backed_up & (gap < limit)], silence[silence >= limit])
 
 
-def _overtakes(timings: Timings, delay: float) -> tuple[int, int]:
-    """Of the carriers that found a less urgent one waiting just ahead: how many started first, and all."""
-    if timings.priority is None:
-        return 0, 0
-    order = np.argsort(timings.queued, kind="stable")
-    queued, started, priority = timings.queued[order], timings.started[order], timings.priority[order]
-    could = (priority[1:] > priority[:-1]) & (started[:-1] > queued[1:] + 3 * delay)
-    return int((could & (started[1:] < started[:-1])).sum()), int(could.sum())
-
-
 def fit_resources(devices: Mapping[str, Timings], span_seconds: float) -> dict[str, Resource]:
     """A device that has made no move is taken to be like the rest."""
     unused = {name: timings.servers for name, timings in devices.items() if not len(timings.edge)}
@@ -83,13 +70,8 @@ def fit_resources(devices: Mapping[str, Timings], span_seconds: float) -> dict[s
         hours_watched[name] = span_seconds / 3600 * arrivals_in_a_stop / (1 + arrivals_in_a_stop)
     usual_rate = len(stalls) / sum(hours_watched.values())
 
-    overtakes = {name: _overtakes(timings, usual_response.mean) for name, timings in devices.items()}
-    made, possible = np.sum(list(overtakes.values()), axis=0).tolist()
-    usual_share = made / (possible + _PRIOR_OVERTAKES)
-
     resources = {}
     for name, timings in devices.items():
-        made, possible = overtakes[name]
         when_idle, when_backed_up, own_stalls = gaps[name]
         changeover = float(when_backed_up.mean()) if len(when_backed_up) >= ENOUGH_SAMPLES else 0.0
         proneness = (len(own_stalls) + _PRIOR_INCIDENTS) / (
@@ -101,9 +83,8 @@ def fit_resources(devices: Mapping[str, Timings], span_seconds: float) -> dict[s
             recovery=round(changeover / max(float(np.mean(timings.completed - timings.started)), 1e-3), 2),
             incidents_per_hour=usual_rate * proneness,
             incident=incident,
-            by_priority=(made + _PRIOR_OVERTAKES * usual_share) / (possible + _PRIOR_OVERTAKES) > 0.5,
         )
-    usual = Resource(1, usual_response, 0.0, usual_rate, incident, by_priority=usual_share > 0.5)
+    usual = Resource(1, usual_response, 0.0, usual_rate, incident)
     return resources | {name: replace(usual, servers=servers) for name, servers in unused.items()}
 
 

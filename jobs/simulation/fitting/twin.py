@@ -64,21 +64,14 @@ class Twin:
         graph = self.reference.graph
         return Route.by(self.route_map.nodes(path), [graph.devices[graph.edge_device[edge]] for edge in path])
 
-    def edge_number(self, from_node: str, to_node: str, device: str | None) -> int | None:
-        graph = self.reference.graph
-        if not hasattr(graph, "edge_of"):  # INTERIM
-            return graph.edge_index.get((from_node, to_node))
-        return graph.edge_of(from_node, to_node, device)
-
     def barred(self, carrier_type: str | None) -> Floats:
         """What to add to each edge's cost, to keep off those that are disabled or do not take this type."""
         if carrier_type not in self._barred:
-            allowed = getattr(self.reference.graph, "enabled", self.reference.graph.edge_count > 0).copy()
-            for edge in self.plant.route_master:
-                if carrier_type and edge.carrier_types is not None and carrier_type not in edge.carrier_types:
-                    number = self.edge_number(*edge[:3])
-                    if number is not None:
-                        allowed[number] = False
+            graph = self.reference.graph
+            takes = [
+                not carrier_type or types is None or carrier_type in types for types in graph.carrier_types
+            ]
+            allowed = graph.enabled & np.array(takes)
             self._barred[carrier_type] = np.where(allowed, 0, 1000 * _LAST_RESORT_SECONDS)
         return self._barred[carrier_type]
 

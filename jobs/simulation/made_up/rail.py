@@ -20,17 +20,17 @@ from fabroute.jobs.simulation.policies.shortest import ShortestPaths
 from fabroute.server.routing.records import Node
 from fabroute.storage.errors import FabrouteError
 
-_TRACK = Track(headway_seconds=2.0, load=Duration(15, "lognormal", 0.2))
+_TRACK = Track(headway_seconds=3.0, load=Duration(25, "lognormal", 0.2))
 # Metres a second, and the metres of track that a vehicle in a queue takes.
 _SPEED, _CURVE_SPEED, _SPACING = 2.0, 0.8, 3.0
-_STATIONS, _FLOWS = 36, 200
+_STATIONS, _FLOWS = 24, 2000
 # Of the busiest node, with every vehicle on its shortest path.
-_UTILISATION = 0.65
+_UTILISATION = 0.7
 _BREAKDOWNS_PER_HOUR, _BREAKDOWN = 0.5, Duration(120, "lognormal", 0.6)
 
 
 def rail_fab(aisles: int = 4, bays: int = 6, seed: int = 0) -> Plant:
-    """Aisles crossed by bays, each running against its neighbours. A bay has two ports between aisles."""
+    """Aisles crossed by bays, each running against its neighbours. A bay has a port between aisles."""
     random = np.random.default_rng(seed)
     metres: dict[Edge, float] = {}
 
@@ -43,8 +43,8 @@ def rail_fab(aisles: int = 4, bays: int = 6, seed: int = 0) -> Plant:
     ports = []
     for bay in range(bays):
         for aisle in range(aisles - 1):
-            ports += [f"PORT{aisle}-{bay}{side}" for side in "AB"]
-            lay([f"J{aisle}-{bay}", *ports[-2:], f"J{aisle + 1}-{bay}"], bay % 2 == 1, 12)
+            ports.append(f"PORT{aisle}-{bay}")
+            lay([f"J{aisle}-{bay}", ports[-1], f"J{aisle + 1}-{bay}"], bay % 2 == 1, 15)
     return over_rails(metres, {edge: length / _SPEED for edge, length in metres.items()}, ports, seed)
 
 
@@ -101,7 +101,9 @@ def over_rails(
             for edge, length in metres.items()
         },
         moves={edge: Service(">".join(edge), Duration(time, variation=0)) for edge, time in seconds.items()},
-        demand=MadeUpDemand(flows, _UTILISATION * 3600 * sum(flows.values()) / max(busy.values())),
+        demand=MadeUpDemand(
+            flows, _UTILISATION * 3600 * sum(flows.values()) / max(busy.values()), run_share=0.1
+        ),
         track=_TRACK,
     )
 

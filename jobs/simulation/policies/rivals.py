@@ -214,8 +214,8 @@ class SmoothedWeights(_Reactive):
         return self._cheapest(request, order, run)[0]
 
     def _observe(self, row: Traversal) -> None:
-        edge = self._twin.edge_number(row.from_node, row.to_node, row.device)
-        if edge is not None:
+        edge = self._reference.graph.edge_of(row.from_node, row.to_node, row.device)
+        if edge >= 0:
             link = self._links[edge]
             before = self._excess[link] * 0.5 ** (
                 (row.completed_at - self._updated_at[link]) / self._half_life

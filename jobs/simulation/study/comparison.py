@@ -102,7 +102,7 @@ def choice_share(arena: Lineup) -> float:
 
 
 def _has_second_path(twin: Twin, origin: str, destination: str) -> bool:
-    weights = np.where(twin.barred(None), np.inf, 1.0)
+    weights = np.where(twin.reference.graph.enabled, 1.0, np.inf)
     first = twin.route_map.shortest(weights, origin, destination)
     # Any path that leaves out one of its edges is now cheaper.
     weights[first] = len(weights)
@@ -137,7 +137,7 @@ def tuned_entrants(team: Workers, design: Design, progress: Progress = lambda _:
                 progress(f"{label}: searching for its best settings")
             entrants.append(tuned(name, team, design.tuning_seeds, design.hours, design.load))
     graph = team.arena.twin.reference.graph
-    if (team.arena.twin.barred(None)[graph.edge_count == 0] == 0).any():
+    if (graph.enabled & (graph.edge_count == 0)).any():
         entrants.insert(1, Entrant(STATIC_ON_LAYOUT))
     if design.conditions.tells and FABROUTE in design.policies:
         entrants.insert(-1, Entrant(NOT_TOLD))

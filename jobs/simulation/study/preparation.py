@@ -17,11 +17,13 @@ _HISTORY_TRAVERSALS = 60_000
 _HISTORY_SEED = 999
 
 
-def twin_of_log(log: Log, until: int, method: MethodSettings, conditions: Conditions) -> tuple[Twin, Log]:
-    """Where the conditions change the plant, the log is the changed twin's own, routed as before."""
+def twin_of_log(
+    log: Log, until: int, method: MethodSettings, conditions: Conditions, rewrite: bool = False
+) -> tuple[Twin, Log]:
+    """With `rewrite`, or conditions that change the plant, the log is the twin's own, routed as before."""
     log = conditions.with_layout(log)
     twin = fit_twin(log, until, method)
-    if conditions.changes_plant:
+    if rewrite or conditions.changes_plant:
         twin = replace(twin, plant=conditions.changed(twin.plant), unchanged=twin.plant)
         hours = _history_hours(
             twin.plant.demand.per_hour * len(log.traversals) / len({row.command_id for row in log.traversals})

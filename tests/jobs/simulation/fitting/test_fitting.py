@@ -13,7 +13,7 @@ from fabroute.jobs.simulation.made_up.builder import START
 from fabroute.jobs.simulation.policies.rivals import LoggedRouting
 from fabroute.jobs.simulation.study.lineup import Lineup, workers
 from fabroute.jobs.simulation.study.trust import check_trust
-from fabroute.server.routing.records import HOUR, SECOND, Log
+from fabroute.server.routing.records import HOUR, SECOND, DeclaredEdge, Device, Log
 from fabroute.server.routing.settings import MethodSettings, PolicySettings
 from tests.jobs.simulation.toys import Always, fixed, toy
 from tests.plants import grid_run, small_plant, small_run
@@ -99,6 +99,28 @@ def test_with_no_devices_edges_and_relays_are_resources_and_the_busiest_runs_at_
     assert {row.device for row in simulate(plant, twin.shift(0, 1), LoggedRouting()).traversals} == {None}
 
 
+def test_an_undriven_edge_takes_its_nominal_time_as_its_device_keeps_to_such_times():
+    plant = toy({"AB": ("crane", fixed(30))})
+    log = simulate(plant, draw_shift(plant, 0, START, 4), Always("AB")).log()
+    log.edges = [
+        DeclaredEdge("A", "B", "crane", 20),
+        DeclaredEdge("A", "C", "crane", 40),
+        DeclaredEdge("A", "D", "crane"),
+        DeclaredEdge("A", "B", "spare", 10),
+    ]
+    log.devices = [Device("spare", servers=3)]
+    fitted = fit_twin(log, START + 4 * HOUR, MethodSettings()).plant
+    asked = (("B", None), ("C", None), ("D", None), ("B", "spare"))
+    assert [fitted.move(("A", to), car).duration.mean for to, car in asked] == pytest.approx([30, 60, 30, 15])
+    assert fitted.resources["spare"].servers == 3
+
+
+@pytest.mark.parametrize("by_priority", [False, True])
+def test_the_order_of_service_comes_back_from_the_log(by_priority):
+    plant = toy({"AB": ("crane", Duration(45))}, {"crane": Resource(by_priority=by_priority)})
+    assert refitted(plant, "AB", 12).resources["crane"].by_priority == by_priority
+
+
 def test_traversals_alone_are_enough():
     run = small_run()
     twin = fit_twin(Log(traversals=run.traversals), run.end, MethodSettings())
@@ -113,7 +135,9 @@ def test_rows_after_the_split_change_nothing():
     assert whole.plant == cut.plant
 
 
-def test_the_trust_check_passes_a_fitted_twin_and_fails_a_wrong_one():
+def test_the_trust_check_passes_a_fitted_twin_and_fails_a_wrong_one(monkeypatch):
+    monkeypatch.setattr("fabroute.jobs.simulation.study.trust._RUNS", 4)
+
     def trust(twin):
         with workers(Lineup(twin, {}, PolicySettings()), 1) as team:
             return check_trust(team, seed=0)

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import cache
 
 import pytest
@@ -5,8 +6,9 @@ import pytest
 from fabroute.jobs.simulation.engine.demand import Order
 from fabroute.jobs.simulation.engine.event_loop import Shift, simulate
 from fabroute.jobs.simulation.engine.plant import Stop
+from fabroute.jobs.simulation.engine.run import Run
 from fabroute.jobs.simulation.fitting.twin import made_up_twin
-from fabroute.jobs.simulation.made_up.builder import START
+from fabroute.jobs.simulation.made_up.builder import START, with_route_master
 from fabroute.jobs.simulation.policies.shortest import ShortestPaths
 from fabroute.jobs.simulation.study.lineup import (
     ORDER_COUNT,
@@ -20,7 +22,8 @@ from fabroute.jobs.simulation.study.lineup import (
 )
 from fabroute.jobs.simulation.study.outcomes import Design
 from fabroute.jobs.simulation.study.tuning import tuned
-from fabroute.server.routing.records import HOUR, SECOND
+from fabroute.server.routing.records import HOUR, SECOND, Closure, Event
+from fabroute.server.routing.request import Alternative, Request
 from fabroute.server.routing.settings import PolicySettings
 from tests.jobs.simulation.toys import fixed, play, small_arena, toy
 
@@ -35,9 +38,10 @@ def fork():
     return Lineup(made_up_twin(plant, run), {}, PolicySettings())
 
 
-def relays_taken(policy, times, stops=(), **settings):
-    shift = Shift(0, START, START + 9 * HOUR, [Order(START + at * SECOND, "A", "D") for at in times], stops)
-    run = simulate(fork().twin.plant, shift, fork().policy(Entrant(policy, settings)))
+def relays_taken(policy, times, stops=(), closures=(), lineup=None, **settings):
+    lineup, orders = lineup or fork(), [Order(START + at * SECOND, "A", "D") for at in times]
+    shift = Shift(0, START, START + 9 * HOUR, orders, stops, closures)
+    run = simulate(lineup.twin.plant, shift, lineup.policy(Entrant(policy, settings)))
     return "".join(command.path[1] for command in run.commands)
 
 
@@ -50,6 +54,35 @@ def test_the_order_count_prices_open_commands_until_they_pass(wide, expected):
     # Each open command adds 20 s to its two devices. The paper's candidates allow no 30% detour.
     settings = {"seconds": 10, "per_server": False, "wide_candidates": wide}
     assert relays_taken(ORDER_COUNT, [0, 0, 0, 0, 0, 2000], **settings) == expected
+
+
+PRICED = {"seconds": 10, "per_server": False}
+
+
+def test_the_order_count_takes_a_declared_way_that_the_log_never_shows():
+    plant = with_route_master(fork().twin.plant)
+    run = play(plant, *((200 * number, "ABD") for number in range(60)))
+    run.end = START + 4 * HOUR
+    lineup = Lineup(made_up_twin(plant, run), {}, PolicySettings())
+    assert "C" in relays_taken(ORDER_COUNT, [0] * 6, lineup=lineup, **PRICED)
+    assert relays_taken(STATIC, [0] * 6, lineup=lineup) == "BBBBBB"
+
+
+def test_the_order_count_is_told_of_closures():
+    closure = Closure(START + 1000 * SECOND, START + 2000 * SECOND, device="BD")
+    assert relays_taken(ORDER_COUNT, [0, 980, 1500, 1990, 3000], closures=[closure], **PRICED) == "BCCBB"
+
+
+def test_the_order_count_is_told_of_alternatives_and_full_stockers():
+    def path(twin, alternatives=(), events=()):
+        request = Request("", "A", "D", START, alternatives=alternatives)
+        policy = Lineup(twin, {}, PolicySettings()).policy(Entrant(ORDER_COUNT, PRICED))
+        return "".join(policy.route(request, None, Run(START, START, [], events=list(events))))
+
+    twin = fork().twin
+    assert [path(twin, [Alternative("C", extra)]) for extra in (80, 100)] == ["AC", "ABD"]
+    finite = replace(twin, plant=replace(twin.plant, shelves={"B": 20}))
+    assert [path(finite, events=[Event(START, "B", None, "stored", n)]) for n in (10, 20)] == ["ABD", "ACD"]
 
 
 def test_smoothed_weights_shun_a_link_after_a_long_wait_and_try_it_again_later():
@@ -68,10 +101,12 @@ def test_a_shortest_path_passes_only_through_relays():
 
 def test_tuning_ends_where_no_single_change_helps():
     def mean(**changes):
-        return score(small_arena(), Replication(Entrant(ORDER_COUNT, best | changes), 7, 2, 1.3)).metrics.mean
+        return score(
+            small_arena(), Replication(Entrant(ORDER_COUNT, best | changes), 7, 0.5, 1.3)
+        ).metrics.mean
 
     with workers(small_arena(), 1) as team:
-        best = tuned(ORDER_COUNT, team, [7], 2, 1.3).settings
+        best = tuned(ORDER_COUNT, team, [7], 0.5, 1.3).settings
     assert mean() < mean(wide_candidates=False)
     assert mean() <= mean(usual_waits=not best["usual_waits"])
     assert mean() <= mean(per_server=not best["per_server"])

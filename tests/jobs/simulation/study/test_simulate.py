@@ -4,6 +4,8 @@ import pytest
 
 from fabroute.jobs.simulation.engine.event_loop import draw_shift, simulate
 from fabroute.jobs.simulation.made_up.builder import START
+from fabroute.jobs.simulation.policies.learned import LearnedRouting
+from fabroute.jobs.simulation.study.conditions import Conditions
 from fabroute.jobs.simulation.study.lineup import (
     FABROUTE,
     POLICIES,
@@ -14,6 +16,11 @@ from fabroute.jobs.simulation.study.lineup import (
     workers,
 )
 from fabroute.jobs.simulation.study.performance import LABELS
+from fabroute.jobs.simulation.study.preparation import twin_of_log
+from fabroute.server.routing.records import HOUR
+from fabroute.server.routing.router import Router
+from fabroute.server.routing.settings import PolicySettings
+from fabroute.server.routing.training.model_fit import train
 from tests.jobs.simulation.toys import QUICK, Always, fixed, small_arena, toy
 from tests.plants import grid_run, small_run, write_run
 
@@ -55,6 +62,27 @@ def test_a_log_that_names_no_device_is_simulated_and_shown(cli, engine):
     assert "Order count" not in finished.out
 
 
+def test_a_made_up_plant_needs_no_database_and_shows_what_telling_fabroute_gains(cli, monkeypatch):
+    monkeypatch.setenv("FABROUTE_DATABASE_URL", "postgresql:///none?host=/nonexistent")
+    monkeypatch.setattr("fabroute.jobs.simulation.study.preparation._HISTORY_HOURS", 6)
+    told = ("--closures", 8, "--alternatives", 0.5, "--shelves", 10, "--priorities", "--dirt", 0.02)
+    result = cli(*SHORT, "--plant", "small", "--policy", "fabroute", *told, "--json").json
+    assert result["trust"] is None
+    assert result["conditions"]["dirt"]["stale"] == 0.005
+    assert result["fabroute_against_not_told"]["mean"]["percent"] < 0
+
+
+def test_a_traversals_only_site_feeds_fabroute_nothing_else():
+    log, conditions = small_run(3).log(), Conditions(traversals_only=True)
+    twin, fed = twin_of_log(log, START + 3 * HOUR, QUICK, conditions)
+    assert (fed.commands, fed.buckets, fed.readings, fed.traversals) == ([], [], [], log.traversals)
+    policy = LearnedRouting(twin, Router(train(fed, twin.until, QUICK).model, PolicySettings()))
+    run = simulate(twin.plant, draw_shift(twin.plant, 0, twin.until, 0.5), policy)
+    assert run.commands
+    assert not run.events
+    assert not len(policy.state.ledger.command_times.rows)
+
+
 def test_logs_with_no_route_choice_say_so(cli, engine):
     line = toy({"AB": ("belt", fixed(10)), "BC": ("lift", fixed(20))})
     write_run(engine, simulate(line, draw_shift(line, 0, START, 2), Always(("A", "B", "C"))))
@@ -72,6 +100,12 @@ def test_logs_with_no_route_choice_say_so(cli, engine):
         (("--hours", "inf"), "--hours"),
         (("--replications", 1), "--replications"),
         (("--policy", "fastest"), "order-count"),
+        (("--plant", "moon"), "small, hub"),
+        (("--plant", "rail", "--shelves", 5), "--shelves"),
+        (("--dirt", "dust=0.1"), "missing-alarms"),
+        (("--dirt", "nan"), "--dirt"),
+        (("--dirt", 0.9), "half"),
+        (("--closures", "nan"), "--closures"),
     ],
 )
 def test_a_refusal_names_the_cause(cli, arguments, named):
