@@ -159,6 +159,7 @@ class RailMovement(Movement):
         super().__init__(env, plant, stops, events)
         assert plant.track
         self._track = plant.track
+        self._fleet = simpy.Container(env, init=plant.track.vehicles)
         self._nodes = {node.node_id: Room(env, 1) for node in plant.nodes}
         self._edges = {name: Room(env, resource.servers) for name, resource in plant.resources.items()}
         # For each node whose vehicle is waiting to enter an edge, the node that the edge leads to.
@@ -168,23 +169,30 @@ class RailMovement(Movement):
         self, carrier: Carrier, edge: Edge, move: Service, last: bool
     ) -> Generator[simpy.Event, Any, int]:
         track, began = self._track, self._now
-        loading = 0 if carrier.room else int(track.load.draw(carrier.luck, 1) * SECOND)
+        loading = 0 if carrier.room else max(1, int(track.load.draw(carrier.luck, 1) * SECOND))
         running = int(move.duration.mean * SECOND)
         passing = int(track.headway_seconds * SECOND)
         unloading = int(track.load.draw(carrier.luck, 2) * SECOND) if last else 0
-        if not carrier.room:
+        if loading:
+            yield self._fleet.get(1)
             yield from self._stand(carrier, self._nodes[edge[0]], loading)
+        loaded_at = self._now
         yield from self._sit_out_stops(self._stations[move.resource], edge)
-        started_at = yield from self._enter(carrier, edge, self._edges[move.resource])
+        entered_at = yield from self._enter(carrier, edge, self._edges[move.resource])
         yield self._env.timeout(running)
         yield from self._stand(carrier, self._nodes[edge[1]], passing + unloading)
         carrier.waited += self._now - began - loading - running - passing - unloading
-        return started_at
+        return loaded_at - loading if loading else entered_at
 
     def fail(self, carrier: Carrier, edge: Edge, move: Service) -> Generator[simpy.Event, Any, int]:
         started_at = self._now
         yield self._env.timeout(int(move.duration.mean * SECOND))
         return started_at
+
+    def set_aside(self, carrier: Carrier) -> None:
+        if carrier.room:
+            self._fleet.put(1)
+        super().set_aside(carrier)
 
     def _enter(self, carrier: Carrier, edge: Edge, room: Room) -> Generator[simpy.Event, Any, int]:
         """A full ring of vehicles moves up together: the one whose wait would close it goes on."""

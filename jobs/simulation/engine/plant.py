@@ -48,6 +48,8 @@ class Track(NamedTuple):
 
     headway_seconds: float
     load: Duration
+    # An order waits for a free one. Their empty runs are not modelled.
+    vehicles: int
 
 
 @dataclass(frozen=True)

@@ -20,12 +20,14 @@ from fabroute.jobs.simulation.policies.shortest import ShortestPaths
 from fabroute.server.routing.records import Node
 from fabroute.storage.errors import FabrouteError
 
-_TRACK = Track(headway_seconds=3.0, load=Duration(25, "lognormal", 0.2))
+_HEADWAY_SECONDS, _LOADING = 3.0, Duration(25, "lognormal", 0.2)
+# The fleet, over the vehicles that would be in use if none were ever held up.
+_FLEET_FACTOR = 1.8
 # Metres a second, and the metres of track that a vehicle in a queue takes.
 _SPEED, _CURVE_SPEED, _SPACING = 2.0, 0.8, 3.0
 _STATIONS, _FLOWS = 24, 2000
 # Of the busiest node, with every vehicle on its shortest path.
-_UTILISATION = 0.7
+_UTILISATION = 0.75
 _BREAKDOWNS_PER_HOUR, _BREAKDOWN = 0.5, Duration(120, "lognormal", 0.6)
 
 
@@ -85,13 +87,14 @@ def over_rails(
     """Random traffic between the ports. The log names no device, and has no telemetry."""
     names = dict.fromkeys(node for edge in metres for node in edge)
     flows = Layout(np.random.default_rng(seed)).flows(ports, ports, _FLOWS)
-    paths, busy = (
-        ShortestPaths({edge: time + _TRACK.headway_seconds for edge, time in seconds.items()}, names),
-        dict.fromkeys(names, 0.0),
-    )
+    times = {edge: time + _HEADWAY_SECONDS for edge, time in seconds.items()}
+    paths, busy, driving = ShortestPaths(times, names), dict.fromkeys(names, 0.0), 0.0
     for pair, share in flows.items():
-        for node in paths.between(*pair):
-            busy[node] += share * (_TRACK.headway_seconds + (_TRACK.load.mean if node in pair else 0))
+        path = paths.between(*pair)
+        driving += share * (sum(times[edge] for edge in pairwise(path)) + 2 * _LOADING.mean)
+        for node in path:
+            busy[node] += share * (_HEADWAY_SECONDS + (_LOADING.mean if node in pair else 0))
+    scale = _UTILISATION / max(busy.values())
     stretch = Resource(incidents_per_hour=_BREAKDOWNS_PER_HOUR / len(metres), incident=_BREAKDOWN)
     return Plant(
         nodes=[Node(name, equipment_type="PORT" if name in ports else "RAIL", relay=True) for name in names],
@@ -101,10 +104,8 @@ def over_rails(
             for edge, length in metres.items()
         },
         moves={edge: Service(">".join(edge), Duration(time, variation=0)) for edge, time in seconds.items()},
-        demand=MadeUpDemand(
-            flows, _UTILISATION * 3600 * sum(flows.values()) / max(busy.values()), run_share=0.1
-        ),
-        track=_TRACK,
+        demand=MadeUpDemand(flows, scale * 3600 * sum(flows.values()), run_share=0.1),
+        track=Track(_HEADWAY_SECONDS, _LOADING, math.ceil(_FLEET_FACTOR * scale * driving)),
     )
 
 

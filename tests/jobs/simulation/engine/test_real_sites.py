@@ -67,7 +67,7 @@ def test_a_full_stocker_blocks_the_carrier_and_not_the_device(no_lots):
     moves = {"AB": ("belt", fixed(10)), "BD": ("lift", fixed(100)), "AC": ("belt", fixed(10))}
     run = play(toy(moves, shelves={"B": 1}), (0, "ABD"), (1, "ABD"), (2, "AC"))
     assert arrivals(run) == [110, 220, 20]
-    assert [(event.kind, event.value) for event in run.events] == [("stored", 1)]
+    assert [(event.kind, event.value) for event in run.events] == [("stored", held) for held in (1, 0, 1)]
 
 
 def test_carriers_that_need_each_others_shelf_are_both_delivered(no_lots):
@@ -99,17 +99,21 @@ def test_a_share_of_dirt_is_split_between_the_kinds_and_a_named_kind_overrules_i
     assert Dirt.parse(["0.02", "parked=0", "missing-alarms=1"]) == (0.005, 0, 0.005, 0.005, 1)
 
 
-def rail(edges, vehicles):
+def rail(edges, vehicles, fleet=99):
     resources = dict.fromkeys(edges, Resource(vehicles))
-    return toy({edge: (edge, fixed(10)) for edge in edges}, resources, track=Track(2, fixed(30)))
+    return toy({edge: (edge, fixed(10)) for edge in edges}, resources, track=Track(2, fixed(30), fleet))
 
 
 def test_a_vehicle_that_loads_holds_up_the_one_behind_whose_transfer_lengthens():
     run = play(rail(["AB", "BC"], 3), (0, "ABC"), (35, "BC"))
     held = run.traversals[0]
     # It reaches B after 40 s, and the other stands there until 65 s.
-    assert (seconds(held.started_at), seconds(held.completed_at)) == (30, 67)
+    assert (seconds(held.started_at), seconds(held.completed_at)) == (0, 67)
     assert arrivals(run) == [139, 107]
+
+
+def test_an_order_waits_for_a_free_vehicle():
+    assert arrivals(play(rail(["AB", "CD"], 3, fleet=1), (0, "AB"), (0, "CD"))) == [72, 144]
 
 
 def test_a_ring_crammed_with_vehicles_keeps_moving_and_none_overtakes():
