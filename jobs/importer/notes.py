@@ -20,7 +20,7 @@ _ODDITIES = {
     "negative": "with a negative value",
     "not_finite": "with a value that is no finite number",
     "no_seconds": "with seconds of zero or less",
-    "no_capacity": "with a capacity of zero or less",
+    "no_capacity": "with a capacity of zero or less, which counts as none given",
     "no_servers": "with servers of zero or less",
     "never_holds": "that ends before it starts, and so closes nothing",
 }

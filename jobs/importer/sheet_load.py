@@ -238,7 +238,7 @@ class SheetLoad(ExitStack):
     def _stage(self, connection: Connection) -> Reading:
         """The whole of a column decides its form. Most files bear out their first rows, and are read once."""
         with suppress(FabrouteError), connection.begin_nested():
-            reading = self._read(connection, self._forms(most_batches=4))
+            reading = self._read(connection, self._forms(most_batches=2))
             if reading.survey.forms() == reading.forms:
                 return reading
         return self._read(connection, self._forms(most_batches=None))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, text
 
+from fabroute.storage.connection.locks import Lock, hold
 from fabroute.storage.ingest import staging
 from fabroute.storage.ingest.loading import COLUMNS, copy_columns
 
@@ -57,6 +58,8 @@ def hold_source(connection: Connection, columns: Sequence[str], batches: Iterabl
     )
     count = copy_columns(connection, "pg_temp.source", ["line", *columns], batches)
     connection.exec_driver_sql("ANALYZE pg_temp.source (command_id, carrier_id)")
+    # What is made of these rows depends on those that are stored.
+    hold(connection, Lock.IMPORT)
     return count
 
 

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 
-from fabroute.jobs.importer.formats.sheet import Line
+from fabroute.jobs.importer.formats.sheet import Grid, Line
 from fabroute.jobs.importer.formats.title_and_footer import rows_claimed
 from fabroute.jobs.importer.shapes.header import header_score
 from fabroute.jobs.importer.shapes.mapping import SiteMap
@@ -20,14 +20,34 @@ _UNDERLINE = re.compile(r"-+(?: +-+)+\s*")
 Splitter = Callable[[Iterable[str]], Iterator[Line]]
 
 
+def separator_of(layout: str) -> str | None:
+    """The mark of a layout that `as_grid` can cut."""
+    return next((mark for mark in _SEPARATORS.strip(" ") if _name(mark) == layout), None)
+
+
+def as_grid(block: str, mark: str, width: int) -> Grid | None:
+    """The columns of whole lines that need none of CSV's rules, each with this many cells."""
+    block = block.replace("\r\n", "\n")
+    if (
+        any(odd in block for odd in '"\r\ufeff')
+        or not block.endswith("\n")
+        or len(block) > csv.field_size_limit()
+    ):
+        return None
+    cells, rows = block.replace("\n", f"{mark}\n{mark}").split(mark), block.count("\n")
+    if len(cells) != rows * (width + 1) + 1 or cells[width :: width + 1].count("\n") != rows:
+        return None
+    return [cells[place : -1 : width + 1] for place in range(width)]
+
+
+def _name(mark: str) -> str:
+    return f"separated by {_SEPARATOR_NAMES.get(mark, repr(mark))}"
+
+
 def find_layout(head: list[str], site_map: SiteMap) -> tuple[str, Splitter]:
     """The way of cutting lines into cells that gives the most convincing header."""
     text = "".join(head)
-    layouts = {
-        f"separated by {_SEPARATOR_NAMES.get(mark, repr(mark))}": _separated_by(mark)
-        for mark in _SEPARATORS
-        if mark == "," or mark in text
-    }
+    layouts = {_name(mark): _separated_by(mark) for mark in _SEPARATORS if mark == "," or mark in text}
     if underline := next(filter(_UNDERLINE.fullmatch, head), None):
         layouts = {"fixed-width columns": _fixed_width(underline), **layouts}
 

@@ -16,7 +16,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any
 
-from fabroute.jobs.importer.formats.delimiters import find_layout
+from fabroute.jobs.importer.formats.delimiters import as_grid, find_layout, separator_of
 from fabroute.jobs.importer.formats.encoding import LONG_LINE, MAX_LINE, detect_encoding
 from fabroute.jobs.importer.formats.markup import table_rows
 from fabroute.jobs.importer.formats.sheet import Sheet
@@ -25,7 +25,7 @@ from fabroute.jobs.importer.shapes.header import HEADER_WITHIN
 from fabroute.jobs.importer.shapes.mapping import SiteMap
 from fabroute.storage.errors import FabrouteError
 
-_BLOCK = 1 << 18
+_BLOCK = 120_000
 Unpack = Callable[[IO[bytes]], Any]
 _PACKINGS: dict[str, tuple[bytes, Unpack]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
@@ -145,6 +145,10 @@ def _text_sheet(raw: IO[bytes], layers: list[str], asked: str | None, site_map: 
         return sheet
     layout, split = find_layout(list(islice(text_lines(), HEADER_WITHIN)), site_map)
     sheet.form += f", {layout}"
+    if mark := separator_of(layout):
+        sheet.grids = lambda skipped, width: (
+            as_grid(block, mark, width) for block in _blocks(from_start(), encoding.codec, skipped)
+        )
     return sheet
 
 
@@ -152,11 +156,13 @@ def _pieces(stream: IO[bytes], codec: str) -> Iterator[str]:
     return codecs.iterdecode(iter(partial(stream.read, _BLOCK), b""), codec, "surrogateescape")
 
 
-def _blocks(stream: IO[bytes], codec: str) -> Iterator[str]:
+def _blocks(stream: IO[bytes], codec: str, skipped_lines: int = 0) -> Iterator[str]:
     """Whole lines, a block at a time, so that an endless line is never held."""
     # Bytes that do not decode become surrogates, which only matter in a column that is loaded.
     text = io.TextIOWrapper(stream, codec, "surrogateescape", newline="")
     try:
+        for _ in range(skipped_lines):
+            text.readline()
         while block := text.read(_BLOCK):
             rest = text.readline(MAX_LINE)
             if len(rest) == MAX_LINE:

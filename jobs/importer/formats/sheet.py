@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 # Its number in the file, its cells, and why it cannot be trusted, if so.
 Line = tuple[int, list[str], str | None]
+Grid = list[list[str]]
 
 
 @dataclass
@@ -24,6 +25,9 @@ class Sheet:
     numeric_columns: set[int] = field(default_factory=set)
     # The workbook shows some numbers with leading zeros that it does not store.
     pads_numbers: bool = False
+    # A quick way past a number of lines, for rows of a given width: stretches of rows as columns, for as
+    # long as they are plain. None stands for the first stretch that is not.
+    grids: Callable[[int, int], Iterator[Grid | None]] = lambda skipped, width: iter([None])
 
 
 class BadValue(ValueError):

@@ -47,9 +47,10 @@ def number_command(legs: list[Leg], stored: list[Leg]) -> set[str]:
     """Give each leg a seq. Returns the command's id if its stored legs must then be put in order again."""
     if all(leg.seq is not None for leg in legs):
         return set()
-    new, twins = _match(_in_order(legs), stored)
+    legs = _in_order(legs)
+    new, twins = _match(legs, stored)
     stored = sorted(stored, key=lambda leg: leg.seq or 0)
-    if stored and new and new[0] is _in_order(legs)[0] and _starts_again(new[0], stored):
+    if stored and new and new[0] is legs[0] and _starts_again(new[0], stored):
         # The same command at other times. Under the stored numbers, that shows as a contradiction.
         twins += zip(new, stored, strict=False)
         new = new[len(stored) :]

@@ -21,9 +21,11 @@ _SPREADSHEET_1970 = 25_569
 
 def read_clock(name: str, alike: Alike) -> Numbers:
     """The values of a NUMERIC shape in that form. Any that does not fit is INVALID."""
-    whole = len(re.split("[.,]", alike.shape)[0])
-    times = (CLOCKS.get(name) or _YEAR_LAST[name])(alike, whole)
-    return np.full(len(alike.values), INVALID) if times is None else times
+    if name not in alike.readings:
+        whole = len(re.split("[.,]", alike.shape)[0])
+        times = (CLOCKS.get(name) or _YEAR_LAST[name])(alike, whole)
+        alike.readings[name] = np.full(len(alike.values), INVALID) if times is None else times
+    return alike.readings[name]
 
 
 def _packed(alike: Alike, year_digits: int, end: int, fraction: slice) -> Numbers:

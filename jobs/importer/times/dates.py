@@ -74,6 +74,11 @@ class Shape:
 
     def read(self, alike: Alike, order: DateOrder | None) -> Numbers:
         """Since the Unix epoch where the shape has an offset, and by the local clock where not."""
+        if order not in alike.readings:
+            alike.readings[order] = self._read(alike, order)
+        return alike.readings[order]
+
+    def _read(self, alike: Alike, order: DateOrder | None) -> Numbers:
         at, found = dict(self._at), self._found
         if self.needs_order and order:
             names = {"y": "year", "m": "month", "d": "day"}

@@ -13,6 +13,10 @@ Numbers = NDArray[np.int64]
 INVALID = -(2**62)
 
 _TO_SHAPE = str.maketrans("123456789", "000000000")
+# In days since 1970, for every month of the years 0 to 9999.
+_MONTH_STARTS = (
+    (np.arange(120_001) - 1970 * 12).astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
+)
 
 
 class Alike:
@@ -20,17 +24,22 @@ class Alike:
 
     def __init__(self, shape: str, values: list[str], indices: Numbers) -> None:
         self.shape, self.values, self.indices = shape, values, indices
+        # The times that have been read from them, by how. The survey and the reader both ask.
+        self.readings: dict[str | None, Numbers] = {}
 
     @cached_property
-    def _digits(self) -> NDArray[np.int32]:
-        letters = "".join(self.values).encode("utf-32-le", "surrogatepass")
-        codes: NDArray[np.int32] = np.frombuffer(letters, "<i4")
-        return codes.reshape(len(self.values), -1) - np.int32(ord("0"))
+    def _digits(self) -> NDArray[np.uint8]:
+        """One row for each place."""
+        codes = np.frombuffer("".join(self.values).encode("ascii", "replace"), np.uint8)
+        return np.ascontiguousarray(codes.reshape(len(self.values), -1).T) - np.uint8(ord("0"))
 
     def number(self, at: slice) -> Numbers:
         """The number that each value has in these places, of which there may be none."""
-        digits = self._digits[:, at]
-        return digits @ 10 ** np.arange(digits.shape[1], dtype=np.int64)[::-1]
+        number = np.zeros(len(self.values), np.int64)
+        for digit in self._digits[at]:
+            number *= 10
+            number += digit
+        return number
 
     def micros(self, at: slice) -> Numbers:
         """The same, as a fraction of a second."""
@@ -68,8 +77,8 @@ def clock_time(
     micros: Numbers,
 ) -> Numbers:
     """Microseconds since this clock showed 1970, or INVALID."""
-    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    first, following = (start.astype("datetime64[D]").astype(np.int64) for start in (months, months + 1))
+    months = (year * 12 + month - 1).clip(0, len(_MONTH_STARTS) - 2)
+    first, following = _MONTH_STARTS[months], _MONTH_STARTS[months + 1]
     valid = (month >= 1) & (month <= 12) & (day >= 1) & (day <= following - first)
     valid &= (hour < 24) & (minute < 60) & (second < 60)
     times = (first + day - 1) * DAY + hour * HOUR + minute * MINUTE + second * SECOND + micros

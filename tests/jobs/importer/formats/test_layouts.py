@@ -5,9 +5,16 @@ import gzip
 import os
 import subprocess
 import threading
+from dataclasses import replace
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
+from fabroute.jobs.importer.formats import files
+from fabroute.jobs.importer.formats.body import batches
+from fabroute.jobs.importer.shapes.header import find_header
+from fabroute.jobs.importer.shapes.mapping import SiteMap
 from fabroute.storage.embedded.programs import program_folder
 from tests.jobs.importer.exports import COLUMNS, HEADER, ROWS, TIMES, ZONE, cells, padded, separated
 
@@ -159,3 +166,26 @@ def test_the_last_time_may_lack_the_fraction_of_the_others(site):
 def test_what_is_no_table_is_refused_with_its_cause(site, content, cause):
     message = site.refusal(content, *ZONE)
     assert cause in message and len(message) < 4000
+
+
+CELLS = st.sampled_from(
+    ["1", "2", " A1", "B2 ", "", "NULL", "搬3", '"q,1"', "7\r", "1,2", "\x0c9", "\ufeff4"]
+)
+
+
+@given(st.lists(st.lists(CELLS, min_size=3, max_size=3), max_size=6), st.sampled_from(["\n", "\r\n"]))
+def test_plain_stretches_are_cut_as_single_lines_are(tmp_path, monkeypatch, rows, end):
+    monkeypatch.setattr(files, "_BLOCK", 10)
+    lines = ["Ports", "node_id,location,sub_type", "N1,a,b", "N2, c,", *map(",".join, rows), ""]
+    (path := tmp_path / "nodes.csv").write_bytes(end.join(lines).encode())
+
+    def read(sheet):
+        rows, others = [], []
+        for batch in batches(sheet, header):
+            rows += zip(batch.lines, *map(batch.column, range(3)), strict=True)
+            others += [*(row.line for row in batch.bad), *batch.footers]
+        return rows, others
+
+    with files.open_sheets(path, "utf-8", SiteMap()) as (sheet,):
+        header = find_header(sheet, SiteMap())
+        assert read(sheet) == read(replace(sheet, grids=lambda *_: iter([None])))
