@@ -5,12 +5,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from hashlib import blake2s
 from itertools import groupby
+from operator import attrgetter
 
 from fabroute.jobs.moments import to_datetime
 from fabroute.server.routing.records import COMPLETED, SECOND
 from fabroute.storage.ingest.reshaping import SourceRow
 
 _TIMES = ("completed_at", "started_at", "queued_at")
+_WHEN = attrgetter("when")
 
 
 @dataclass(slots=True, eq=False)
@@ -92,7 +94,7 @@ def _stamp(time: int) -> str:
 def _in_order(legs: Iterable[Leg]) -> list[Leg]:
     """By time. Where a coarse clock ties them, by which starts where the last ended."""
     ordered: list[Leg] = []
-    for _, group in groupby(sorted(legs, key=lambda leg: leg.when), key=lambda leg: leg.when):
+    for _, group in groupby(sorted(legs, key=_WHEN), key=_WHEN):
         tied = list(group)
         while 1 < len(tied) <= 50:
             here, ends = ordered[-1].to_node if ordered else None, {leg.to_node for leg in tied}
@@ -105,9 +107,6 @@ def _in_order(legs: Iterable[Leg]) -> list[Leg]:
 def _match(legs: list[Leg], stored: list[Leg]) -> tuple[list[Leg], list[tuple[Leg, Leg]]]:
     """The legs that are new, and each of the others with the one that it repeats."""
     known: dict[tuple[str | None, str | None, int], list[Leg]] = {}
-    unfinished = {(leg.from_node, leg.to_node): leg for leg in stored if not leg.completed_at}
-    # Their ends are stored, from an export that missed their beginnings.
-    unbegun = [leg for leg in stored if leg.completed_at == leg.began]
 
     def keys(leg: Leg) -> list[tuple[str | None, str | None, int]]:
         times = leg.completed_at, leg.started_at, leg.queued_at
@@ -128,10 +127,12 @@ def _match(legs: list[Leg], stored: list[Leg]) -> tuple[list[Leg], list[tuple[Le
             for other in known.get((a, b, second + step), ())
         )
         twin = next((other for other in near if _is_same(leg, other)), None)
-        if twin is None and leg is legs[0] and (head := unfinished.get((leg.from_node, leg.to_node))):
-            twin = head if _are_halves(head, leg) else None
+        if twin is None and leg is legs[0]:
+            head = max((other for other in stored if other.when <= leg.when), key=_WHEN, default=None)
+            twin = head if head and _are_halves(head, leg) else None
         if twin is None and leg is legs[-1]:
-            twin = next((tail for tail in unbegun if _are_halves(leg, tail)), None)
+            tail = min((other for other in stored if other.when >= leg.when), key=_WHEN, default=None)
+            twin = tail if tail and _are_halves(leg, tail) else None
         if twin is None:
             new.append(leg)
             remember(leg)
@@ -151,10 +152,8 @@ def _is_same(leg: Leg, other: Leg) -> bool:
 
 def _are_halves(head: Leg, tail: Leg) -> bool:
     """Whether the end of one export and the start of the next have cut a move's events in two."""
-    return (
-        (head.from_node, head.to_node) == (tail.from_node, tail.to_node)
-        and not (head.completed_at or tail.queued_at or (head.started_at and tail.started_at))
-        and head.when <= tail.when
+    return (head.from_node, head.to_node) == (tail.from_node, tail.to_node) and not (
+        head.completed_at or tail.queued_at or (head.started_at and tail.started_at)
     )
 
 

@@ -31,8 +31,10 @@ def test_events_pair_into_legs(site, header, places, step):
 
 
 @pytest.mark.parametrize("step", [1, -1])
-def test_a_move_whose_events_two_exports_share(site, step):
-    for rows in (["K1,queued,@0,A,B", "K1,started,@10,A,B"], ["K1,completed,@60,A,B"])[::step]:
+@pytest.mark.parametrize("cut", [1, 2])
+def test_a_move_whose_events_two_exports_share(site, step, cut):
+    events = "K1,queued,@0,A,B", "K1,started,@10,A,B", "K1,completed,@60,A,B"
+    for rows in (events[:cut], events[cut:])[::step]:
         site.load(timed(EDGE_EVENTS, *rows))
     assert site.legs() == {"K1": TWO_LEGS[:1]}
 
