@@ -1,11 +1,13 @@
 """The plant's log, read from the tables into records."""
 
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from operator import attrgetter
 from typing import Any
 
-from sqlalchemy import Engine
+from sqlalchemy import Connection, Engine
 
+from fabroute.jobs.moments import to_micros
 from fabroute.jobs.settings import Settings
 from fabroute.server.routing.records import (
     DAY,
@@ -21,7 +23,9 @@ from fabroute.server.routing.records import (
     Node,
     Traversal,
 )
+from fabroute.storage.job_runs import database_time
 from fabroute.storage.reads import plant_log
+from fabroute.storage.reads.extent import busy_days, rows_between
 from fabroute.storage.reads.plant_log import Row
 
 # The features of the reference period's first commands look this far back.
@@ -30,6 +34,8 @@ LEAD_IN = 3 * DAY
 # Rows after a silence are strays when they are this few: (silence, rows). They are never over a twentieth.
 _STRAY_RULES = ((12 * HOUR, 20), (7 * DAY, 1000))
 _STRAY_SHARE = 20
+# A silence this long parts two eras, of which one usually has a wrong year. Each is weighed by its last days.
+_ERA_SILENCE, _ERA_DAYS = 90 * DAY, 7 * DAY
 _EARLIEST = -1000 * 365 * DAY
 _EVENTS_A_TRAVERSAL = 3
 
@@ -41,7 +47,7 @@ def newest_data(engine: Engine, before: int = plant_log.LATEST) -> int | None:
     """
     most = max(rows for _, rows in _STRAY_RULES)
     with plant_log.snapshot(engine) as connection:
-        enough = most * _STRAY_SHARE
+        before, enough = _end_of_real_era(connection, before), most * _STRAY_SHARE
         times = [
             time for feed in plant_log.FEEDS for time in plant_log.newest(connection, feed, before, enough)
         ]
@@ -53,6 +59,23 @@ def newest_data(engine: Engine, before: int = plant_log.LATEST) -> int | None:
         if any(silence > least and strays <= rows for least, rows in _STRAY_RULES):
             return times[strays] + 1
     return times[0] + 1
+
+
+def _end_of_real_era(connection: Connection, before: int) -> int:
+    """`before`, or a time before the later eras that are neither the present nor half as full as the
+    fullest."""
+    days = busy_days(connection, before)
+    ends = days[:1] + [older for newer, older in pairwise(days) if newer - older > _ERA_SILENCE]
+    if len(ends) < 2:
+        return before
+    now = to_micros(database_time(connection))
+    sizes = [rows_between(connection, end - _ERA_DAYS, end) for end in ends]
+    real = next(
+        end
+        for end, size in zip(ends, sizes, strict=True)
+        if 2 * size > max(sizes) or (-DAY < now - end < _ERA_DAYS and size > _STRAY_RULES[0][1])
+    )
+    return before if real == ends[0] else real + _ERA_SILENCE
 
 
 def period_start(until: int, settings: Settings) -> int:

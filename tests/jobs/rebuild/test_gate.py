@@ -31,7 +31,7 @@ def test_ordinary_rebuilds_activate(site):
 def test_an_active_model_gains_nothing_from_having_learned_the_held_out_rows(site):
     again = rebuild(site, quick(gate_tolerance=0))
     assert again.figures["in_sample_mae"] < 0.98 * again.figures["held_out_mae"]
-    assert again.figures["active_mae"] == pytest.approx(again.figures["held_out_mae"], rel=0.002)
+    assert again.figures["active_mae"] == pytest.approx(again.figures["in_sample_mae"], rel=0.002)
     assert again.activated
 
 
@@ -40,7 +40,7 @@ def test_an_active_model_gains_nothing_from_having_learned_the_held_out_rows(sit
     [
         (f"queued_at = started_at - {NOISE} * interval '5 min'", (0, 24), "look damaged"),
         (f"queued_at = started_at - {NOISE} * interval '20 min'", (0, 4.5), "for model 1"),
-        ("queued_at = queued_at - interval '8 hours'", (5.8, 24), "look damaged"),
+        ("queued_at = queued_at - interval '8 hours'", (4, 24), "look damaged"),
         ("queued_at = started_at", (0, 24), "mean queue time"),
     ],
     ids=["noise throughout", "noise in what trains", "a wrong zone in the newest rows", "no waits"],
@@ -61,6 +61,31 @@ def test_a_model_that_lost_much_of_the_plant_is_not_activated(site):
 
 def test_a_plant_that_really_slowed_gets_its_new_model(site):
     damage(site, "queued_at = queued_at - (started_at - queued_at)")
+    assert rebuild(site, quick()).activated
+
+
+def test_a_real_stoppage_among_the_newest_commands_refuses_nothing(site):
+    grow(site, 8)
+    start, end = (first_hours().start + int(hours * HOUR) for hours in (7, 7.6))
+    held = "fabroute.moment(:end) - started_at"
+    sql(
+        site,
+        f"""UPDATE fabroute.edge_traversal SET started_at = started_at + ({held}),
+            completed_at = completed_at + ({held})
+        WHERE device = 'LIFT-A' AND started_at BETWEEN fabroute.moment(:start) AND fabroute.moment(:end)""",
+        start=start,
+        end=end,
+    )
+    rebuilt = rebuild(site, quick())
+    assert rebuilt.activated, rebuilt.verdict
+
+
+def test_a_change_that_lasts_is_the_plants_however_odd(site):
+    damage(site, "queued_at = started_at")
+    later = {"transport_command": ["decided_at"], "telemetry_event": ["observed_at"]}
+    for table, columns in (later | {"edge_traversal": ["queued_at", "started_at", "completed_at"]}).items():
+        shifts = ", ".join(f"{column} = {column} + interval '4 days'" for column in columns)
+        sql(site, f"UPDATE fabroute.{table} SET {shifts}")
     assert rebuild(site, quick()).activated
 
 

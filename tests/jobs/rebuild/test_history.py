@@ -55,7 +55,11 @@ def test_an_empty_database_has_no_newest_data(engine):
         ([T + 365 * DAY], T),
         ([T + 365 * DAY, T + 730 * DAY, T + 2 * DAY], T),
         ([T + 365 * DAY + n for n in range(100)], T),
+        ([T + 365 * DAY - n * SECOND for n in range(1400)], T),
+        ([T + years * 365 * DAY - n for n in range(1200) for years in (1, 2, 70)], T),
+        ([T - 365 * DAY - n for n in range(1400)], T),
         # The plant starts again after a pause, or after a holiday.
+        ([T + 200 * DAY - n for n in range(2000)], T + 200 * DAY),
         ([T + 2 * HOUR], T + 2 * HOUR),
         ([T + 3 * DAY - n for n in range(50)], T + 3 * DAY),
     ],

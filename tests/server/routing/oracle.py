@@ -1,12 +1,13 @@
 """Every feature, worked out slowly from raw rows. It shares no code with the encoder.
 
 From the model it takes only what was frozen at rebuild: the graph, the usual times and the projection.
+It is given the devices' health, which has tests of its own, and knows only first-come queues.
 """
 
 import math
 from collections import Counter, defaultdict
 from itertools import pairwise
-from statistics import fmean
+from statistics import fmean, median
 
 import numpy as np
 
@@ -31,13 +32,15 @@ def mean_or_nan(values):
 
 
 class Oracle:
-    def __init__(self, run, encoder, usual, asker, now):
+    def __init__(self, run, encoder, usual, asker, now, health):
+        self.health = health
         self.reference, self.projection, self.usual = encoder.reference, encoder.projection, usual
         self.asker, self.now = asker, now
         graph = self.graph = self.reference.graph
         self.nodes = {node.node_id: node for node in graph.nodes}
         self.device = dict(zip(graph.edges, graph.edge_device.tolist(), strict=True))
         self.transfer = dict(zip(graph.edges, usual.edge_transfer.tolist(), strict=True))
+        self.usual_transfer = dict(self.transfer)
         self.count = dict(zip(graph.edges, graph.edge_count.tolist(), strict=True))
         self.cutoff = (now - MINUTE) - (now - MINUTE) % MINUTE
         self.events = [
@@ -49,7 +52,9 @@ class Oracle:
         self.done = [row for row in run.traversals if max(row.completed_at, row.recorded_at or 0) < now]
         lags = [(row.recorded_at or 0) - row.completed_at for row in self._finished(15, lambda edge: True)]
         self.lag = fmean([min(120, max(0, lag / SECOND)) for lag in lags] or [0])
-        self.open = sorted(self._open_commands(run.commands))
+        self.transfer = {edge: self._revised(edge) for edge in graph.edges}
+        self.seemingly_open = sorted(self._open_commands(run.commands))
+        self.open = self._really_there([job for job in self.seemingly_open if not self._passed_over(*job)])
         self.visits = self._forecast()
 
     def rows(self, path):
@@ -99,7 +104,7 @@ class Oracle:
                 "edge": number,
                 "device": self.device[edge],
                 "usual_queue": self.usual.edge_queue[number],
-                "usual_transfer": self.transfer[edge],
+                "usual_transfer": self.usual_transfer[edge],
                 "usual_device_queue": self.usual.device_queue[self.device[edge]],
                 "same_location": start.location == end.location,
                 "same_equipment": start.equipment_id == end.equipment_id,
@@ -205,17 +210,50 @@ class Oracle:
         return max(came, default=-math.inf)
 
     def _overtaken(self, device):
-        return [since for since in self._present(device) if since < self._last_served_came(device)]
+        there = (since for since, edges in self.seemingly_open if self.device[edges[0]] == device)
+        return [since for since in there if since < self._last_served_came(device)]
+
+    def _passed_over(self, since, edges):
+        device = self.device[edges[0]]
+        allowed = self.reference.service_order.reordering_seconds[device]
+        patience = 0 if self.reference.servers[device] == 1 else self.usual.device_patience[device]
+        return any(
+            (row.queued_at - self.now) / SECOND > since + allowed
+            and (self.now - row.started_at) / SECOND > patience
+            for row in self._at_device(device, 360)
+        )
+
+    def _really_there(self, jobs):
+        """Those that are more likely than not to be no stray."""
+        stray, kept = self.reference.reliability.stray_share, []
+        for device in set(self.device.values()):
+            line, fits = [job for job in jobs if self.device[job[1][0]] == device], []
+            for place, (since, edges) in enumerate(line):
+                owed = max(0, -max(since, self._finish_times(device)[0]) - self.lag)
+                patience = max(self.usual.device_patience[device], 2 * self.transfer[edges[0]])
+                fits.append(stray**place * (1 - stray) * 0.01 ** ((owed / patience) ** 2))
+            out, total = self.health.out_chance[device], sum(fits) + stray ** len(line)
+            kept += [job for n, job in enumerate(line) if out + (1 - out) * sum(fits[: n + 1]) / total >= 0.5]
+        return sorted(kept)
+
+    def _revised(self, edge):
+        usual, reach = self.usual_transfer[edge], 2 * self.usual.edge_spread[self.graph.edges.index(edge)]
+        rows = sorted(self._finished(360, lambda other: other == edge), key=lambda row: row.completed_at)
+        newest = _transfers(rows[-5:])
+        middle = median(newest + [usual] * (len(newest) % 2 == 0))
+        return middle if len(newest) > 1 and abs(math.log(middle / usual)) > reach else usual
 
     def _stopped_for(self, device):
-        waiting = set(self._present(device)) - set(self._overtaken(device))
-        quiet = -max(min(waiting, default=0), self._finish_times(device)[0])
-        return min(1800, max(0, 3 * (quiet - self.lag - self.usual.device_patience[device])))
+        return self.health.out_chance[device] * self.health.out_seconds[device]
+
+    def _repair(self, device, lead):
+        left = self.health.out_seconds[device]
+        return left and self._stopped_for(device) * left / (left + lead)
 
     def _forecast(self):
         """For each device: each visit's arrival, its work, and when the device is next free after it."""
         visits, busy_until = defaultdict(list), defaultdict(list)
-        due = [job for job in self.open if job[0] + 1200 >= self._last_served_came(self.device[job[1][0]])]
+        due = list(self.open)
         while due:
             due.sort()
             arrives, (edge, *later) = due.pop(0)
@@ -231,9 +269,7 @@ class Oracle:
                 starts, work = -self.lag, max(work + starts + self.lag, work / 4)
             lanes.append(max(starts, self._stopped_for(device) or starts) + work)
             work = min(work, max(0, lanes[-1]))
-            visits[device].append(
-                (arrives, work, min(lanes) if len(lanes) == servers else self._stopped_for(device))
-            )
+            visits[device].append((arrives, work, min(lanes) if len(lanes) == servers else 0))
             if later:
                 due.append((lanes[-1], later))
         return visits
@@ -254,14 +290,17 @@ class Oracle:
             return sum(work for arrives, work, _ in visits if start < arrives <= end) / servers
 
         due = sum(self.device[other] == device for _, edges in self.open for other in edges)
-        wait = fmean(wait_at(share * lead) for share in (0.75, 1, 1.25))
+        wait = max(fmean(wait_at(share * lead) for share in (0.75, 1, 1.25)), self._repair(device, lead))
         found = {
             "lead_time": lead,
             "forecast_wait": wait,
             "forecast_wait_ratio": wait / self.transfer[edge],
             "forecast_wait_if_early": wait_at(0.75 * lead),
             "forecast_wait_if_late": wait_at(1.25 * lead),
-            "stoppage_wait": max(0, self._stopped_for(device) - lead),
+            "stoppage_wait": self._repair(device, lead),
+            "closure_wait": 0,
+            "expected_transfer": self.transfer[edge],
+            "held_up_per_server": due / servers,
             "work_before": work(-math.inf, lead),
             "work_just_before": work(lead - 120, lead),
             "work_soon_after": work(lead, lead + 120),
@@ -277,7 +316,7 @@ class Oracle:
         }
         for minutes in (15, 60):
             rows = self._at_device(device, minutes)
-            usual = sum(self.transfer[row.from_node, row.to_node] for row in rows)
+            usual = sum(self.usual_transfer[row.from_node, row.to_node] for row in rows)
             found[f"device_queue_{minutes}m"] = mean_or_nan(_waits(rows))
             found[f"device_transfer_{minutes}m"] = mean_or_nan(_transfers(rows))
             found[f"device_slowdown_{minutes}m"] = sum(_transfers(rows)) / usual if rows else NAN

@@ -6,15 +6,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from fabroute.server.routing.features.columns import FORMER_NAMES
+from fabroute.server.routing.features.encoder import Encoder
 from fabroute.server.routing.features.examples import build_examples
 from fabroute.server.routing.model import Model, UnreadableModel
+from fabroute.server.routing.network.groups import edge_means
+from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.records import HOUR, Log
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.router import Router
 from fabroute.server.routing.settings import PolicySettings
 from fabroute.server.routing.training.model_fit import train
 from fabroute.server.routing.training.preparation import TooLittleData, prepare
-from tests.server.routing.scenes import QUICK, at, late_run, state_of, trips_along, until
+from tests.server.routing.scenes import QUICK, at, late_run, prepared, state_of, trips_along, until
 
 TINY = QUICK.model_copy(update={"max_trees": 5})
 
@@ -30,7 +34,8 @@ def answer(model, log, request):
 def test_it_predicts_later_waits_better_than_each_edges_mean(model):
     later = build_examples(late_run().log(), model.encoder, until(), until() + 2 * HOUR)
     predicted = model.predictor.predict(later.features, later.edges)
-    usual = model.reference.usual.edge_queue[later.edges]
+    past = prepared().examples
+    usual = edge_means(past.edges, past.queue, len(model.reference.graph.edges))[later.edges]
     assert np.abs(predicted.queue - later.queue).mean() < 0.95 * np.abs(usual - later.queue).mean()
 
 
@@ -118,3 +123,25 @@ def test_aborted_rows_do_not_train():
     built = prepare(replace(run, traversals=rows).log(), run.end, TINY)
     assert built.cleaning["aborted"] > 0
     assert "LIFT-A" not in built.encoder.reference.graph.devices
+
+
+def test_a_model_gets_its_features_by_name_after_they_are_renamed_or_retired(model, monkeypatch):
+    stored, log, request = (
+        gzip.decompress(model.to_bytes()),
+        late_run().log(),
+        Request("c", "ETCH-1", "LITHO-1", until()),
+    )
+    older = gzip.compress(stored.replace(b" lead_time ", b" seconds_away "))
+    with pytest.raises(UnreadableModel, match="seconds_away"):
+        Model.from_bytes(older)
+    monkeypatch.setitem(FORMER_NAMES, "seconds_away", "lead_time")
+    assert answer(Model.from_bytes(older), log, request) == answer(model, log, request)
+    monkeypatch.setitem(FORMER_NAMES, "seconds_away", None)
+    assert answer(Model.from_bytes(older), log, replace(request, explain=True)).selected.explanation
+
+
+@pytest.mark.parametrize(("zone", "minute"), [(None, 0), ("Asia/Taipei", 480), ("America/New_York", 1200)])
+def test_the_time_of_day_is_the_sites(model, zone, minute):
+    encoder = Encoder(model.reference, model.encoder.projection, TINY.model_copy(update={"timezone": zone}))
+    row = encoder.encode(Request("", "", "", 0), at(0), Paths.of([[0]]), state_of(Log(), model.reference))
+    assert row[0, encoder.column_index["minute_of_day"]] == minute

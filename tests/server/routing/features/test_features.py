@@ -8,6 +8,8 @@ from fabroute.server.routing.features.examples import build_examples
 from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.records import HOUR
 from fabroute.server.routing.request import Request
+from fabroute.server.routing.state.in_flight.ledger import owner_of
+from fabroute.server.routing.state.situation import situation_at
 from fabroute.server.routing.training.model_fit import fit
 from tests.server.routing.oracle import Oracle
 from tests.server.routing.scenes import QUICK, late_run, prepared, state_of, until
@@ -42,7 +44,8 @@ def test_served_features_equal_the_oracle(model, router):
         request = Request(command.command_id, command.origin, command.destination, now, *command[6:8])
         routes = router.candidates(request)[:3]
         rows = encoder.encode(request, now, paths_of(model, routes), state)
-        oracle = Oracle(run, encoder, model.reference.usual, request, now)
+        believed = situation_at(model.reference, state, now, owner_of(command.command_id))
+        oracle = Oracle(run, encoder, model.reference.usual, request, now, believed.health)
         assert not differences(encoder, rows, [row for route in routes for row in oracle.rows(route)])
         seen.append(rows)
     # The comparison means little where a column was always zero.
@@ -77,6 +80,7 @@ def test_training_rows_differ_from_served_ones_only_through_their_fold_statistic
     differing = {column.name for column, equal in zip(encoder.columns, same, strict=True) if not equal}
     stems = (
         "usual_",
+        "expected_transfer",
         "forecast_",
         "work_",
         "lead_time",
@@ -92,7 +96,7 @@ def test_every_column_has_its_own_name_and_a_meaning(model):
     columns = model.encoder.columns
     assert len({column.name for column in columns}) == len(columns)
     assert all(column.meaning for column in columns)
-    assert {column.block for column in columns} == {"attributes", *BLOCKS}
+    assert {column.block for column in columns} == {"attributes", "terms", *BLOCKS}
 
 
 @pytest.mark.parametrize("block", BLOCKS)

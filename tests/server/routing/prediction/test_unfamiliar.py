@@ -33,7 +33,9 @@ def model_of(with_commands, load_block=True):
 
 
 def ask(model, commands=(), events=(), **asked):
-    log = Log([], [*calm_log().commands, *commands], calm_log().traversals, roll_up(events))
+    log = Log(
+        [], [*calm_log().commands, *commands], calm_log().traversals, roll_up(events), readings=list(events)
+    )
     request = Request("asker", "A", "D", at(NOW), candidates=["ABD", "ACD"], rule="strict", **asked)
     return Router(model, PolicySettings()).select(request, state_of(log, model.reference))
 
@@ -58,7 +60,7 @@ def test_a_first_crane_down_report_is_believed():
     down = answer.candidates[0]
     assert answer.selected.path == "ACD"
     assert down.queue_seconds > 500 and down.risks[-1] > 0.9
-    assert down.explanation.drivers[0].feature == "device_crane_down_1m"
+    assert down.explanation.drivers[0].feature == "stoppage_wait"
 
 
 def test_the_papers_method_sees_neither():

@@ -58,9 +58,14 @@ def test_an_end_counts_only_once_it_has_passed():
     assert [loaded(t, commands=commands) for t in (50, 51)] == ["AX XD", ""]
 
 
-def test_a_command_with_no_progress_expires():
-    assert [loaded(t, commands=[command("c", 0, "AXD")]) for t in (7200, 7201)] == ["AX XD", ""]
-    assert [loaded(t, decisions=[decision(0, "AXD")]) for t in (7200, 7201)] == ["AX XD", ""]
+def test_a_command_with_no_progress_stops_counting():
+    assert [loaded(t, commands=[command("c", 0, "AXD")]) for t in (30, 7200)] == ["AX XD", ""]
+    pile = [command(f"c{n}", 0, "AB") for n in range(4)]
+    assert [loaded(t, commands=pile) for t in (6 * 3600, 6 * 3600 + 1)] == ["AB AB AB AB", ""]
+
+
+def test_advice_that_no_row_bears_out_stops_counting():
+    assert [loaded(t, decisions=[decision(0, "AXD")]) for t in (300, 301)] == ["AX XD", ""]
 
 
 def test_traversals_with_no_command_are_no_load():
@@ -98,19 +103,12 @@ def test_the_forecast_plays_the_queue_forward():
     assert column("lead_time", 0, [["AB", "BC"]], commands=commands) == [0, 36]
 
 
-@pytest.mark.parametrize(("seconds", "wait"), [(60, 0), (165, 300), (5000, 1800)])
-def test_a_device_that_has_work_and_finishes_none_is_taken_to_have_stopped(seconds, wait):
-    assert column("stoppage_wait", seconds, [["AB"]], commands=[command("c", 0, "AB")]) == [wait]
-
-
 def test_an_abandoned_command_is_no_stoppage_once_another_has_passed_it():
     rows = {"commands": [command("c", 0, "AB")], "traversals": [move("other", 1, "AB", 100, 100, 110)]}
     assert column("stoppage_wait", 1000, [["AB"]], **rows) == [0]
 
 
-@pytest.mark.parametrize(("passed_at", "work"), [(1200, 10), (1201, 0)])
-def test_a_command_long_passed_over_still_counts_but_is_not_expected_to_arrive(passed_at, work):
-    passing = move("other", 1, "AB", passed_at, passed_at, passed_at + 10)
-    rows = {"commands": [command("c", 0, "ABCD")], "traversals": [passing]}
-    assert column("work_soon_after", 1300, [["CD"]], **rows) == [work]
-    assert loaded(1300, **rows) == "AB BC CD"
+@pytest.mark.parametrize(("came_at", "left"), [(5, "AB BC CD"), (30, "")])
+def test_a_command_stops_counting_once_passed_by_more_than_the_device_reorders(came_at, left):
+    passing = move("other", 1, "AB", came_at, came_at, came_at + 10)
+    assert loaded(41, commands=[command("c", 0, "ABCD")], traversals=[passing]) == left
