@@ -79,7 +79,7 @@ class Backtest:
 
     def supported_commands(self) -> int:
         graph = self.prepared.encoder.reference.graph
-        enough = graph.edge_count >= self.settings.min_edge_traversals
+        enough = graph.declared | (graph.edge_count >= self.settings.min_edge_traversals)
         supported = {edge for edge, kept in zip(graph.edges, enough, strict=True) if kept}
         return sum(all(move.edge in supported for move in trip.moves) for trip in self.later)
 

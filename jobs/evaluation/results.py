@@ -41,7 +41,7 @@ class Split:
     train_traversals: int
     test_traversals: int
     test_commands: int
-    # Those whose every edge has the history that an answer needs.
+    # Those whose every edge is declared, or has the history that an answer needs.
     supported_commands: int
 
 

@@ -127,6 +127,13 @@ def _outcome_of(advice: Advice) -> AdviceResult | None:
 
 def _route_taken(advice: Advice) -> tuple[list[str] | None, float | None]:
     """The traversals tell once the carrier has arrived. Until then its plan does, if it has kept to it."""
+    # Where the command had alternatives, any of them may be the end.
+    ends = {advice.destination, advice.path[-1], *(path[-1] for path, _ in advice.candidates or ())}
+    plan = list(advice.plan or ())
+    plan = plan[plan.index(advice.origin) :] if advice.origin in plan else []
+    # A carrier may pass one end on its way to another, or be at one now with more of its plan to go.
+    final = advice.moves[-1][1] if advice.moves else None
+    goal = final if final in ends and final not in plan[:-1] else advice.destination
     route, set_out = [advice.origin], None
     for from_node, to_node, waiting_from, arrived_at in advice.moves or ():
         if from_node != route[-1]:
@@ -134,10 +141,8 @@ def _route_taken(advice: Advice) -> tuple[list[str] | None, float | None]:
         if len(route) == 1:
             set_out = waiting_from
         route.append(to_node)
-        if to_node == advice.destination:
+        if to_node == goal:
             if set_out is None or not 0 <= arrived_at - set_out < _LONGEST_DELIVERY:
                 return route, None
             return route, (arrived_at - set_out) / SECOND
-    plan = list(advice.plan or ())
-    plan = plan[plan.index(advice.origin) :] if advice.origin in plan else []
-    return (plan if plan[: len(route)] == route and plan[-1] == advice.destination else None), None
+    return (plan if plan[: len(route)] == route and plan[-1] in ends else None), None

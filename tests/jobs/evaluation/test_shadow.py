@@ -92,6 +92,19 @@ def test_a_command_that_was_cancelled_or_is_off_its_plan_is_not_compared(engine)
     assert (log.shadow.figures.compared, log.shadow.figures.differed_share) == (0, None)
 
 
+def test_a_route_to_an_alternative_is_compared_like_any_other(engine):
+    near, beyond = ("A", "Y"), ("A", "Y", "Z")
+    names = ("followed", "passed through", "passing", "planned")
+    scored = [(near, 100.0), (beyond, 160.0)]
+    calls = [call(name, near, destination="Z", candidates=scored) for name in names]
+    taken = moves("followed", near) + moves("passed through", beyond) + moves("passing", near)
+
+    log = read(engine, calls, taken, [planned("passing", beyond), planned("planned", near)])
+
+    found = {advice.command_id: (result.saving, result.actual) for advice, result in log.answers}
+    assert found == dict(zip(names, [(0, 50), (60, 100), (60, None), (0, None)], strict=True))
+
+
 def test_live_calls_are_counted_apart(engine):
     calls = [call("tried"), call("obeyed", shadow=False, candidates=None)]
 

@@ -1,14 +1,16 @@
 """The evaluation learns nothing from the part that it tests on, and tests what a server would answer."""
 
 from dataclasses import replace
+from statistics import mean
 
 import pytest
 
 from fabroute.jobs.evaluation.backtest import Backtest
+from fabroute.jobs.evaluation.baselines import baseline_scores
 from fabroute.jobs.evaluation.deliveries import Deliveries
 from fabroute.server.routing.model import Model
 from fabroute.server.routing.network.trips import known_trips
-from fabroute.server.routing.records import HOUR, MINUTE
+from fabroute.server.routing.records import HOUR, MINUTE, DeclaredEdge
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.router import Router
 from fabroute.server.routing.settings import MethodSettings, PolicySettings
@@ -46,6 +48,31 @@ def test_later_outcomes_change_nothing_that_is_fitted(first_hours):
     assert other_model.to_bytes() == model.to_bytes()
     assert other_trial.history == trial.history
     assert other_trial.test.transfer == pytest.approx(trial.test.transfer + 60)
+
+
+def test_baselines_tell_two_devices_apart_and_know_an_edge_that_was_only_declared(first_hours):
+    log, trial, _ = first_hours
+    at = trial.prepared.until
+    ends = ("STK-1A", "STK-2A")
+
+    def moved(row):
+        """The lift gets a second car throughout, and a third after the split."""
+        if (row.from_node, row.to_node) != ends or row.command_id[-1] not in "02468":
+            return row
+        return row._replace(device="NEW" if row.queued_at > at and row.command_id[-1] == "0" else "SECOND")
+
+    rows = [moved(row) for row in log.traversals]
+    log = replace(log, traversals=rows, edges=[DeclaredEdge(*ends, "NEW")])
+    trial = Backtest.of(log, known_trips(log, 0, NEVER), SETTINGS, lambda _: None)
+    later = [move for trip in trial.test.trips for move in trip.moves]
+    assert {"NEW", "SECOND", "LIFT-A"} <= {move.row.device for move in later}
+
+    def usual(move):
+        same = [old for old in trial.history if (old.edge, old.row.device) == (move.edge, move.row.device)]
+        return mean(old.transfer_seconds for old in same or trial.history)
+
+    expected = mean(abs(usual(move) - move.transfer_seconds) for move in later)
+    assert baseline_scores(trial)["edge_mean"].transfer["mae"] == pytest.approx(expected)
 
 
 def test_the_promises_tested_are_those_that_a_stored_model_serves(first_hours):
