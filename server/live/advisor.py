@@ -1,4 +1,8 @@
-"""Answers calls in turn on its own thread, so that each sees the last and no caller waits on a socket."""
+"""Answers calls in turn, so that each sees the last.
+
+A lone call is answered on its caller's thread while the database is quick. All else is handed to the
+advisor's own thread, so that no caller is stuck on a socket.
+"""
 
 import logging
 import math
@@ -26,7 +30,7 @@ from fabroute.server.observability.logs import fields
 from fabroute.server.observability.metrics import Metrics
 from fabroute.server.routing.answer import Answer, FallbackReason, Outcome
 from fabroute.server.settings import ServerSettings
-from fabroute.storage.connection.bounded import BoundedConnection
+from fabroute.storage.connection.bounded import BoundedConnection, NotQuick
 from fabroute.storage.connection.database import describe_failure
 from fabroute.storage.schema import SchemaMismatch
 
@@ -40,6 +44,10 @@ _LONGEST_WAIT_SECONDS = 10.0
 # A caller's last share of its time is kept for the reply's way back.
 _RESERVED_SHARE = 0.3
 _MOST_RESERVED_SECONDS = 0.5
+# How long a caller waits for the database itself, and the most of its time that it spends so.
+_HURRY_SECONDS = 0.04
+_HURRY_SHARE = 0.25
+_LEAST_HURRY_SECONDS = 0.005
 # A call that ran out of time behind a read this long was held up by the database, not by other calls.
 _LONG_READ_SECONDS = 0.03
 _SILENT = "The database is not answering: it may be stopped, frozen or locked."
@@ -75,7 +83,10 @@ class Advisor:
         self.models = ActiveModel(engine, settings.policy, lambda: self._link.value("SELECT 1"))
         self.decisions = DecisionLog(engine, own, metrics)
         self._mirror = Mirror(self._link, self.models, own, self._live_error)
-        self._places = threading.Semaphore(settings.max_calls)
+        self._max_calls, self._under_way, self._counting = settings.max_calls, 0, threading.Lock()
+        # Held by whichever thread uses the mirror.
+        self._working = threading.Lock()
+        self._beat_at = 0.0
         self._turns: queue.SimpleQueue[_Turn | _Inspection | None] = queue.SimpleQueue()
         self._failure: Exception | None = None
         self._reading_since: float | None = None
@@ -99,16 +110,24 @@ class Advisor:
 
     def answer(self, call: Call, seconds_left: float | None = None) -> Reply:
         """From any thread. It returns in time, with a fallback if need be, or raises one of `errors`."""
-        if not self._places.acquire(blocking=False):
-            raise Overloaded("Too many calls are under way. Use the MCS's own routing, or try again.")
+        with self._counting:
+            if self._under_way >= self._max_calls:
+                raise Overloaded("Too many calls are under way. Use the MCS's own routing, or try again.")
+            self._under_way += 1
         try:
-            return self._wait_for(_Turn(call), seconds_left)
+            self._refuse_after_failure()
+            started = time.monotonic()
+            if reply := self._answer_here(call, seconds_left):
+                return reply
+            spent = time.monotonic() - started
+            return self._wait_for(_Turn(call), None if seconds_left is None else seconds_left - spent)
         except (DatabaseUnavailable, NoModel) as error:
             if call.mode is Mode.SCORE:
                 raise
             return self._fall_back(call, error)
         finally:
-            self._places.release()
+            with self._counting:
+                self._under_way -= 1
 
     def inspect(self, function: Callable[[MirroredPeriod], _Found], seconds: float = 2.0) -> _Found:
         """From any thread: run a short function that only reads, after the calls that are waiting.
@@ -130,8 +149,25 @@ class Advisor:
         self._turns.put(None)
         self._thread.join(timeout=0.5)
 
+    def _answer_here(self, call: Call, seconds_left: float | None) -> Reply | None:
+        """None where others are waiting, or reading takes too long."""
+        hurry = _HURRY_SECONDS if seconds_left is None else min(_HURRY_SECONDS, _HURRY_SHARE * seconds_left)
+        if not (hurry >= _LEAST_HURRY_SECONDS and self._under_way == 1 and self._working.acquire(False)):
+            return None
+        try:
+            if self._mirror.period is None:
+                return None
+            now = time.monotonic()
+            self._link.hurry_until, self._beat_at = now + hurry, now + _HEARTBEAT_SECONDS
+            self._mirror.begin_round(set())
+            return self._route(call, self._period_for(call))
+        except NotQuick:
+            return None
+        finally:
+            self._link.hurry_until = None
+            self._working.release()
+
     def _wait_for(self, turn: _Turn, seconds_left: float | None) -> Reply:
-        self._refuse_after_failure()
         if seconds_left is None:
             patience, tolerated_silence = _LONGEST_WAIT_SECONDS, _SILENCE_WITH_NO_DEADLINE
         else:
@@ -179,27 +215,25 @@ class Advisor:
         return reply
 
     def _run(self) -> None:
-        self._keep_up()
-        self._started.set()
-        beat_at = time.monotonic() + _HEARTBEAT_SECONDS
         while True:
             try:
-                work = [self._turns.get(timeout=max(0, beat_at - time.monotonic()))]
+                work = [self._turns.get(timeout=max(0, self._beat_at - time.monotonic()))]
             except queue.Empty:
                 work = []
-            work += [self._turns.get() for _ in range(self._turns.qsize())]
-            turns = [each for each in work if isinstance(each, _Turn)]
-            if turns:
-                self._take_round(turns)
-                beat_at = time.monotonic() + _HEARTBEAT_SECONDS
-            elif time.monotonic() >= beat_at:
-                self._keep_up()
-                beat_at = time.monotonic() + _HEARTBEAT_SECONDS
-            for each in work:
-                if each is None:
-                    return self._link.close()
-                if isinstance(each, _Inspection):
-                    self._show(each)
+            with self._working:
+                work += [self._turns.get() for _ in range(self._turns.qsize())]
+                turns = [each for each in work if isinstance(each, _Turn)]
+                if turns or time.monotonic() >= self._beat_at:
+                    if turns:
+                        self._take_round(turns)
+                    else:
+                        self._keep_up()
+                    self._beat_at = time.monotonic() + _HEARTBEAT_SECONDS
+                for each in work:
+                    if each is None:
+                        return self._link.close()
+                    if isinstance(each, _Inspection):
+                        self._show(each)
 
     def _take_round(self, turns: list[_Turn]) -> None:
         # The last call's decision is taken in by the next round's read.
@@ -227,20 +261,25 @@ class Advisor:
             pass
         except Exception:
             log.exception("the tables' changes could not be taken in")
+        self._started.set()
 
     def _take(self, turn: _Turn) -> None:
         call, turn.begun = turn.call, True
-        moment = call.request.decision_time = _moment(call)
         try:
             self._refuse_after_failure()
-            stretch = self._read(lambda: self._mirror.at(moment))
-            if stretch is None:
-                raise NoModel(self.models.absence)
+            stretch = self._period_for(call)
             if turn.reply.set_running_or_notify_cancel():
                 turn.reply.set_result(self._route(call, stretch))
         except Exception as error:
             if turn.reply.running() or turn.reply.set_running_or_notify_cancel():
                 turn.reply.set_exception(error)
+
+    def _period_for(self, call: Call) -> MirroredPeriod:
+        moment = call.request.decision_time = _moment(call)
+        stretch = self._read(lambda: self._mirror.at(moment))
+        if stretch is None:
+            raise NoModel(self.models.absence)
+        return stretch
 
     def _read(self, read: Callable[[], MirroredPeriod | None]) -> MirroredPeriod | None:
         was_connected = self._link.connected
@@ -256,6 +295,8 @@ class Advisor:
                 log.error("the database cannot be read", extra=fields(cause=_cause(error)))
             self._failure = error
             raise DatabaseUnavailable(_cause(error)) from error
+        except NotQuick:
+            raise
         except Exception:
             self._mirror.reset()
             raise

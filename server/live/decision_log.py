@@ -176,8 +176,8 @@ def _as_load(row: DecisionRow) -> Decision:
         row.decision_time,
         row.called_at,
         row.origin,
-        row.path,
-        row.devices,
+        tuple(row.path),
+        tuple(row.devices) if row.devices else None,
         row.carrier_id,
         row.priority,
     )

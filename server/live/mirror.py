@@ -1,7 +1,7 @@
 """The tables, mirrored in a PlantState for a stretch of decision time and kept current by change notes."""
 
 import time
-from collections import defaultdict
+from collections import OrderedDict, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -22,11 +22,12 @@ from fabroute.server.routing.records import (
 )
 from fabroute.server.routing.state.buckets import telemetry_cutoff
 from fabroute.server.routing.state.plant_state import PlantState
-from fabroute.storage.connection.bounded import BoundedConnection
+from fabroute.storage.connection.bounded import BoundedConnection, NotQuick
 from fabroute.storage.reads.changes import (
     BRIEF_SPAN,
     Changes,
     Position,
+    is_unchanged,
     read_changes,
     read_closures,
     read_minutes,
@@ -43,11 +44,19 @@ _AHEAD = MINUTE
 # Once this many buckets were re-read in one minute of decision time, late events wait for the next minute.
 _REREAD_BUCKETS = 10_000
 # The same once the old readings, which are days of rows, were searched this often.
-_OLD_REREADS = 4
+_OLD_REREADS = 2
+# Enough to recognise this server's decisions when they come back from the log.
+_REMEMBERED_PUTS = 512
+# Taking in more commands than this is too slow for a caller in a hurry.
+_QUICK_COMMANDS = 50
 # A model whose log ended this long ago is likelier to be asked about that time than about the present.
 _OLD_LOG = 7 * DAY
 # A decision time this near the clock is a live one, and the next will be too.
 _PRESENT = MINUTE
+
+
+# A command's row, its traversals and its decisions.
+_Rows = tuple[Command | None, Sequence[Traversal], Sequence[Decision]]
 
 
 class MirroredPeriod:
@@ -65,6 +74,14 @@ class MirroredPeriod:
         self.changed_minutes: set[int] = set()
         self.cutoff: int | None = None
         self.reread_buckets = 0
+        self._last_puts: OrderedDict[str, _Rows] = OrderedDict()
+
+    def put(self, command_id: str, rows: _Rows) -> None:
+        if self._last_puts.get(command_id) != rows:
+            self.state.put_command(command_id, *rows)
+            self._last_puts[command_id] = rows
+            if len(self._last_puts) > _REMEMBERED_PUTS:
+                self._last_puts.popitem(last=False)
 
     @property
     def oldest_minute(self) -> int:
@@ -73,10 +90,6 @@ class MirroredPeriod:
     @property
     def oldest_reading(self) -> int:
         return min(self.oldest_minute, (self.first - READING_LIFETIME) // MINUTE * MINUTE)
-
-
-# A command's row, its traversals and its logged decisions.
-_Rows = tuple[Command | None, Sequence[Traversal], Sequence[Decision]]
 
 
 @dataclass
@@ -90,7 +103,10 @@ class _Round:
 
 
 class Mirror:
-    """For one thread. It holds every row of each command with any activity in the stretch or its lookback."""
+    """For one thread at a time. It holds all rows of each command active in the stretch or its lookback.
+
+    What is still to be read is struck off only once it is in the state, so any read may raise NotQuick.
+    """
 
     def __init__(
         self, link: BoundedConnection, models: ActiveModel, own: OwnDecisions, live_error: LiveError
@@ -103,8 +119,12 @@ class Mirror:
         self._stretch: MirroredPeriod | None = None
         self._last_moment: int | None = None
         self._round = _Round(set())
-        self._decided: set[str] = set()
+        # Commands whose rows must be read again, and whether closures and trials must.
+        self._unread: set[str] = set()
+        self._small_tables_unread = True
         self._follows_clock = False
+        # The last read, if it found the database idle. A busy one is not asked the cheap question first.
+        self._idle: Changes | None = None
         # Any thread may read it. It outlasts an outage, so that fallbacks name their arm.
         self.trials: Sequence[Trial] = ()
 
@@ -114,7 +134,7 @@ class Mirror:
 
     def reset(self) -> None:
         """After any failure: what was half applied cannot be trusted."""
-        self._position = self._stretch = None
+        self._position = self._stretch = self._idle = None
 
     def begin_round(self, command_ids: set[str]) -> None:
         self._round = _Round(command_ids)
@@ -153,46 +173,61 @@ class Mirror:
 
     def _caught_up_without_reading(self) -> bool:
         """Add this server's newest decisions, and say whether that was all that the next call needs."""
-        self._decided |= self._own.take_made()
-        if not (self._stretch and self._round.read and self._decided <= self._round.rows.keys()):
+        self._unread |= self._own.take_made()
+        if not (self._stretch and self._round.read and self._unread <= self._round.rows.keys()):
             return False
-        while self._decided:
-            command_id = self._decided.pop()
+        while self._unread:
+            command_id = self._unread.pop()
             self._put(self._stretch, command_id, self._round.rows[command_id])
         return True
 
     def _read_changes(self, extend_to: int | None) -> None:
-        stretch, decided = self._stretch, self._decided | self._own.take_news() | self._round.command_ids
-        self._decided, self._round.rows, self._round.read = set(), {}, True
+        self._unread |= self._own.take_news() | self._round.command_ids
+        self._round.rows, self._round.read = {}, False
+        changes = self._changes(extend_to)
+        if self._link.hurry_until and len(changes.command_ids) > _QUICK_COMMANDS:
+            raise NotQuick
+        self._models.follow(changes.active_model)
+        stretch = self._stretch
+        if stretch is None or changes.everything or stretch.loaded is not self._models.loaded:
+            self._stretch, self._unread, self._small_tables_unread = None, set(), True
+        else:
+            stretch.last = extend_to or stretch.last
+            self._apply(stretch, changes)
+            self._unread = set(changes.unread_ids)
+            self._small_tables_unread |= changes.small_tables
+        found = changes.commands or changes.traversals or changes.decisions
+        self._idle = changes if changes.position == self._position and not found else None
+        self._position = changes.position
+        if stretch and self._unread:
+            self._apply(stretch, read_changes(self._link, None, stretch.first, self._unread))
+            self._unread = set()
+        if self._small_tables_unread:
+            self._read_small_tables(self._stretch)
+        self._round.read = True
+
+    def _changes(self, extend_to: int | None) -> Changes:
+        stretch, idle = self._stretch, self._idle
         if self._position is None:
             require_schema(self._link)
         if stretch is None:
-            changes = read_changes(self._link, None)
-        else:
-            active_in = None if extend_to is None else (stretch.last, extend_to)
-            changes = read_changes(self._link, self._position, stretch.first, decided, active_in)
-        self._position = changes.position
-        self._models.follow(changes.active_model)
-        if stretch is None or changes.everything or stretch.loaded is not self._models.loaded:
-            self._stretch = None
-            self._read_small_tables(None)
-            return
-        if changes.small_tables:
-            self._read_small_tables(stretch)
-        stretch.last = extend_to or stretch.last
-        self._apply(stretch, changes)
-        if changes.unread_ids:
-            self._apply(stretch, read_changes(self._link, None, stretch.first, changes.unread_ids))
+            return read_changes(self._link, None)
+        if idle and extend_to is None and is_unchanged(self._link, idle.position, self._unread):
+            return idle._replace(command_ids=self._unread)
+        active_in = None if extend_to is None else (stretch.last, extend_to)
+        return read_changes(self._link, self._position, stretch.first, self._unread, active_in)
 
     def _load(self, moment: int) -> MirroredPeriod | None:
         if self._models.loaded is None:
             return None
+        if self._link.hurry_until:
+            raise NotQuick
         stretch = MirroredPeriod(self._models.loaded, moment)
         active_in = stretch.first - stretch.loaded.model.command_lookback - 1, stretch.last
         changes = read_changes(self._link, None, stretch.first, self._own.command_ids(), active_in)
         self._apply(stretch, changes)
         self._read_small_tables(stretch)
-        self._position, self._stretch = changes.position, stretch
+        self._position, self._stretch, self._idle = changes.position, stretch, None
         return stretch
 
     def _read_small_tables(self, stretch: MirroredPeriod | None) -> None:
@@ -200,6 +235,7 @@ class Mirror:
         if stretch:
             rows = read_closures(self._link, stretch.first - stretch.loaded.model.command_lookback)
             stretch.state.put_closures([Closure._make(row) for row in rows])
+        self._small_tables_unread = False
 
     def _apply(self, stretch: MirroredPeriod, changes: Changes) -> None:
         commands = {row[0]: Command._make(row) for row in changes.commands}
@@ -207,8 +243,9 @@ class Mirror:
         for row in changes.traversals:
             traversals[row[0]].append(Traversal._make(row))
         logged: defaultdict[str, list[Decision]] = defaultdict(list)
-        for row in changes.decisions:
-            logged[row[0]].append(Decision._make(row))
+        for command_id, at, called_at, origin, path, devices, *carrier in changes.decisions:
+            route = tuple(path), tuple(devices) if devices else None
+            logged[command_id].append(Decision(command_id, at, called_at, origin, *route, *carrier))
         for command_id in changes.command_ids:
             rows = commands.get(command_id), traversals.get(command_id, ()), logged.get(command_id, ())
             if command_id in self._round.command_ids:
@@ -228,7 +265,7 @@ class Mirror:
         ):
             # All in the future. It is read again when decision time gets there.
             command, moves, decisions = None, (), ()
-        stretch.state.put_command(command_id, command, moves, decisions)
+        stretch.put(command_id, (command, tuple(moves), tuple(decisions)))
 
     def _read_telemetry(self, stretch: MirroredPeriod, cutoff: int) -> None:
         if cutoff != stretch.cutoff:

@@ -15,6 +15,8 @@ from fabroute.server.settings import ServerSettings
 _STDERR = 2
 _MAX_WAITING_LINES = 10_000
 _WRITE_EVERY_SECONDS = 0.1
+# The switches that the logging HOWTO lists under "Optimization".
+_LOOKUPS = ("_srcfile", "logThreads", "logProcesses", "logMultiprocessing")
 
 
 def fields(**values: Any) -> dict[str, Any]:
@@ -84,8 +86,12 @@ def logging_to_stderr(settings: ServerSettings) -> Iterator[None]:
     root = logging.getLogger()
     earlier, root.handlers = root.handlers, [handler]
     logging.getLogger("fabroute").setLevel(settings.log_level.upper())
+    # No line shows the caller, thread or process, and looking them up is much of a record's cost.
+    lookups = {name: getattr(logging, name) for name in _LOOKUPS}
+    vars(logging).update(dict.fromkeys(_LOOKUPS))
     try:
         yield
     finally:
+        vars(logging).update(lookups)
         root.handlers = earlier
         handler.close()

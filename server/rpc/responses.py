@@ -1,5 +1,6 @@
 """Replies as response messages."""
 
+from functools import lru_cache
 from itertools import repeat
 
 from fabroute.server.calls import Reply
@@ -9,6 +10,7 @@ from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.state.buckets import telemetry_cutoff
 from fabroute.v1 import routing_pb2 as pb
 
+_CACHED_EDGES = 1 << 16
 _ARMS = {FABROUTE: pb.ARM_FABROUTE, USUAL: pb.ARM_USUAL}
 
 
@@ -70,23 +72,26 @@ def _fill_score(message: pb.CandidateScore, score: CandidateScore) -> None:
         message.miss_probability = score.miss_probability
     if score.explanation is not None:
         _fill_explanation(message.explanation, score.explanation)
-    add_edge = message.edges.add
-    for from_node, to_node, queue, transfer, risks, device, times_seen in zip(
+    path, devices, times_seen = (
         score.path,
-        score.path[1:],
-        score.edge_queue_seconds,
-        score.edge_transfer_seconds,
-        score.edge_risks,
         score.edge_devices or repeat(""),
         score.edge_times_seen or repeat(0),
-        strict=False,
-    ):
-        figures = add_edge()
-        edge = figures.edge
-        edge.from_node, edge.to_node = from_node, to_node
-        figures.queue_seconds, figures.transfer_seconds = queue, transfer
-        figures.risks.extend(risks)
-        figures.device, figures.times_seen = device, times_seen
+    )
+    # Messages that are joined merge, and one parse is quicker than setting four fields of each edge.
+    message.MergeFromString(b"".join(map(_with_one_edge, path, path[1:], devices, times_seen)))
+    figures = score.edge_queue_seconds, score.edge_transfer_seconds, score.edge_risks
+    for edge, queue, transfer, risks in zip(message.edges[:], *figures, strict=True):
+        edge.queue_seconds, edge.transfer_seconds = queue, transfer
+        edge.risks.extend(risks)
+
+
+@lru_cache(_CACHED_EDGES)
+def _with_one_edge(from_node: str, to_node: str, device: str, times_seen: int) -> bytes:
+    """A CandidateScore with what stays the same of an edge from call to call."""
+    edge = pb.EdgeScore(
+        edge=pb.Edge(from_node=from_node, to_node=to_node), device=device, times_seen=times_seen
+    )
+    return pb.CandidateScore(edges=[edge]).SerializeToString()
 
 
 def _fill_explanation(message: pb.Explanation, explanation: Explanation) -> None:

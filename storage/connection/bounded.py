@@ -38,6 +38,10 @@ STANDBY = "it is a standby, which lags and cannot log decisions, and no primary 
 Parameter = str | int | None
 
 
+class NotQuick(Exception):
+    """The work would not be done by `hurry_until`. Nothing is harmed, and it can be asked for again."""
+
+
 class _NoAnswer(psycopg.OperationalError):
     pass
 
@@ -58,6 +62,10 @@ class BoundedConnection:
         self._locked_out_since: float | None = None
         self._witness: BoundedConnection | None = None
         self._socket = -1
+        # While set, by the monotonic clock, a read that would last beyond it raises NotQuick.
+        self.hurry_until: float | None = None
+        # When the wait began for an answer that a read in a hurry left behind.
+        self._unclaimed_since: float | None = None
 
     @property
     def connected(self) -> bool:
@@ -82,8 +90,13 @@ class BoundedConnection:
         writes: bool = False,
     ) -> bytes:
         """Run one statement in its own transaction. Returns the text of the first value, if any, as UTF-8."""
+        if self.hurry_until and (patient or self._unclaimed_since or statement not in (self._prepared or ())):
+            raise NotQuick
         try:
             pgconn = (self._connection or self._connect()).pgconn
+            if self._unclaimed_since:
+                self._results(pgconn, patient=False)
+                self._unclaimed_since = None
             encode = self._spelling.encode
             values = [None if parameter is None else encode(str(parameter)) for parameter in parameters]
             started = time.monotonic()
@@ -91,7 +104,9 @@ class BoundedConnection:
                 try:
                     data = self._run(pgconn, statement, values, patient)
                     return data if type(self._spelling) is Spelling else self._spelling.decode(data).encode()
-                except psycopg.errors.LockNotAvailable:
+                except psycopg.errors.LockNotAvailable as error:
+                    if self.hurry_until:
+                        raise NotQuick from error
                     if time.monotonic() - started > _BRIEF_SECONDS:
                         raise
                     self._locked_out_since = started
@@ -99,6 +114,8 @@ class BoundedConnection:
                     self._run(pgconn, wait_for_tables_sql(sorted(tables), writes), (), False)
                     if patient:
                         self._locked_out_since = None
+        except NotQuick:
+            raise
         except BaseException:
             self.close()
             raise
@@ -110,6 +127,7 @@ class BoundedConnection:
 
     def close(self) -> None:
         connection, self._connection, self._socket = self._connection, None, -1
+        self._prepared = self._unclaimed_since = None
         if connection is None:
             return
         if connection.pgconn.transaction_status == pq.TransactionStatus.ACTIVE:
@@ -202,8 +220,12 @@ class BoundedConnection:
     def _wait(self, events: int, give_up_at: float, patient: bool) -> bool:
         if not patient:
             # Only this wait is the database's. A pause of this process elsewhere is not its fault.
-            now = self._silent_since = time.monotonic()
-            ready = _ready(self._socket, events, give_up_at - now)
+            now = time.monotonic()
+            self._silent_since = self._unclaimed_since or now
+            ready = _ready(self._socket, events, (self.hurry_until or give_up_at) - now)
+            if self.hurry_until and not ready:
+                self._unclaimed_since = now
+                raise NotQuick
             self._silent_since = None if ready else now
             return ready
         self._silent_since = None

@@ -67,10 +67,14 @@ _STANDING_DECISIONS = f"""(SELECT json_agg(json_build_array({DECISION_COLUMNS}))
     ) AS calls WHERE superseded_at IS NULL OR superseded_at > greatest(decision_time, fabroute.moment($3)))"""
 
 
+_STARTED = "fabroute.micros(pg_postmaster_start_time())"
 # Null on a standby, which a pooler can put behind a session that began on the primary.
-_INCARNATION = f"""CASE WHEN NOT pg_is_in_recovery() THEN concat_ws('@',
-    'fabroute.change_note'::regclass::oid, fabroute.micros(pg_postmaster_start_time()), {PARTITIONS_VERSION}
-) END"""
+_INCARNATION = f"""CASE WHEN NOT pg_is_in_recovery() THEN
+    concat_ws('@', {_STARTED}, 'fabroute.change_note'::regclass::oid, {PARTITIONS_VERSION}) END"""
+# Named in every brief read, so that a lock on them shows at once, and not in a read that may be long.
+_NOT_LOCKED = """NOT EXISTS (
+    SELECT FROM fabroute.telemetry_event, fabroute.bucket, fabroute.pending_minute, fabroute.model WHERE false
+)"""
 
 
 def _active_in(table: str, column: str) -> str:
@@ -122,14 +126,22 @@ def _changes(also_wanted: str) -> str:
             {_STANDING_DECISIONS}
         )
         FROM wanted
-        -- Named here so that a lock on them shows at once, and not in a read that is allowed to be long.
-        WHERE NOT EXISTS (
-            SELECT FROM fabroute.telemetry_event, fabroute.bucket, fabroute.pending_minute WHERE false
-        )
+        WHERE {_NOT_LOCKED}
     """
 
 
 CHANGES = _changes("")
+# Null unless the commands in $1 have no rows. An unchanged snapshot means that nothing was committed.
+GLANCE = f"""
+    SELECT concat_ws(' ', pg_current_snapshot(), {_STARTED}) FROM (
+        SELECT ARRAY(SELECT json_array_elements_text($1::json)) AS ids OFFSET 0
+    ) AS wanted
+    WHERE NOT pg_is_in_recovery() AND {_NOT_LOCKED} AND (ids = '{{}}' OR NOT (
+        EXISTS (SELECT FROM fabroute.transport_command WHERE command_id = ANY (ids))
+        OR EXISTS (SELECT FROM fabroute.edge_traversal WHERE command_id = ANY (ids))
+        OR EXISTS (SELECT FROM fabroute.decision WHERE command_id = ANY (ids))
+    ))
+"""
 CHANGES_AND_RANGE = _changes(f"""
     || {_active_in("transport_command", "decided_at")}
     || {_active_in("edge_traversal", "completed_at")}
@@ -148,19 +160,21 @@ def _readings_in(start: str, end: str) -> str:
 
 READINGS = f"SELECT json_agg(json_build_array({EVENT_COLUMNS})) FROM {_readings_in('$1', '$2')}"
 # $3: the earliest decision time. A reading that is not known by then hides no older one.
+_LATE = "recorded_at >= (SELECT fabroute.moment($3))"
 NEWEST_READINGS = f"""
-    WITH newest AS MATERIALIZED (
-        SELECT node_id AS place, coalesce(to_node, '') AS towards, kind AS what,
-               coalesce(
-                   max(observed_at) FILTER (WHERE recorded_at IS NULL OR recorded_at < fabroute.moment($3)),
-                   min(observed_at)
-               ) AS since
-        FROM {_readings_in("$1", "$2")} GROUP BY node_id, to_node, kind
-    )
-    SELECT json_agg(json_build_array({EVENT_COLUMNS})) FROM {_readings_in("$1", "$2")} AND EXISTS (
-        SELECT FROM newest
-        WHERE (place, towards, what) = (node_id, coalesce(to_node, ''), kind) AND since <= observed_at
-    )
+    SELECT json_agg(reading) FROM (
+        SELECT node_id AS place, to_node AS towards, kind AS what,
+               max(observed_at) FILTER (WHERE {_LATE} IS NOT TRUE) AS newest,
+               array_agg(observed_at) FILTER (WHERE {_LATE}) AS late
+        FROM {_readings_in("$1", "$2")} GROUP BY 1, 2, 3
+    ) AS places, LATERAL (
+        SELECT json_build_array({EVENT_COLUMNS}) AS reading FROM fabroute.telemetry_event
+        WHERE {IS_READING} AND observed_at = ANY (late || newest)
+          AND (newest IS NULL OR observed_at >= newest)
+          AND node_id = place AND to_node IS NOT DISTINCT FROM towards AND kind = what
+        -- One index lookup for each place, however few rows the planner expects.
+        OFFSET 0
+    ) AS readings
 """
 CLOSURES = f"""
     SELECT json_agg(json_build_array({CLOSURE_COLUMNS})) FROM fabroute.closure
@@ -213,6 +227,12 @@ def read_changes(
         decisions,
         bool(small_tables),
     )
+
+
+def is_unchanged(link: BoundedConnection, since: Position, command_ids: Iterable[str] = ()) -> bool:
+    """True only if nothing was committed since, and these commands have no rows. It is a cheap question."""
+    answer = link.value(GLANCE, (json.dumps(list(command_ids), ensure_ascii=False),))
+    return answer.decode() == f"{since.snapshot} {since.incarnation.partition('@')[0]}"
 
 
 def read_minutes(link: BoundedConnection, start: int, end: int) -> Rows:
