@@ -45,6 +45,8 @@ _AHEAD = MINUTE
 _REREAD_BUCKETS = 10_000
 # The same once the old readings, which are days of rows, were searched this often.
 _OLD_REREADS = 2
+# Of readings this old the state may hold only each place's newest, so a change can uncover any before it.
+_THINNED_AFTER = 90 * MINUTE
 # Enough to recognise this server's decisions when they come back from the log.
 _REMEMBERED_PUTS = 512
 # Taking in more commands than this is too slow for a caller in a hurry.
@@ -272,8 +274,8 @@ class Mirror:
             stretch.cutoff, stretch.reread_buckets = cutoff, 0
         changed = stretch.changed_minutes
         if changed and stretch.reread_buckets < _REREAD_BUCKETS:
-            # Of the readings up to the oldest minute only the newest are held, so a change may uncover any.
-            start = min(changed) if min(changed) > stretch.oldest_minute else stretch.oldest_reading
+            old = min(changed) <= max(stretch.oldest_minute, stretch.first - _THINNED_AFTER)
+            start = stretch.oldest_reading if old else min(changed)
             end = min(max(max(changed), stretch.oldest_minute) + MINUTE, stretch.minutes_end)
             stretch.reread_buckets += self._read_minutes(stretch, start, end)
             changed.clear()
