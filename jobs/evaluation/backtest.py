@@ -1,7 +1,7 @@
 """The chronological split: the first four fifths teach, and the last fifth tests."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -51,6 +51,7 @@ class Backtest:
     later: list[Trip]
     test: Examples
     settings: MethodSettings
+    log: Log = field(default_factory=Log)
 
     @classmethod
     def of(cls, log: Log, trips: list[Trip], settings: MethodSettings, progress: Progress) -> Self:
@@ -75,7 +76,7 @@ class Backtest:
                 "Check that node ids are written the same way throughout."
             )
         history = [move for move in moves if known_from(move.row.completed_at, move.row.recorded_at) < at]
-        return cls(history, prepared, [trip for trip in trips if trip.decided_at >= at], test, settings)
+        return cls(history, prepared, [trip for trip in trips if trip.decided_at >= at], test, settings, log)
 
     def supported_commands(self) -> int:
         graph = self.prepared.encoder.reference.graph

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from math import isclose
 from typing import Self
 
 import numpy as np
@@ -9,12 +10,20 @@ import numpy as np
 from fabroute.jobs.evaluation.accuracy import calibration, mean, risk_quality, time_errors
 from fabroute.jobs.evaluation.backtest import Backtest
 from fabroute.jobs.evaluation.results import Coverage, PromiseCheck
+from fabroute.server.routing.answer import Status
 from fabroute.server.routing.compiled import Flags, Floats
 from fabroute.server.routing.model import Model
+from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.network.trips import Trip
 from fabroute.server.routing.prediction.delivery_promises import measured_deliveries, recent_delays
 from fabroute.server.routing.prediction.predictor import Predictions
-from fabroute.server.routing.records import HOUR
+from fabroute.server.routing.records import HOUR, SECOND
+from fabroute.server.routing.request import Request
+from fabroute.server.routing.scoring import score_paths
+from fabroute.server.routing.settings import PolicySettings
+from fabroute.server.routing.state.in_flight.ledger import owner_of
+from fabroute.server.routing.state.replay import Replay
+from fabroute.server.routing.state.situation import situation_at
 
 # Logs hold no deadlines, so each delivery is given these multiples of its path's static time.
 DEADLINE_FACTORS = (1.0, 1.25, 1.5, 2.0)
@@ -39,21 +48,20 @@ class Deliveries:
         test = trial.test
         queue, transfer, risks = predictions
         whole, actual = measured_deliveries(test, queue)
-        delays = recent_delays(test.features, model.encoder.column_index)
         static = test.trip_sums(model.reference.static_weights[test.edges])
         deadlines = [model.promises.slack + factor * static for factor in DEADLINE_FACTORS]
-        promised = [model.promises.promise(queue, transfer, test.bounds, left, delays) for left in deadlines]
+        p90, misses = _served_promises(trial, model, predictions, deadlines)
         waiting, moving = test.trip_sums(queue)[whole], test.trip_sums(transfer)[whole]
         trips = [trip for trip, kept in zip(test.trips, whole, strict=True) if kept]
         return cls(
             trips=trips,
             actual=actual,
             predicted=waiting + moving,
-            p90=promised[0][0][whole],
+            p90=p90[whole],
             top_risk=np.maximum.reduceat(risks[:, -1], test.bounds[:-1])[whole],
             slices=_slices(trial, trips, waiting, moving),
             missed=np.concatenate([(test.elapsed > left)[whole] for left in deadlines]),
-            miss_probability=np.concatenate([miss[whole] for _, miss in promised if miss is not None]),
+            miss_probability=misses[:, whole].ravel(),
             model=model,
         )
 
@@ -68,6 +76,32 @@ class Deliveries:
             miss=risk_quality(self.missed, self.miss_probability),
             miss_calibration=calibration(self.missed, self.miss_probability),
         )
+
+
+def _served_promises(
+    trial: Backtest, model: Model, predictions: Predictions, deadlines: list[Floats]
+) -> tuple[Floats, Floats]:
+    """Each test trip's P90, and a row of miss probabilities for each deadline, as a server gives them."""
+    test, reference, policy = trial.test, model.reference, PolicySettings()
+    delays = recent_delays(test.features, model.encoder.column_index)
+    plain = [model.promises.promise(*predictions[:2], test.bounds, left, delays) for left in deadlines]
+    p90, misses = plain[0][0], np.array([miss for _, miss in plain])
+
+    replay = Replay(trial.log, reference)
+    for number, trip in enumerate(test.trips):
+        at, route = trip.decided_at, [trip.moves[0].edge[0], *(move.edge[1] for move in trip.moves)]
+        paths = Paths.of([test.edges[test.bounds[number] : test.bounds[number + 1]].tolist()])
+        state = replay.at(at)
+        now = situation_at(reference, state, at, owner_of(trip.command_id))
+        for row, left in enumerate(deadlines):
+            about = (trip.carrier_type, trip.priority, at + round(left[number] * SECOND))
+            request = Request(trip.command_id, route[0], route[-1], at, *about)
+            (score,) = score_paths(model, policy, request, state, now, None, [route], paths)
+            # A repair, a closure or an undriven edge changes a promise. Most have none, and need one call.
+            if score.status != Status.SCORED or (row == 0 and isclose(score.total_p90_seconds, p90[number])):
+                break
+            p90[number], misses[row, number] = score.total_p90_seconds, score.miss_probability
+    return p90, misses
 
 
 def _slices(trial: Backtest, trips: list[Trip], waiting: Floats, moving: Floats) -> dict[str, Flags]:

@@ -7,10 +7,10 @@ import pytest
 
 from fabroute.jobs.evaluation.backtest import Backtest
 from fabroute.jobs.evaluation.baselines import baseline_scores
-from fabroute.jobs.evaluation.deliveries import Deliveries
+from fabroute.jobs.evaluation.deliveries import DEADLINE_FACTORS, Deliveries
 from fabroute.server.routing.model import Model
 from fabroute.server.routing.network.trips import known_trips
-from fabroute.server.routing.records import HOUR, MINUTE, DeclaredEdge
+from fabroute.server.routing.records import HOUR, MINUTE, SECOND, DeclaredEdge
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.router import Router
 from fabroute.server.routing.settings import MethodSettings, PolicySettings
@@ -85,10 +85,15 @@ def test_the_promises_tested_are_those_that_a_stored_model_serves(first_hours):
 
     served = []
     for trip in deliveries.trips:
+        edges = [model.reference.graph.edge_index[move.edge] for move in trip.moves]
+        left = model.promises.slack + DEADLINE_FACTORS[-1] * model.reference.static_weights[edges].sum()
+        deadline = trip.decided_at + round(left * SECOND)
         ends, about = (trip.plan[0], trip.plan[-1]), (trip.decided_at, trip.carrier_type, trip.priority)
-        request = Request(trip.command_id, *ends, *about, candidates=[trip.plan])
+        request = Request(trip.command_id, *ends, *about, deadline, candidates=[trip.plan])
         served += router.score(request, replay.at(trip.decided_at))
 
     assert len(served) > 50
     assert [score.total_seconds for score in served] == pytest.approx(deliveries.predicted)
     assert [score.total_p90_seconds for score in served] == pytest.approx(deliveries.p90)
+    misses = deliveries.miss_probability[-len(served) :]
+    assert [score.miss_probability for score in served] == pytest.approx(misses, abs=1e-6)
