@@ -21,6 +21,7 @@ from fabroute.jobs.simulation.study.comparison import compare_on_log
 from fabroute.jobs.simulation.study.outcomes import Comparison, Design
 from fabroute.jobs.status.problems import data_problems
 from fabroute.jobs.trial.standing import Standing, read_standing
+from fabroute.server.routing.network.choice import Choice
 from fabroute.server.routing.records import DAY
 from fabroute.server.routing.router import Router
 from fabroute.server.routing.training.preparation import Progress
@@ -70,6 +71,7 @@ class Evidence:
     # From replaying the log. A simulation's is in `comparison`.
     rerouting: Rerouting | None = None
     standing: Standing | None = None
+    choice: Choice | None = None
 
 
 def gather(
@@ -101,6 +103,7 @@ def gather(
         if simulate:
             evidence.why_no_comparison = "No data: the logs hold too little to simulate."
         return evidence
+    evidence.choice = trial.prepared.choice
     evidence.evaluation, evidence.deliveries = run_experiment(trial, ablate=ablate, progress=progress)
     if evidence.traffic_map and (model := evidence.deliveries.model):
         progress("Asking for the later commands' routes")

@@ -120,7 +120,6 @@ def render(evidence: Evidence, title: str) -> str:
         plotly=Markup(get_plotlyjs()),
         map_script=Markup((files("fabroute.server.web.static") / "plant_map.js").read_text(encoding="utf-8")),
         rerouting=simulated_rerouting(evidence.comparison) or evidence.rerouting,
-        choice=None,
     )
 
 

@@ -58,6 +58,7 @@ def report(
                 "shadow": evidence.shadow and evidence.shadow.figures,
                 "live": evidence.live and evidence.live.figures,
                 "riskiest": evidence.riskiest,
+                "choice": evidence.choice,
                 "rerouting": simulated_rerouting(evidence.comparison) or evidence.rerouting,
                 "trial": evidence.standing and evidence.standing.as_json(),
             }

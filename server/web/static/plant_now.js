@@ -11,20 +11,21 @@ const VERDICTS = {
 };
 
 const isStopped = (view) => view.out_chance >= 0.5;
+const isDoubted = (view) => view.out_chance >= 0.2 && !isStopped(view);
 const isSlow = (view) => view.wait_seconds >= LONG_WAIT_SECONDS;
 const byUrgency = (a, b) => isStopped(b) - isStopped(a) || b.wait_seconds - a.wait_seconds || b.present - a.present;
 const sentence = (words) => words && `${words[0].toUpperCase()}${words.slice(1).replace(/\.$/, "")}.`;
 
 function load(view) {
   const bound = view.bound >= 0.5 ? `, ${Math.round(view.bound)} more on the way` : "";
-  return `${counted(view.present, "carrier")} there${bound}. It moves ${view.servers} at a time.`;
+  return `${view.present ? counted(view.present, "carrier") : "No carrier"} there${bound}. It moves ${view.servers} at a time.`;
 }
 
 function evidence(view) {
   if (!view.evidence) return "";
   const left = isStopped(view) && view.out_seconds ? `, for about ${duration(view.out_seconds)} more` : "";
   const chance = `${Math.min(99, Math.round(100 * view.out_chance))}% likely to be out${left}.`;
-  return `${sentence(view.evidence)} ${chance}`;
+  return `Evidence: ${view.evidence}. ${chance}`;
 }
 
 const period = (closure) => (
@@ -55,13 +56,15 @@ export function marksOf(now, map) {
         symbol: "octagon", size: 27, colour: "#b3261e", edge: "#fff", inside: "!", strong: true,
         label: `${view.device} stopped`,
       });
+    } else if (isDoubted(view)) {
+      Object.assign(mark, {size: 18, colour: "#fff", edge: "#b3261e", ink: "#b3261e", inside: "?", label: view.device});
     } else if (isSlow(view)) {
       Object.assign(mark, {
         symbol: "diamond", size: Math.max(size, 14), colour: "#f2b13c", edge: "#8a5a00", ink: "#1d2733",
         label: `${view.device} ${duration(view.wait_seconds)}`, strong: marks.length < 8,
       });
     }
-    if (view.present || mark.symbol || !map.crowded) marks.push(mark);
+    if (view.present || mark.ink || mark.symbol || !map.crowded) marks.push(mark);
   }
   const shown = new Set(active.map(({device}) => device));
   for (const {name, at, minor} of map.crowded ? [] : map.devices.values()) {
@@ -90,8 +93,11 @@ export function showTroubles(now, locate) {
       item("stopped", "!", {device: each.device}, `${each.device} is believed stopped`, evidence(each), load(each))
     )),
     ...now.closures.filter((each) => each.holds).map(closure),
-    ...devices.filter((each) => !isStopped(each) && isSlow(each)).map((each) => item(
+    ...devices.filter((each) => !isStopped(each) && !isDoubted(each) && isSlow(each)).map((each) => item(
       "queue", "", {device: each.device}, `${each.device}: wait of ${duration(each.wait_seconds)}`, load(each), evidence(each),
+    )),
+    ...devices.filter(isDoubted).map((each) => (
+      item("doubted", "?", {device: each.device}, `${each.device} may be stopped`, evidence(each), load(each))
     )),
     ...now.closures.filter((each) => !each.holds).map(closure),
   ];

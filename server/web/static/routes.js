@@ -7,10 +7,10 @@ const RIVALS_DRAWN = 3;
 export const keyOf = (call) => `${call.called_at} ${call.command_id}`;
 
 function actual(call) {
-  if (call.actual_seconds == null) return call.progress;
+  if (call.actual_seconds == null) return [call.progress];
   const kept = call.actual_seconds <= call.p90_seconds;
   const verdict = call.followed ? (kept ? "✓ kept" : "✗ late") : call.fallback ? "" : "another way";
-  return `${duration(call.actual_seconds)}  ${verdict}`;
+  return [duration(call.actual_seconds), verdict];
 }
 
 export function showCalls(calls, picked, open, whenEmpty) {
@@ -28,7 +28,7 @@ export function showCalls(calls, picked, open, whenEmpty) {
     call.fallback
       ? make("td", {colSpan: 2, className: "number fault"}, `Fallback: ${call.fallback}`)
       : [number(duration(call.total_seconds)), number(duration(call.p90_seconds))],
-    make("td", {className: call.followed && call.actual_seconds > call.p90_seconds ? "fault" : ""}, actual(call)),
+    make("td", {className: call.followed && call.actual_seconds > call.p90_seconds ? "fault" : ""}, actual(call).join("  ")),
   ));
   fill(byId("calls"), rows.length ? rows : make("tr", {}, make("td", {colSpan: 8}, note(whenEmpty, "span"))));
 }
@@ -59,7 +59,9 @@ export function showAnswer(answer, {single, close}) {
     return fill(panel, note("Pick a decision from the list, or try a route, to see it on the map beside its rivals."));
   }
   if (answer.error) return fill(panel, make("p", {className: "fault", role: "alert"}, answer.error));
-  const fact = (title, value) => make("div", {}, make("dt", {}, title), make("dd", {}, value));
+  const fact = (title, value, remark) => (
+    make("div", {}, make("dt", {}, title), make("dd", {}, value, note(remark, "span")))
+  );
   const steps = ({way}) => way.split(/(?<= › )/).map((step) => make("span", {className: "step"}, step));
   const stroke = () => make("td", {}, make("span", {className: "stroke"}));
   const row = (route, index) => {
@@ -90,8 +92,9 @@ export function showAnswer(answer, {single, close}) {
       ? make("p", {className: "fault"}, `No advice (${answer.fallback}). The MCS uses its own routing.`)
       : make(
         "dl", {className: "facts"},
-        fact("Expected", duration(answer.total_seconds)), fact("Promised, 9 in 10", duration(answer.p90_seconds)),
-        answer.command_id ? fact("Actual", actual(answer)) : fact("Of it waiting", duration(answer.queue_seconds)),
+        fact("Expected", duration(answer.total_seconds)),
+        fact("Promised", duration(answer.p90_seconds), "for nine in ten"),
+        answer.command_id ? fact("Actual", ...actual(answer)) : fact("Of it waiting", duration(answer.queue_seconds)),
       ),
     answer.why && make("p", {}, !answer.fallback && make("b", {}, "Why: "), answer.why),
     (answer.routes.length > 0 || answer.taken) && make(

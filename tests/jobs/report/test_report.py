@@ -15,6 +15,7 @@ from fabroute.jobs.simulation.study.outcomes import Comparison, Design, PolicyRe
 from fabroute.jobs.simulation.study.performance import Performance
 from fabroute.jobs.simulation.study.trust import Trust
 from fabroute.jobs.trial.standing import read_standing
+from fabroute.server.routing.network.choice import Choice
 from fabroute.server.routing.network.trips import clean_moves
 from fabroute.server.routing.records import MINUTE
 from tests.jobs.evaluation.quick import run_quickly
@@ -73,6 +74,10 @@ def test_the_map_shows_the_waiting_and_the_traffic_that_would_move(page, awkward
     assert f"{greatest['device']} ({greatest['before']} to {greatest['after']})" in page.text("map")
     # Whichever way a carrier goes, the same crane takes it from its tool.
     assert not [each for each in result["rerouting"]["shifts"] if each["device"].startswith("CRANE")]
+
+
+def test_it_says_how_much_choice_the_site_has(page, awkward_report):
+    assert Choice(**awkward_report[1]["choice"]).sentence.replace("`", "")[:80] in page.text("map")
 
 
 def test_a_simulation_says_where_the_traffic_goes_in_place_of_the_replay():
