@@ -155,4 +155,5 @@ def _spreads(model: Model, paths: Paths, queue: Floats, transfer: Floats, others
     """Each edge's standard deviation. A queue is a sum of moves, each as uncertain as it is long."""
     learned = model.reference.usual.edge_spread
     own = transfer * (learned[paths.edges] if len(learned) else _UNDRIVEN_DOUBT)
-    return np.sqrt(own**2 + queue.clip(0) * np.minimum(queue, transfer).clip(0) + others**2)
+    spreads: Floats = np.sqrt(own**2 + queue.clip(0) * np.minimum(queue, transfer).clip(0) + others**2)
+    return spreads

@@ -59,7 +59,7 @@ def working_time(moments: Ints, moves: Moves) -> Floats:
     activity = np.sort(np.concatenate([moves.started_at, completed_at(moves)]))
     gaps = np.diff(activity, prepend=activity[0])
     clock = np.cumsum(np.where(gaps > SHUTDOWN, 0, gaps)) / SECOND
-    return np.interp(moments - activity[0], activity - activity[0], clock)
+    return np.asarray(np.interp(moments - activity[0], activity - activity[0], clock))
 
 
 def span_seconds(moves: Moves) -> float:
@@ -85,7 +85,8 @@ def transfer_fences(moves: Moves, graph: Graph) -> Floats:
     device = graph.edge_device[moves.edge]
     by_device = group_quantiles(device, moves.transfer, len(graph.devices), 0.9, 0.0, lower=True)
     # The second allows for a clock that counts whole seconds.
-    return FAR_OUT * (np.maximum(by_edge, by_device[graph.edge_device]) + 1)
+    fences: Floats = FAR_OUT * (np.maximum(by_edge, by_device[graph.edge_device]) + 1)
+    return fences
 
 
 def wait_fences(moves: Moves, graph: Graph) -> Floats:

@@ -4,7 +4,7 @@ import numpy as np
 
 from fabroute.server.routing.compiled import Floats, Ints
 from fabroute.server.routing.network.graph import Graph
-from fabroute.server.routing.network.usual_times import group_means
+from fabroute.server.routing.network.groups import group_means
 
 
 def fit_corrections(graph: Graph, edges: Ints, residuals: Floats, kappa: float) -> dict[str, float]:

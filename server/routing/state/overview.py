@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.state.in_flight.forecast import queue_at
 from fabroute.server.routing.state.plant_state import PlantState
@@ -23,19 +25,22 @@ class DeviceView(NamedTuple):
     evidence: str
 
 
-def device_overview(reference: Reference, state: PlantState, moment: int) -> list[DeviceView]:
-    """One for each of the graph's devices, in its order."""
+def device_overview(
+    reference: Reference, state: PlantState, moment: int, busy_only: bool = False
+) -> list[DeviceView]:
+    """One for each of the graph's devices, in its order, or only for those with work or a sign of an
+    outage."""
     now = situation_at(reference, state, moment)
     visits, bounds, ends = now.forecast
     ranks = reference.service_order.by_priority * float(reference.service_order.usual_priority)
     views = []
-    for device, name in enumerate(reference.graph.devices):
+    for device in np.flatnonzero((now.due > 0) | (now.health.out_chance > 0) | (not busy_only)).tolist():
         chance, seconds = now.health.out_chance.item(device), now.health.out_seconds.item(device)
         queue = queue_at(visits, bounds.item(device), ends.item(device), 0.0, ranks.item(device))
         present = now.present.item(device)
         views.append(
             DeviceView(
-                name,
+                reference.graph.devices[device],
                 reference.servers.item(device),
                 present,
                 now.due.item(device) - present,
