@@ -2,15 +2,19 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from typing import Any
 
 from sqlalchemy import Connection, Engine
 
-from fabroute.jobs.moments import show_duration, show_time, to_datetime, to_micros
+from fabroute.jobs.moments import show_duration, show_time, to_datetime, to_micros, zone_warning
+from fabroute.jobs.plant.closures import ListedClosure, closures_at
 from fabroute.jobs.rebuild.log_loading import newest_data
-from fabroute.jobs.rebuild.stored_models import read_model
-from fabroute.jobs.scheduling.scheduler import rebuild_due_at
+from fabroute.jobs.rebuild.stored_models import checked_content, read_model
+from fabroute.jobs.scheduling.schedule import rebuild_due_at
 from fabroute.jobs.settings import Settings
 from fabroute.jobs.status.problems import data_problems
+from fabroute.server.routing.feeds import is_stale
+from fabroute.server.routing.network.choice import Choice
 from fabroute.server.routing.records import DAY, HOUR, MINUTE, SECOND
 from fabroute.storage import schema
 from fabroute.storage.buckets import pending_minutes
@@ -18,6 +22,8 @@ from fabroute.storage.ingest.audit import has_calls_since, newest_own_time, othe
 from fabroute.storage.job_runs import JOBS, JobRun, RunOutcome, database_time, recent_runs
 from fabroute.storage.models import DamagedModel, ModelVersion, active_model
 from fabroute.storage.reads import plant_log
+from fabroute.storage.reads.silence import heard_until
+from fabroute.storage.trials import trial_rows
 
 _LIVE_WITHIN = 7 * DAY
 _OVERDUE = timedelta(hours=1)
@@ -47,6 +53,12 @@ class SiteStatus:
     next_rebuild: datetime | None = None
     other_telemetry_kinds: dict[str, int] = field(default_factory=dict)
     data_problems: list[str] = field(default_factory=list)
+    # The fields of `Choice`, and its `sentence`. None for a model from before they were counted.
+    choice: dict[str, Any] | None = None
+    # Those in force and to come.
+    closures: list[ListedClosure] = field(default_factory=list)
+    # As `fabroute trial status` gives it, until the trial has ended and holds nothing back.
+    trial: dict[str, Any] | None = None
 
 
 def site_status(engine: Engine, settings: Settings) -> SiteStatus:
@@ -61,6 +73,17 @@ def site_status(engine: Engine, settings: Settings) -> SiteStatus:
         _check_jobs(status, connection, settings, now)
         status.pending_minutes = pending_minutes(connection)
         status.other_telemetry_kinds = other_kinds(connection)
+        status.closures = closures_at(connection, to_micros(now))
+        if unwatched := schema.unwatched_tables(connection):
+            status.data_problems.append(
+                f"Triggers are missing or switched off on {', '.join(sorted(unwatched))}, so servers can "
+                "miss rows. Run `fabroute db upgrade`."
+            )
+        had_trials = bool(trial_rows(connection))
+    if had_trials:
+        _check_trial(status, engine)
+    zones = dict.fromkeys((settings.timezone, settings.schedule_timezone))
+    status.data_problems += filter(None, map(zone_warning, zones))
     status.ok = not status.needs_attention
     return status
 
@@ -70,11 +93,30 @@ def _check_model(status: SiteStatus, engine: Engine) -> dict[str, int]:
     if status.model is None:
         status.needs_attention.append("There is no active model. Load logs, then run `fabroute rebuild`.")
         return {}
+    figures = status.model.figures
+    if "choice" in figures:
+        choice = Choice._make(figures["choice"][name] for name in Choice._fields)
+        status.choice = choice._asdict() | {"sentence": choice.sentence}
     try:
-        return read_model(engine, status.model).reference.silence_limits
+        if "stale_after_seconds" not in figures:
+            return read_model(engine, status.model).reference.silence_limits
+        # A rebuild reads each model back before storing it, so the same bytes need no slow loading here.
+        checked_content(engine, status.model)
     except DamagedModel as error:
         status.needs_attention.append(str(error))
         return {}
+    return {feed: round(seconds * SECOND) for feed, seconds in figures["stale_after_seconds"].items()}
+
+
+def _check_trial(status: SiteStatus, engine: Engine) -> None:
+    # Slow to import.
+    from fabroute.jobs.trial.standing import ENDED, read_standing
+
+    standing = read_standing(engine)
+    if standing and (standing.state != ENDED or standing.holding_usual):
+        status.trial = standing.as_json()
+        if standing.holding_usual:
+            status.needs_attention.append(standing.headline)
 
 
 def _check_feeds(
@@ -89,10 +131,11 @@ def _check_feeds(
     front = max((time for time in latest.values() if time is not None), default=0)
     status.live = 0 <= now + MINUTE - front < _LIVE_WITHIN or has_calls_since(connection, now - _LIVE_WITHIN)
     # An export's tables never end at quite the same moment.
-    present = now if status.live else front - HOUR
+    present, known_by = (now, now) if status.live else (front - HOUR, newest)
     for table, time in latest.items():
         limit = limits.get(table)
-        stale = limit is not None and (time is None or present - time > limit)
+        heard = None if limit is None else heard_until(connection, table, known_by)
+        stale = limit is not None and (heard is None or is_stale(table, heard, present, limit))
         status.feeds[table] = Feed(
             None if time is None else to_datetime(time),
             None if time is None else max(0.0, (now - time) / SECOND),
@@ -101,6 +144,8 @@ def _check_feeds(
         )
         if stale:
             since = "is empty" if time is None else f"has no row since {show_time(time)}"
+            if time is not None and limit is not None and not is_stale(table, time + MINUTE, present, limit):
+                since = "has new rows, but they are recorded in the future or of no kind that is used"
             status.needs_attention.append(
                 f"{table} {since}, so calls get the stale-data fallback. Check the feed that writes it."
             )

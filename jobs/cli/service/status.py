@@ -1,25 +1,21 @@
 """`fabroute status`."""
 
-from typing import TYPE_CHECKING
-
 import typer
 
 from fabroute.jobs.cli.console import JsonFlag, database, print_json, say
+from fabroute.jobs.cli.service.closures import show_closures
 from fabroute.jobs.moments import show_duration, show_time
 from fabroute.jobs.settings import load_settings
+from fabroute.jobs.status.site_report import Feed, SiteStatus, site_status
 from fabroute.storage.connection.database import describe_failure, limit_lock_waits
 from fabroute.storage.errors import FabrouteError
 
-if TYPE_CHECKING:
-    from fabroute.jobs.status.site_report import Feed, SiteStatus
-
 _LOCK_SECONDS = 5
+_MOST_CLOSURES = 10
 
 
 def status(as_json: JsonFlag = False) -> None:
-    """Show the schema, model, feeds, jobs and data problems. Exits with 1 when something needs a person."""
-    from fabroute.jobs.status.site_report import site_status
-
+    """Show the model, closures, feeds, jobs and data problems. Exits with 1 when something needs a person."""
     settings = load_settings()
     try:
         with database(settings) as engine:
@@ -35,7 +31,7 @@ def status(as_json: JsonFlag = False) -> None:
         raise typer.Exit(1)
 
 
-def _show(found: "SiteStatus") -> None:
+def _show(found: SiteStatus) -> None:
     say(f"Schema: revision {found.schema_revision}")
     if model := found.model:
         built, until = show_time(model.built_at), show_time(model.until)
@@ -43,13 +39,21 @@ def _show(found: "SiteStatus") -> None:
         say(f"  {model.verdict}")
     else:
         say("Model: none")
+    if found.choice:
+        say(f"Choice: {found.choice['sentence']}")
+    if found.trial:
+        say(found.trial["headline"])
+    say("Closures" + ("" if found.closures else ": none"), "bold")
+    show_closures(found.closures[:_MOST_CLOSURES], "  ")
+    if len(found.closures) > _MOST_CLOSURES:
+        say(f"  `fabroute closures` lists all {len(found.closures):,}.")
     say("Feeds" if found.live else "Feeds (nothing from the last week, so not judged by the clock)", "bold")
     for table, feed in found.feeds.items():
         say(f"  {table:<18} {_freshness(feed)}", "red" if feed.stale else None)
     say("Jobs", "bold")
     for job, run in found.jobs.items():
         detail = "" if job == "rebuild" and model and model.verdict in run.detail else f". {run.detail}"
-        say(f"  {job:<10} {run.outcome}, started {show_time(run.started_at)} on {run.runner}{detail}")
+        say(f"  {job:<11} {run.outcome}, started {show_time(run.started_at)} on {run.runner}{detail}")
     say(f"  Next rebuild: {show_time(found.next_rebuild) if found.next_rebuild else 'none is scheduled'}")
     say(f"  Minutes of telemetry waiting for the refresh: {found.pending_minutes:,}")
     say("Data problems" + ("" if found.data_problems else ": none"), "bold")
@@ -60,7 +64,7 @@ def _show(found: "SiteStatus") -> None:
         say(f"  {matter}", "red")
 
 
-def _freshness(feed: "Feed") -> str:
+def _freshness(feed: Feed) -> str:
     if feed.newest is None:
         return "no rows"
     limit = feed.stale_after_seconds

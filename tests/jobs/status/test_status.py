@@ -1,9 +1,19 @@
+import subprocess
+import sys
+import threading
+
 import pytest
 
+from fabroute.jobs.moments import to_micros
+from fabroute.jobs.scheduling.scheduler import scheduled_jobs
 from fabroute.jobs.status.problems import data_problems
 from fabroute.server.routing.records import DAY, Event
-from fabroute.storage.job_runs import RunOutcome, begin_run, finish_run
-from tests.sites import first_hours, insert, sql
+from fabroute.server.running import local_server
+from fabroute.storage.job_runs import RunOutcome, begin_run, database_time, finish_run
+from fabroute.v1 import routing_pb2 as pb
+from tests.jobs.test_deployments import select_route
+from tests.jobs.trial.test_control import REPLAY, feed
+from tests.sites import documented_sql, first_hours, insert, quick, sql
 
 TIMES = {
     "transport_command": ["decided_at"],
@@ -61,6 +71,94 @@ def test_a_locked_table(cli, engine, monkeypatch):
 def test_a_corrupt_model(site, site_cli):
     sql(site, "UPDATE fabroute.model SET content = 'x'")
     assert "Model 1 is corrupt" in matters(site_cli)
+
+
+def test_a_model_in_a_newer_format(site, site_cli):
+    sql(site, "UPDATE fabroute.model SET format_version = 99")
+    assert "Upgrade fabroute" in matters(site_cli)
+
+
+def test_a_model_stored_without_figures_still_gives_its_limits(site, site_cli):
+    def limits():
+        return [feed["stale_after_seconds"] for feed in site_cli("status", "--json").json["feeds"].values()]
+
+    from_figures = limits()
+    sql(site, "UPDATE fabroute.model SET figures = '{}'")
+    assert all(from_figures)
+    assert limits() == from_figures
+
+
+def test_it_loads_none_of_the_heavy_libraries(site_cli):
+    heavy = {"numba", "numpy", "lightgbm", "scipy", "grpc", "alembic"}
+    script = f"""import sys; from fabroute.jobs.cli.main import run
+assert run(['status']) == 0
+assert not (loaded := {heavy} & sys.modules.keys()), loaded"""
+    subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.DEVNULL)
+
+
+def test_it_says_how_much_choice_there_is(site, site_cli):
+    choice = site_cli("status", "--json").json["choice"]
+    assert (choice["declared"], choice["never_seen"]) == (0, 0)
+    assert choice["seen"] == len({row[2:5] for row in first_hours().traversals})
+    sql(
+        site,
+        "UPDATE fabroute.model SET figures = jsonb_set(figures, '{choice,share_with_alternative}', '0.02')",
+    )
+    assert "route master is what is missing" in site_cli("status").out
+
+
+def test_it_shows_a_trial_while_it_runs_or_holds_the_usual_route(cli, engine):
+    cli(*REPLAY)
+    feed(engine, 3)
+    assert cli("status", "--json").json["trial"]["state"] == "running"
+    guard = next(
+        job for job in scheduled_jobs(engine, quick(), threading.Event()) if job.name == "trial_guard"
+    )
+    assert "The guard ended it" in guard.run_if_due().detail
+    assert "fabroute trial resume" in matters(cli)
+    cli("trial", "resume")
+    assert cli("status", "--json").json["trial"] is None
+
+
+def test_it_lists_closures(cli):
+    cli("close", "NOWHERE", "--reason", "painting")
+    assert [closure["state"] for closure in cli("status", "--json").json["closures"]] == ["in force"]
+    assert all(part in cli("status").out for part in ("node NOWHERE", "painting", "Closes nothing"))
+
+
+def test_a_misleading_zone_and_a_lost_trigger_are_data_problems(cli, engine, monkeypatch):
+    sql(engine, "DROP TRIGGER note_insert ON fabroute.edge_traversal")
+    monkeypatch.setenv("FABROUTE_SCHEDULE_TIMEZONE", "Etc/GMT+8")
+    shown = cli("status").out
+    assert "8 hours behind UTC" in shown
+    assert "switched off on edge_traversal" in shown
+
+
+def test_it_calls_a_feed_stale_exactly_when_a_server_does(site, site_cli):
+    make_it_end(site, "0 s")
+    recent = "> now() - interval '3 hours'"
+    steps = [
+        (f"UPDATE fabroute.telemetry_event SET kind = '_' || kind WHERE observed_at {recent}", True),
+        ("UPDATE fabroute.telemetry_event SET kind = ltrim(kind, '_')", False),
+        (
+            f"UPDATE fabroute.edge_traversal SET recorded_at = '2900-01-01' WHERE completed_at {recent}",
+            True,
+        ),
+        ("UPDATE fabroute.edge_traversal SET recorded_at = now()", False),
+    ]
+    with local_server(site) as server:
+        for statement, stale in steps:
+            sql(site, statement)
+            with site.connect() as connection:
+                answer = select_route(server, "asked", to_micros(database_time(connection)), dry_run=True)
+            assert (answer.fallback_reason == pb.FALLBACK_REASON_STALE_DATA) == stale, statement
+            assert ("stale-data fallback" in site_cli("status").out) == stale, statement
+
+
+def test_the_sizing_query_measures_each_table_that_has_rows(site):
+    sizes = sql(site, documented_sql("sizing.md")[0])
+    assert len(sizes) == 4
+    assert all(50 < bytes_a_row < 1000 and megabytes > 0 for _, bytes_a_row, megabytes in sizes)
 
 
 @pytest.mark.parametrize("ago", ["1 year", "0 s"])
