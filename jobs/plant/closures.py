@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
-from difflib import get_close_matches
 
 from sqlalchemy import Connection
 
 from fabroute.jobs.moments import show_time, to_datetime
+from fabroute.jobs.wording import did_you_mean
 from fabroute.server.routing.records import Closure
 from fabroute.storage.closures import Target, read_closures_from
 from fabroute.storage.reads.plant_log import LATEST, Row
@@ -84,6 +84,9 @@ def target_problem(target: Target, names: PlantNames) -> str | None:
     node, to_node, device = target
     if not (node or device) or (to_node and not node) or (node and device and not to_node):
         return "It must name a node, or both nodes of an edge, or a device alone."
+    if (node, to_node, None) in names.edges:
+        # An edge that names no car is closed whichever is named.
+        return None
     for name, kind, known in (
         (node, "node", names.nodes),
         (to_node, "node", names.nodes),
@@ -98,15 +101,9 @@ def target_problem(target: Target, names: PlantNames) -> str | None:
         other_way = any(pair == [to_node, node] for *pair, _ in names.edges)
         return f"No edge runs from {node!r} to {to_node!r}" + (", only the other way." if other_way else ".")
     if to_node and device and device not in cars:
-        served = ", ".join(sorted(map(repr, filter(None, cars)))) or "no named device"
+        served = ", ".join(sorted(map(repr, filter(None, cars))))
         return f"That edge is served by {served}, not by {device!r}."
     return None
-
-
-def did_you_mean(name: str, known: Iterable[str]) -> str:
-    by_folded = {other.casefold(): other for other in sorted(known)}
-    nearest = get_close_matches(name.strip().casefold(), by_folded, n=1)
-    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
 
 
 def _printable(text: str) -> str:

@@ -12,6 +12,7 @@ import psycopg
 import pytest
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
+from fabroute.jobs.moments import show_time
 from fabroute.jobs.scheduling.refresh import refresh
 from fabroute.jobs.scheduling.retention import apply_retention
 from fabroute.jobs.simulation.engine.run import Run
@@ -58,9 +59,14 @@ def select_route(server, command_id, time=ALL.end, **options):
     return server.stub.SelectRoute(request, timeout=60)
 
 
+def devices_of(answer):
+    assert not answer.fallback_reason
+    return [edge.device for edge in answer.selected.edges]
+
+
 @pytest.fixture
 def cycle(site_cli, monkeypatch):
-    """Serve, feed, refresh, rebuild, roll back and ask for the status."""
+    """Serve, feed, refresh, rebuild, close, open, roll back and ask for the status."""
 
     def run(url, feed_url=None):
         monkeypatch.setenv("FABROUTE_DATABASE_URL", url)
@@ -73,6 +79,12 @@ def cycle(site_cli, monkeypatch):
                     assert site_cli(*command.split()).code == 0
                 eventually(lambda: select_route(server, "rebuilt").basis.model_id == "2")
                 assert server.flush()
+                # Closures are the server role's to write, and a running server follows them.
+                lift = devices_of(select_route(server, "open", dry_run=True))[1]
+                assert site_cli("close", "--device", lift, "--from", show_time(OLD.end)).code == 0
+                assert lift not in devices_of(select_route(server, "closed", dry_run=True))
+                assert site_cli("open", "--device", lift, "--at", show_time(ALL.end - 1)).code == 0
+                assert lift in devices_of(select_route(server, "opened", dry_run=True))
             assert count(engine, "decision", "command_id = 'fed'") == 1
             assert count(engine, "bucket") == len(roll_up(ALL.events))
             for command in ("models rollback", "models prune", "status"):

@@ -9,8 +9,9 @@ from sqlalchemy import Connection
 
 from fabroute.jobs.cli.console import JsonFlag, database, print_json, say, warn
 from fabroute.jobs.moments import parse_time, show_time, to_micros
-from fabroute.jobs.plant.closures import ListedClosure, closures_at, describe_target, did_you_mean, listed
+from fabroute.jobs.plant.closures import ListedClosure, closures_at, describe_target, listed
 from fabroute.jobs.settings import load_settings
+from fabroute.jobs.wording import did_you_mean
 from fabroute.server.routing.records import MINUTE, SECOND
 from fabroute.storage.closures import Target, add_closure, end_closures, read_closures_from
 from fabroute.storage.connection.database import limit_lock_waits

@@ -99,6 +99,11 @@ def test_an_unknown_id_is_stored_with_a_warning(cli, typed, warning):
     assert cli("open", *typed).code == 0
 
 
+def test_any_car_closes_an_edge_that_names_none(cli, engine):
+    insert(engine, "edge", [DeclaredEdge("A", "B")])
+    assert cli("close", "A", "B", "--device", "CAR-9", "--json").json["problem"] is None
+
+
 def test_rows_that_a_feed_wrote_are_flagged_when_they_close_nothing(cli, engine):
     sql(
         engine,
