@@ -102,7 +102,6 @@ MODULES = {
     "server.routing.features.census": "server.routing.state.in_flight.census",
     "server.routing.features.forecast": "jobs.retired.first_come_forecast",
     "server.routing.features.history": "server.routing.features.recent_moves",
-    "server.routing.feeds": "server.routing.network.staleness",
     "server.routing.forest": "server.routing.prediction.forest",
     "server.routing.graph": "server.routing.network.graph",
     "server.routing.ledger": "server.routing.state.in_flight.ledger",
@@ -141,6 +140,10 @@ MODULES = {
 
 # By released module: the names that were renamed, or did not go with the rest of it.
 NAMES = {
+    "server.routing.feeds": {
+        "LONGEST_SILENCE": "server.routing.network.staleness:LONGEST_SILENCE",
+        "silence_limits": "server.routing.network.staleness:silence_limits",
+    },
     "server.routing.graph": {"build_graph": "server.routing.network.layout:build_graph"},
     "server.routing.reference": {"span_seconds": "server.routing.network.moves:span_seconds"},
     "server.routing.queue_terms": {
