@@ -18,7 +18,7 @@ _INPUTS = tuple(table.name for table in INPUT_TABLES)
 _EVERY_TABLE = ("alembic_version", *(table.name for table in metadata.sorted_tables))
 
 # For each kind of work: the rights, and the tables that they are needed on.
-RIGHTS = {
+RIGHTS: dict[str, dict[str, tuple[str, ...]]] = {
     "feed": {"SELECT, INSERT, UPDATE, DELETE, TRUNCATE": _INPUTS, "SELECT": ("alembic_version",)},
     "server": {
         "SELECT": _EVERY_TABLE,
