@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
@@ -27,26 +27,21 @@ _FLEET_FACTOR = 2.5
 _SPEED, _CURVE_SPEED, _SPACING = 2.0, 0.8, 3.0
 _STATIONS, _FLOWS = 24, 2000
 # Of the busiest node, with every vehicle on its shortest path.
-_UTILISATION = 0.72
+_UTILISATION = 0.68
 _BREAKDOWNS_PER_HOUR, _BREAKDOWN = 0.5, Duration(120, "lognormal", 0.6)
 
 
-def rail_fab(aisles: int = 4, bays: int = 6, seed: int = 0) -> Plant:
-    """Aisles crossed by bays, each running against its neighbours. A bay has a port between aisles."""
+def rail_fab(blocks: int = 8, seed: int = 0) -> Plant:
+    """A loop of two lanes. Each block has a load port on either lane, and then a crossover each way."""
     random = np.random.default_rng(seed)
     metres: dict[Edge, float] = {}
-
-    def lay(nodes: list[str], forward: bool, length: float) -> None:
-        for edge in pairwise(nodes if forward else nodes[::-1]):
-            metres[edge] = length * random.uniform(0.8, 1.2)
-
-    for aisle in range(aisles):
-        lay([f"J{aisle}-{bay}" for bay in range(bays)], aisle % 2 == 0, 24)
     ports = []
-    for bay in range(bays):
-        for aisle in range(aisles - 1):
-            ports.append(f"PORT{aisle}-{bay}")
-            lay([f"J{aisle}-{bay}", ports[-1], f"J{aisle + 1}-{bay}"], bay % 2 == 1, 15)
+    for block, lane in product(range(blocks), "AB"):
+        ports.append(f"PORT{block}{lane}")
+        metres[f"MERGE{block}{lane}", ports[-1]] = random.uniform(20, 28)
+        for onward in "AB":
+            length = random.uniform(10, 14) + 4 * (onward != lane)
+            metres[ports[-1], f"MERGE{(block + 1) % blocks}{onward}"] = length
     return over_rails(metres, {edge: length / _SPEED for edge, length in metres.items()}, ports, seed)
 
 
