@@ -24,7 +24,8 @@ _WITNESS_EVERY_SECONDS = 0.2
 _WITNESS_GRACE_SECONDS = 0.6
 
 # Every statement here reads index ranges, and a plan made while a table was empty must still do so.
-_PLANNING = {"enable_seqscan": "off", "jit": "off"}
+# It must also group by hashing, since it cannot tell a minute's range from three days'.
+_PLANNING = {"enable_seqscan": "off", "enable_sort": "off", "jit": "off"}
 SESSION = set_sql(
     _PLANNING | {"plan_cache_mode": "force_generic_plan", "default_transaction_isolation": "read committed"},
     local=False,

@@ -57,7 +57,7 @@ class Connector:
 
     def __init__(self) -> None:
         # What the last connection showed, which spares the next a wrong attempt.
-        self._learned: dict[str, str] = {}
+        self._learned: dict[str, Any] = {}
 
     def connect(self, arguments: dict[str, Any]) -> psycopg.Connection[Any]:
         connection = psycopg.connect(**(arguments | self._learned))

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import psycopg
-from sqlalchemy import Connection, text
 
 from fabroute.storage import schema
 from fabroute.storage.buckets import KINDS, buckets_sql
@@ -54,7 +53,6 @@ BRIEF_SPAN = 5 * 60 * 1_000_000
 _BRIEF_COMMANDS = 500
 # Past this many noted commands and minutes, reading everything again is quicker than listing them.
 _MOST_NOTED = 5000
-_COMMANDS_FOR_PAIRS = 20_000
 
 # A later call for the same time or an earlier one supersedes a call for good. Leaving those out keeps a
 # command that is asked about over and over from slowing every read.
@@ -261,17 +259,6 @@ def read_trials(link: BoundedConnection) -> Rows:
 def _listed(answer: bytes) -> Rows:
     rows: Rows = json.loads(answer or "[]")
     return rows
-
-
-def busiest_pairs(connection: Connection, until: int, most: int) -> list[tuple[str, str]]:
-    """The commonest origins and destinations among the newest commands before `until`."""
-    query = text(f"""
-        SELECT origin, destination FROM (
-            SELECT origin, destination FROM fabroute.transport_command
-            WHERE decided_at < fabroute.moment(:until) ORDER BY decided_at DESC LIMIT {_COMMANDS_FOR_PAIRS}
-        ) AS newest GROUP BY 1, 2 ORDER BY count(*) DESC, 1, 2 LIMIT :most
-    """)
-    return [(row[0], row[1]) for row in connection.execute(query, {"until": until, "most": most})]
 
 
 def require_schema(link: BoundedConnection) -> None:

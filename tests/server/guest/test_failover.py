@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import psycopg
+import pytest
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
 from fabroute.server.routing.records import MINUTE
@@ -24,6 +25,7 @@ def in_recovery(url):
         return connection.execute("SELECT pg_is_in_recovery()").fetchone()[0]
 
 
+@pytest.mark.system
 def test_the_server_finds_the_primary_and_follows_a_failover():
     with (
         own_postgres() as primary,
