@@ -1,6 +1,7 @@
 """Which model answers: none, a new one with no restart, and never a damaged one."""
 
 import gzip
+import re
 
 import grpc
 import pytest
@@ -51,7 +52,7 @@ def test_a_new_model_takes_over_with_no_gap_and_a_rollback_restores_the_answers(
 
 def from_a_newer_release():
     document = gzip.decompress(model_bytes())
-    return gzip.compress(document.replace(b'"format_version":1', b'"format_version":99', 1))
+    return gzip.compress(re.sub(rb'"format_version":\d+', b'"format_version":99', document, count=1))
 
 
 @pytest.mark.parametrize(
