@@ -60,10 +60,10 @@ def first_break(connection: Connection) -> int | None:
     query = f"""
         SELECT min(line) FROM (
             SELECT line, from_node, lag(to_node) OVER own AS last, lag(outcome) OVER own AS outcome,
-                seq - lag(seq) OVER own AS step
+                seq - lag(seq) OVER own = 1 AND completed_at >= lag(completed_at) OVER own AS is_next
             FROM (SELECT * FROM pg_temp.staged LIMIT {_SAMPLE}) AS first
             WINDOW own AS (PARTITION BY command_id ORDER BY seq)
-        ) AS paired WHERE step = 1 AND from_node <> last AND coalesce(outcome, 'completed') = 'completed'
+        ) AS paired WHERE is_next AND from_node <> last AND coalesce(outcome, 'completed') = 'completed'
     """
     line: int | None = connection.exec_driver_sql(query).scalar_one()
     return line
