@@ -138,8 +138,9 @@ class SheetLoad(ExitStack):
     def _store(self, connection: Connection, table: str, made: int) -> None:
         """The staged rows into their table."""
         options, reading = self._options, self._reading
-        kept = made - conflicts.unstage(connection, table, options.replace)
-        if kept < made:
+        kept = made
+        if conflicts.set_aside(connection, table, options.replace):
+            kept -= conflicts.count_set_aside(connection)
             with closing(conflicts.listed(connection)) as found:
                 self._reject(found)
         if reading.rejected >= reading.rows > 0:

@@ -41,12 +41,7 @@ class Conflict(NamedTuple):
 
 
 def set_aside(connection: Connection, table: str, replace: bool) -> bool:
-    """Whether `unstage` finds any row."""
-    return bool(unstage(connection, table, replace))
-
-
-def unstage(connection: Connection, table: str, replace: bool) -> int:
-    """Unstage the rows that contradict an earlier line or a stored row. Returns how many.
+    """Unstage the rows that contradict an earlier line or a stored row. Returns whether there are any.
 
     Other imports wait from here to the end of the transaction. The site's own writers do not.
     """
@@ -65,14 +60,15 @@ def unstage(connection: Connection, table: str, replace: bool) -> int:
         )
     if table in FEEDS and not replace:
         connection.exec_driver_sql(_lost_zeros(table))
-    count = connection.exec_driver_sql("SELECT count(DISTINCT line) FROM pg_temp.conflict").scalar_one()
-    if count:
-        gone = connection.exec_driver_sql(
-            "DELETE FROM pg_temp.staged WHERE line IN (SELECT line FROM pg_temp.conflict)"
-        )
-        # A line of readings is several rows.
-        return gone.rowcount if table == "telemetry_event" else int(count)
-    return 0
+    if not count_set_aside(connection):
+        return False
+    connection.exec_driver_sql("DELETE FROM pg_temp.staged WHERE line IN (SELECT line FROM pg_temp.conflict)")
+    return True
+
+
+def count_set_aside(connection: Connection) -> int:
+    """In staged rows. One line of readings may be several."""
+    return int(connection.exec_driver_sql("SELECT count(*) FROM pg_temp.conflict").scalar_one())
 
 
 def listed(connection: Connection) -> Generator[Conflict, None, None]:

@@ -17,6 +17,7 @@ from fabroute.jobs.importer.shapes.suggestions import (
     as_options,
     is_mostly_filled,
     offers_of,
+    other_ends,
     propose,
     repeats,
     stray_times,
@@ -47,10 +48,8 @@ class ShapeChoice:
         sources = self.sources[shape.name]
         if others and self._rank(others[0]) == self._rank(shape):
             return f"it could be {shape.name} or {others[0].name}"
-        if shape.name in LAYOUT and (strays := stray_times(self._left_over(shape))):
-            keys = [sources[key] for key in KEYS[shape.table] if key in sources]
-            if repeats(keys, self._samples) or self.nearest().shape.name not in LAYOUT:
-                return f"{shape.meaning} has no times, as {quoted(strays[0].name)} has"
+        if shape.name in LAYOUT and (doubt := self._is_more_than_a_list(shape)):
+            return doubt
         for name, rival in self.sources.items():
             is_log = name == "telemetry_event" or not rival.keys().isdisjoint(TIMES)
             if shape.is_table and is_log and len(rival) > len(sources):
@@ -106,6 +105,20 @@ class ShapeChoice:
         needs = unmet(shape, self._usable(shape.name), bool(self._others(shape)))
         added = self.proposal(shape.name).added
         return list(dict.fromkeys(next(filter(added.__contains__, need), need[0]) for need in needs))
+
+    def _is_more_than_a_list(self, shape: RowShape) -> str | None:
+        """A list needs so few columns that a log or a route master often has them too."""
+        sources, left = self.sources[shape.name], self._left_over(shape)
+        is_repeated = repeats([sources[key] for key in KEYS[shape.table] if key in sources], self._samples)
+        if (strays := stray_times(left)) and (is_repeated or self.nearest().shape.name not in LAYOUT):
+            return f"{shape.meaning} has no times, as {quoted(strays[0].name)} has"
+        if (
+            shape.name == "node"
+            and (ends := other_ends(left))
+            and (is_repeated or len(sources["node_id"]) > 1)
+        ):
+            return f"{shape.meaning} leads nowhere, as {quoted(ends[0].name)} does"
+        return None
 
     def _usable(self, name: str) -> Sources:
         """Less the columns whose values show that they are not yet what their names say."""

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from fabroute.jobs.importer.shapes.catalog import TIMES, OneOf, RowShape
 from fabroute.jobs.importer.shapes.mapping import OUR_COLUMNS, SiteMap, plain
 from fabroute.jobs.importer.shapes.samples import Look, Sample
+from fabroute.jobs.importer.times.two_cells import SHARE_OF_DAY
 
 # Our column, and the positions of the cells that make it.
 Sources = dict[str, tuple[int, ...]]
@@ -64,6 +65,8 @@ def place(shape: RowShape, names: Sequence[str], samples: Sequence[Sample], site
 
 def is_time_of_day(sample: Sample) -> bool:
     """Digits count, so ask only of a column that is meant to hold times."""
+    if any(map(SHARE_OF_DAY.fullmatch, sample.values)):
+        return True
     return Look.CLOCK in sample.look or (Look.WHOLE in sample.look and max(map(len, sample.values)) <= 6)
 
 

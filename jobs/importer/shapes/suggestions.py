@@ -127,10 +127,17 @@ def stray_times(offers: Iterable[Offer]) -> list[Offer]:
     ]
 
 
+def other_ends(offers: Iterable[Offer]) -> list[Offer]:
+    """Columns that name where a row leads."""
+    return [
+        offer for offer in offers if Look.NAME in offer.look and _name_worth(offer.name, "to_node") >= _LIKELY
+    ]
+
+
 def _bearing(shape: RowShape, sources: Sources, left: list[Offer], samples: Sequence[Sample]) -> float:
     """What the rows as a whole say for or against a shape."""
     if shape.name in LAYOUT:
-        return -2 * _CERTAIN * bool(stray_times(left))
+        return -2 * _CERTAIN * bool(stray_times(left) or (shape.name == "node" and other_ends(left)))
     if shape.table == "transport_command" and "command_id" in sources:
         return -4 * _CERTAIN if repeats([sources["command_id"]], samples) else 2 * _NUDGE
     return -_LIKELY * (shape.name == "closure")

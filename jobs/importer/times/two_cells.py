@@ -1,12 +1,18 @@
 """A date in one cell and a time of day in another."""
 
 import re
+from datetime import date as Day
+from datetime import timedelta
 
 # A workbook or a database gives a date a time of day, and a time of day a date.
 MIDNIGHT = re.compile(r"[T ]+(?:0?0:00(?::00(?:\.0+)?)?|12:00:00 AM)$")
 NO_DAY = re.compile(r"(?:1899-12-3[01]|1900-01-01|1970-01-01)[T ]")
 
 _CLOCK = re.compile(r"([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}))?")
+# A spreadsheet's cells, saved with no format.
+_SPREADSHEET_ZERO = Day(1899, 12, 30)
+_DAY_NUMBER = re.compile(r"[34][0-9]{4}(?:[.,]0+)?")
+SHARE_OF_DAY = re.compile(r"0[.,][0-9]+")
 # A timetable counts on past 24:00.
 _LATE = re.compile(r"(2[4-9]|3[0-9]|4[0-7]):")
 
@@ -16,6 +22,10 @@ def joined_time(date: str, clock: str, clock_digits: int) -> str:
     if not clock:
         return ""
     date, clock = MIDNIGHT.sub("", date), NO_DAY.sub("", clock)
+    if _DAY_NUMBER.fullmatch(date):
+        date = f"{_SPREADSHEET_ZERO + timedelta(days=int(date[:5]))}"
+    if SHARE_OF_DAY.fullmatch(clock):
+        clock = str(timedelta(seconds=min(round(float(clock.replace(",", ".")) * 86_400), 86_399)))
     if clock.isdigit() and len(clock) <= clock_digits:
         digits = clock.zfill(clock_digits).ljust(6, "0")
         clock = f"{digits[:2]}:{digits[2:4]}:{digits[4:]}"

@@ -44,6 +44,7 @@ _REMEMBERED = 20_000
 _MOST_NAMES = 20_000
 _MOST_COMMANDS = 2000
 _PLACEHOLDERS = PLACEHOLDER_MARKS | PLACEHOLDER_WORDS
+_IS_UP = {"up": True, "down": False}
 _ANY_CARRIER = ("all", "any")
 _PLAIN_ID = re.compile(r"[\w:/-]{1,64}", re.ASCII).fullmatch
 _PLAIN_PATH = re.compile(r"(?:[\w:/-]{1,64}(?<!-)>){1,1000}[\w:/-]{1,64}", re.ASCII).fullmatch
@@ -83,9 +84,7 @@ class RowReader:
             },
             "seconds": partial(read_seconds, mark=forms.decimal, unit=header.units.get("seconds") or 1),
             "enabled": self._read_enabled,
-            "crane_down": lambda value: (
-                float(read_flag(value)) if value.isalpha() else read_number(value, forms.decimal)
-            ),
+            "crane_down": partial(self._read_alarm, forms),
             "path": self._read_path,
             "carrier_types": lambda value: None if value.lower() in _ANY_CARRIER else self._read_path(value),
             **{column: partial(self._read_code, column) for column in OUR_CODES if header.table != "device"},
@@ -238,9 +237,15 @@ class RowReader:
 
     def _read_enabled(self, value: str) -> bool:
         try:
-            return read_flag(self._options.site_map.translate("enabled", value))
+            code = self._options.site_map.translate("enabled", value)
+            return _IS_UP[code.lower()] if code.lower() in _IS_UP else read_flag(code)
         except BadValue as error:
             raise BadValue(f"{error}. Say which with --map enabled:THEIRS=on or =off") from None
+
+    def _read_alarm(self, forms: Forms, value: str) -> float:
+        if value.lower() in _IS_UP:
+            return float(not _IS_UP[value.lower()])
+        return float(read_flag(value)) if value.isalpha() else read_number(value, forms.decimal)
 
     def _read_length(self, unit: float, forms: Forms, value: str) -> int:
         length = read_seconds(value, forms.decimal, unit) * SECOND

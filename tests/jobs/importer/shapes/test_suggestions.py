@@ -36,6 +36,10 @@ CASES = {
         {"from_node": "DEV_ID+PORT_ID", "to_node": "NEXT_DEV_ID+NEXT_PORT_ID", "enabled": "USE_YN"},
     ),
     "an on/off column is not passed over": (("from_node,to_node,mode", "A,B,OFF"), {"enabled": "mode"}),
+    "a route master is no list of ports": (
+        ("device,port,dst_dev,dst_port,state", "STK1,P1,STK1,P2,DOWN"),
+        {"from_node": "device+port", "to_node": "dst_dev+dst_port", "enabled": "state"},
+    ),
     "readings are no list of nodes": (
         ("node_id,SAMPLED,DEPTH", "A,@0,2", "A,@60,5"),
         {"observed_at": "SAMPLED", "waiting": "DEPTH"},
