@@ -58,7 +58,7 @@ class Proposal(NamedTuple):
 def suggest(theirs: Iterable[str], ours: Iterable[str]) -> dict[str, str]:
     """Pair each of our columns with the likeliest of their names, where any is likely."""
     offers = [Offer((place,), name, Look(0), Sample(())) for place, name in enumerate(theirs)]
-    return {column: offer.name for column, (offer, _) in _by_name(offers, list(ours), offers).items()}
+    return {column: offer.name for column, (offer, _) in pair_by_name(offers, list(ours), offers).items()}
 
 
 def as_options(pairs: dict[str, str]) -> str:
@@ -77,8 +77,10 @@ def offers_of(names: Sequence[str], samples: Sequence[Sample]) -> list[Offer]:
 def propose(shape: RowShape, placed: Sources, offers: Sequence[Offer], samples: Sequence[Sample]) -> Proposal:
     taken = {place for at in placed.values() for place in at}
     # One date may serve several times of day.
-    free = [offer for offer in offers if taken.isdisjoint(offer.at[Look.TIME in offer.look and -1 :])]
-    found = _by_name(free, [column for column in shape.columns if column not in placed], offers)
+    free = [
+        offer for offer in offers if taken.isdisjoint(offer.at[-1:] if Look.TIME in offer.look else offer.at)
+    ]
+    found = pair_by_name(free, [column for column in shape.columns if column not in placed], offers)
     _drop_needless(shape, placed, found)
     named = len(found)
 
@@ -89,16 +91,16 @@ def propose(shape: RowShape, placed: Sources, offers: Sequence[Offer], samples: 
         used = {at[-1] for at in sources().values()}
         return [offer for offer in free if offer.at[-1] not in used and offer.sample.values]
 
-    wanted = [
-        *unmet(shape, sources(), True),
-        *([("started_at", "duration")] * ("started_at" in shape.columns)),
-    ]
-    for need in wanted:
+    for need in unmet(shape, sources(), True):
         if need == ("command_id",):
             # The same rows load as legs, which need no id.
             continue
         if sources().keys().isdisjoint(need) and (offer := _by_values(need[0], left(), offers)):
             found[need[0]] = offer, _FITTING
+    # Where no name gave the end, none will give the start.
+    is_guessed = "completed_at" in found and found["completed_at"][1] == _FITTING
+    if is_guessed and "started_at" not in sources() and (offer := _by_values("started_at", left(), offers)):
+        found["started_at"] = offer, _FITTING
     lacking = list(dict.fromkeys(need[0] for need in unmet(shape, sources(), True)))
     score = _CERTAIN * len(placed) + sum(worth for _, worth in found.values()) - 2 * _CERTAIN * len(lacking)
     score += _bearing(shape, sources(), left(), samples)
@@ -159,7 +161,7 @@ def _drop_needless(shape: RowShape, placed: Sources, found: dict[str, tuple[Offe
         found.pop("to_node", None)
 
 
-def _by_name(
+def pair_by_name(
     free: Sequence[Offer], columns: Sequence[str], offers: Sequence[Offer]
 ) -> dict[str, tuple[Offer, float]]:
     ranked = [(_worth(offer, column, offers), column, offer) for column in columns for offer in free]
