@@ -128,9 +128,11 @@ def run(arguments: Sequence[str]) -> int:
 def main() -> None:
     # Unwinding on SIGTERM rolls transactions back and stops the embedded server.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    # Imports make many objects that last, and looking through them for garbage is much of a start.
+    # Imports make many objects that last, and looking through them for garbage is much of a start or an exit.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    sys.exit(run(sys.argv[1:]))
+    code = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(code)
 
 
 if __name__ == "__main__":

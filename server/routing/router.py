@@ -98,10 +98,17 @@ class Router:
         scores = iter(
             score_paths(self.model, self.policy, request, state, now, full, usable, paths) if usable else ()
         )
-        return [
+        found = [
             CandidateScore(route, *refusal) if refusal else next(scores)
             for route, refusal in zip(routes, refusals, strict=True)
         ]
+        if request.candidates:
+            return found
+        # A route of fabroute's own that meets a closure is worth showing only to say why there is no other.
+        current = tuple(request.current_route)
+        return [
+            score for score in found if score.status != Status.INFEASIBLE or score.path == current
+        ] or found
 
     def _candidates(
         self, request: Request, now: Situation | None, full: Flags | None, usual: bool = False
@@ -112,12 +119,10 @@ class Router:
             found = self._generator.usual_route(request, now)
         else:
             found = self._generator.candidates(request, now, full)
-        # The present route is always weighed. So is the static one, which shows what a way round is saving.
-        others = [tuple(request.current_route)]
-        if now and not usual and not request.visited:
-            others.append(self._generator.static_route(request))
-        others = [route for route in dict.fromkeys(others) if route and route not in found.routes]
-        return found.followed_by(self._given(others, request, now)) if others else found
+        current = tuple(request.current_route)
+        if current and current not in found.routes:
+            return found.followed_by(self._given([current], request, now))
+        return found
 
     def _given(
         self, routes: Sequence[Sequence[str]], request: Request, now: Situation | None

@@ -56,16 +56,17 @@ class Generator:
         tolls = self._policy.delay_to_others_weight * situation.due / self._reference.servers
         costs = situation.conditions.transfer * (1 + tolls)[self._graph.edge_device]
         costs = self._barring(costs + self._unforeseen, closed, full)
-        return self._set_of(self._best(request, costs, situation, self._policy.candidate_count))
-
-    def static_route(self, request: Request) -> tuple[str, ...]:
-        """The shortest on static weights, where the live search made the candidates. Empty for none."""
-        closed = request.closed
-        if self._policy.candidate_search != "diverse" or self._turns is not None:
-            return ()
-        if closed.nodes or closed.edges or closed.devices:
-            return ()
-        return self._kept_shortest(request.origin, request.destination, request.carrier_type)
+        count = self._policy.candidate_count
+        found = self._best(request, costs, situation, count)
+        # The static route is scored too, which shows what a way round is saving.
+        static = (
+            []
+            if self._turns is not None or count == 1
+            else self._kept_shortest(request.origin, request.destination)
+        )
+        if static and static not in found and np.isfinite(costs[static]).all():
+            found = [*found[: count - 1], static]
+        return self._set_of(found)
 
     def warm_up(self, situation: Situation) -> None:
         """For the kernels that few calls need."""
@@ -122,17 +123,13 @@ class Generator:
             lead += seconds(edges.item(row))
         return candidates._replace(paths=candidates.paths._replace(edges=edges))
 
-    def _shortest(self, origin: str, destination: str, carrier_type: str | None) -> tuple[str, ...]:
-        index, closed = (
-            self._graph.node_index,
-            self._screen.closed_edges(Request("", origin, destination, 0, carrier_type)),
-        )
+    def _shortest(self, origin: str, destination: str) -> list[int]:
+        index = self._graph.node_index
         if origin not in index or destination not in index:
-            return ()
-        path = self._network.shortest(
-            self._barring(self._as_logged, closed, None), index[origin], index[destination]
+            return []
+        return self._network.shortest(
+            self._barring(self._as_logged, None, None), index[origin], index[destination]
         )
-        return tuple(next(iter(self._set_of([path] if path else []).routes), ()))
 
     def _unhindered(self, origin: str, destination: str) -> list[list[int]]:
         return self._on_static_weights(Request("", origin, destination, 0), None, None)

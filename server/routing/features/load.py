@@ -74,8 +74,8 @@ _DEVICE_AT, _TERMS_AT = list(_ON_ARRIVAL).index("commands_at_device"), len(COLUM
 def fill_load(
     out: Matrix, at: int, paths: Paths, now: Situation, usual: UsualTimes, windows: Windows, priority: int
 ) -> None:
-    plant = now.conditions
-    _fill_arrival(out, at, *paths, plant, *now.forecast, now.due, priority)
+    plant, (visits, bounds, ends) = now.conditions, now.forecast
+    _fill_arrival(out, at, *paths, plant, visits, bounds, ends, now.due, priority)
     _fill_device(
         out, at + _DEVICE_AT, paths.edges, plant.edge_device, plant.servers, usual.device_busy,
         now.present, now.due, now.passed_over, now.oldest, now.recent_sums, now.latest_finishes,

@@ -59,7 +59,8 @@ def wait_for_repair(chance: float, seconds: float, lead: float) -> float:
 
 def long_repair(chances: Floats, seconds: Floats, leads: Floats) -> Floats:
     """The wait for it that one carrier in ten would exceed."""
-    return np.maximum(seconds * (np.sqrt(10 * chances) - 1) - leads, 0.0)
+    beyond: Floats = seconds * (np.sqrt(10 * chances) - 1) - leads
+    return beyond.clip(0)
 
 
 @compiled

@@ -121,7 +121,7 @@ def _same_ports(next_car: Ints, edge: int, other: int) -> bool:
     car = next_car[edge]
     while car != edge and car != other:
         car = next_car[car]
-    return car == other
+    return bool(car == other)
 
 
 @compiled
