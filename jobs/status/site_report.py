@@ -66,6 +66,7 @@ def site_status(engine: Engine, settings: Settings) -> SiteStatus:
     with engine.connect() as connection:
         status.model = active_model(connection)
     silence_limits = _check_model(status, engine)
+    _check_trial(status, engine)
     newest = newest_data(engine)
     with plant_log.snapshot(engine) as connection:
         now = database_time(connection)
@@ -79,9 +80,6 @@ def site_status(engine: Engine, settings: Settings) -> SiteStatus:
                 f"Triggers are missing or switched off on {', '.join(sorted(unwatched))}, so servers can "
                 "miss rows. Run `fabroute db upgrade`."
             )
-        had_trials = bool(trial_rows(connection))
-    if had_trials:
-        _check_trial(status, engine)
     zones = dict.fromkeys((settings.timezone, settings.schedule_timezone))
     status.data_problems += filter(None, map(zone_warning, zones))
     status.ok = not status.needs_attention
@@ -94,7 +92,7 @@ def _check_model(status: SiteStatus, engine: Engine) -> dict[str, int]:
         status.needs_attention.append("There is no active model. Load logs, then run `fabroute rebuild`.")
         return {}
     figures = status.model.figures
-    if "choice" in figures:
+    if figures.get("choice"):
         choice = Choice._make(figures["choice"][name] for name in Choice._fields)
         status.choice = choice._asdict() | {"sentence": choice.sentence}
     try:
@@ -109,6 +107,9 @@ def _check_model(status: SiteStatus, engine: Engine) -> dict[str, int]:
 
 
 def _check_trial(status: SiteStatus, engine: Engine) -> None:
+    with engine.connect() as connection:
+        if not trial_rows(connection):
+            return
     # Slow to import.
     from fabroute.jobs.trial.standing import ENDED, read_standing
 
@@ -144,7 +145,7 @@ def _check_feeds(
         )
         if stale:
             since = "is empty" if time is None else f"has no row since {show_time(time)}"
-            if time is not None and limit is not None and not is_stale(table, time + MINUTE, present, limit):
+            if time and limit and (heard or 0) < time and not is_stale(table, time, present, limit):
                 since = "has new rows, but they are recorded in the future or of no kind that is used"
             status.needs_attention.append(
                 f"{table} {since}, so calls get the stale-data fallback. Check the feed that writes it."
@@ -153,14 +154,14 @@ def _check_feeds(
 
 def _check_jobs(status: SiteStatus, connection: Connection, settings: Settings, now: datetime) -> None:
     status.jobs = {job: run for job in JOBS for run in recent_runs(connection, job, 1)}
-    schedule = settings.schedule
-    status.next_rebuild = rebuild_due_at(connection, schedule, now)
+    status.next_rebuild = rebuild_due_at(connection, settings.schedule, now)
     for job, run in status.jobs.items():
-        # Choosing a model by hand settles a bad rebuild, and switching retention off settles its failure.
+        # Choosing a model by hand settles a bad rebuild, and a job that no longer runs cannot recover.
         activated_at = status.model.activated_at if status.model else None
         settled = {
             "rebuild": activated_at is None or activated_at.timestamp() > run.started_at.timestamp(),
             "retention": settings.retention_days is None,
+            "trial_guard": status.trial is None,
         }.get(job, False)
         if run.outcome == RunOutcome.FAILED and not (settled and status.model):
             status.needs_attention.append(f"The last {job} failed. {run.detail}")

@@ -184,6 +184,14 @@ def test_a_bad_rebuild_needs_a_person_until_one_chooses_a_model(site, site_cli, 
     assert matters(site_cli) == ""
 
 
+def test_a_failed_guard_needs_nobody_once_its_trial_is_over(site, site_cli):
+    site_cli(*REPLAY)
+    finish_run(site, begin_run(site, "trial_guard"), RunOutcome.FAILED, "The reason.")
+    assert "The reason." in matters(site_cli)
+    site_cli("trial", "stop")
+    assert matters(site_cli) == ""
+
+
 def test_a_live_site_where_nothing_runs_the_jobs(site, site_cli):
     make_it_end(site, "0 s")
     site_cli("refresh")
