@@ -140,6 +140,8 @@ MODULES = {
 
 # By released module: the names that were renamed, or did not go with the rest of it.
 NAMES = {
+    "storage.live": {"busiest_pairs": "jobs.retired.prepared_candidates:busiest_pairs"},
+    "jobs.importer.suggestions": {"suggest": "jobs.retired.column_names:suggest"},
     "server.routing.feeds": {
         "LONGEST_SILENCE": "server.routing.network.staleness:LONGEST_SILENCE",
         "silence_limits": "server.routing.network.staleness:silence_limits",

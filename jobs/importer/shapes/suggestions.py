@@ -55,12 +55,6 @@ class Proposal(NamedTuple):
         return {column: offer.name for column, offer in sorted(self.added.items(), key=lambda one: one[1].at)}
 
 
-def suggest(theirs: Iterable[str], ours: Iterable[str]) -> dict[str, str]:
-    """Pair each of our columns with the likeliest of their names, where any is likely."""
-    offers = [Offer((place,), name, Look(0), Sample(())) for place, name in enumerate(theirs)]
-    return {column: offer.name for column, (offer, _) in pair_by_name(offers, list(ours), offers).items()}
-
-
 def as_options(pairs: dict[str, str]) -> str:
     return " ".join(f"--map {shlex.quote(f'{name}={column}')}" for column, name in pairs.items())
 
