@@ -73,9 +73,11 @@ def running(engine: Engine, settings: ServerSettings, trial_reader: str | None =
             serving_metrics(settings.metrics_listen, metrics, engine, advisor)
         )
         advisor.wait_until_ready()
-        web_url = page and stack.enter_context(
-            serving_page(page, engine, settings, Lookout(advisor), trial_reader)
-        )
+        web_url = None
+        if page:
+            web_url = stack.enter_context(
+                serving_page(page, engine, settings, Lookout(advisor), trial_reader)
+            )
 
         most_calls = settings.max_calls + _OTHER_CALLS
         threads = ThreadPoolExecutor(most_calls, thread_name_prefix="call")

@@ -10,8 +10,8 @@ import numpy as np
 
 from fabroute.jobs.moments import to_datetime, to_micros
 from fabroute.server.routing.compiled import Floats
+from fabroute.server.routing.network.groups import group_means
 from fabroute.server.routing.network.trips import Move
-from fabroute.server.routing.network.usual_times import group_means
 from fabroute.server.routing.records import HOUR, MINUTE
 
 MOST_DEVICES = 15

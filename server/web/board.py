@@ -157,7 +157,9 @@ class Board:
             "seen": "blind" not in sight,
             "map_id": self.plan and self.plan["map_id"],
             "model_id": sight["model_id"],
-            "devices": sight.get("devices", []),
+            "devices": [
+                dict(zip(sight["device_fields"], row, strict=True)) for row in sight.get("devices", ())
+            ],
             "closures": [self._closure(each, moment) for each in closures[:_MOST_CLOSURES]],
             "stale_feeds": feeds or [],
             "pulse": pulse,

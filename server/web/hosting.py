@@ -39,7 +39,8 @@ class PageAddress:
         except (OSError, UnicodeError) as error:
             raise FabrouteError(f"Cannot listen on {address}: no such host is known.") from error
         # Of a name's addresses IPv4 comes first, as a host may have IPv6 switched off.
-        self._family, *_, self._place = min(places, key=lambda place: place[0])
+        chosen = min(places, key=lambda place: place[0])
+        self._family, self._place = chosen[0], chosen[4]
         self.private = ipaddress.ip_address(self._place[0]).is_loopback
         self.token = settings.web_token.get_secret_value() if settings.web_token else None
         check_token(self.token, address, self.private)

@@ -8,11 +8,9 @@ from fabroute.server.live.advisor import Advisor
 from fabroute.server.live.mirror import MirroredPeriod
 from fabroute.server.routing.answer import Status
 from fabroute.server.routing.request import Request
-from fabroute.server.routing.state.overview import device_overview
+from fabroute.server.routing.state.overview import DeviceView, device_overview
 
 _DRY_RUN_SECONDS = 3
-# A smaller chance of being out is not worth an operator's glance.
-_LEAST_CHANCE = 0.05
 
 
 class Lookout:
@@ -77,11 +75,9 @@ def _look(period: MirroredPeriod) -> dict[str, Any]:
     moment, state = period.moment, period.state
     return {
         "moment": moment,
-        "devices": [
-            view._asdict()
-            for view in device_overview(period.loaded.model.reference, state, moment)
-            if view.present or view.bound >= 0.5 or view.out_chance >= _LEAST_CHANCE
-        ],
+        "devices": device_overview(period.loaded.model.reference, state, moment, busy_only=True),
+        # Rows with one heading are quicker to make here than a dictionary for each.
+        "device_fields": DeviceView._fields,
         "closures": [each for each in state.closures if each.ends_at is None or each.ends_at > moment],
         "stale_feeds": state.stale_feeds(moment),
     }

@@ -68,7 +68,7 @@ def _homes(place_of: Mapping[str, int], links: Sequence[Link]) -> dict[int, int]
         for place in (place_of[link.from_node], place_of[link.to_node]):
             served[link.device].add(place)
             devices[place].add(link.device)
-    homes = {}
+    homes: dict[int, int] = {}
     for places in served.values():
         ways_out = [place for place in places if len(devices[place]) > 1]
         if len(ways_out) == 1:

@@ -104,6 +104,6 @@ export function showAnswer(answer, {single, close}) {
         "tr", {className: "taken"}, stroke(), make("td", {}, steps(answer.taken)), make("td", {className: "number"}, "taken"),
       ),
     ),
-    note(answer.summary),
+    note(answer.command_id ? "The queues on the map are those of now, not of this decision's time." : answer.summary),
   );
 }

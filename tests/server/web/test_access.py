@@ -1,11 +1,18 @@
 import socket
+import ssl
+import subprocess
+from contextlib import closing
+from http.client import HTTPSConnection
+from urllib.parse import urlsplit
 
 import pytest
 
 from fabroute.server.running import running
 from fabroute.server.settings import ServerSettings
 from fabroute.server.web.access import denial
+from fabroute.server.web.hosting import PageAddress, serving_page
 from tests.server.web.visiting import TOKEN
+from tests.tools import need
 
 BEARER = {"authorization": f"Bearer {TOKEN}"}
 
@@ -62,3 +69,21 @@ def test_a_port_in_use_is_named(cli):
         )
 
     assert finished.code == 1 and "already in use" in finished.err
+
+
+@pytest.mark.system
+def test_the_page_can_be_served_over_tls(engine, tmp_path):
+    pair = [str(tmp_path / name) for name in ("server.pem", "server.key")]
+    made = "req -x509 -newkey rsa:2048 -nodes -subj /CN=page -addext subjectAltName=IP:127.0.0.1"
+    subprocess.run([need("openssl"), *made.split(), "-out", pair[0], "-keyout", pair[1]], check=True)
+    settings = ServerSettings(web_token=TOKEN)
+    # As it would be beyond loopback, where no test listens.
+    address = PageAddress("127.0.0.1:0", settings)
+    address.tls, trust = pair, ssl.create_default_context(cafile=pair[0])
+
+    with (
+        serving_page(address, engine, settings, lambda question: None, None) as url,
+        closing(HTTPSConnection(urlsplit(url).netloc, timeout=120, context=trust)) as connection,
+    ):
+        connection.request("GET", "/api/map", headers=BEARER)
+        assert url.startswith("https://") and connection.getresponse().status == 200
