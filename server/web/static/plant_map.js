@@ -164,7 +164,8 @@ class PlantMap {
         ...at(marks), mode: "markers+text", hoverinfo: "text", name: "marks",
         customdata: marks.map((mark) => mark.pick),
         hovertext: marks.map((mark) => hover([...mark.hover, about.get(String(mark.at))])),
-        text: marks.map((mark) => PlantMap.text(mark.inside ?? "")),
+        // Plotly drops an empty text's element, and does not bring it back when the text returns.
+        text: marks.map((mark) => PlantMap.text(mark.inside || "\u00a0")),
         textfont: {size: 11, weight: 700, color: marks.map((mark) => mark.ink ?? "#fff")},
         marker: {
           symbol: marks.map((mark) => mark.symbol ?? "circle"),

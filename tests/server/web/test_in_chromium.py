@@ -17,6 +17,12 @@ from tests.tools import missing, need
 
 pytestmark = pytest.mark.system
 
+_SIGNS_LOST = """() => {
+    const map = document.getElementById("map"), isSign = (text) => /^[0-9!?×AB]+$/.test(text);
+    const drawn = [...map.querySelectorAll("g.textpoint text")].map((each) => each.textContent);
+    return map.data.find(({name}) => name === "marks").text.filter(isSign).length - drawn.filter(isSign).length;
+}"""
+
 
 @pytest.fixture(scope="module")
 def browser():
@@ -105,6 +111,7 @@ def test_the_map_keeps_its_view_while_a_stoppage_appears_on_it(browser, watched)
         shows(page, "#troubles", "LIFT-A is believed stopped")
         shows(page, "#map text", "LIFT-A stopped")
         assert page.evaluate(span) == dragged != whole
+        assert page.evaluate(_SIGNS_LOST) == 0
 
 
 def test_a_token_a_trial_and_a_server_that_goes_away(browser, plant_url, cli, monkeypatch):
