@@ -20,7 +20,8 @@ pytestmark = pytest.mark.system
 _SIGNS_LOST = """() => {
     const map = document.getElementById("map"), isSign = (text) => /^[0-9!?×AB]+$/.test(text);
     const drawn = [...map.querySelectorAll("g.textpoint text")].map((each) => each.textContent);
-    return map.data.find(({name}) => name === "marks").text.filter(isSign).length - drawn.filter(isSign).length;
+    const marks = map.data.find(({name}) => name === "marks");
+    return marks.text.filter(isSign).length - drawn.filter(isSign).length;
 }"""
 
 
