@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from fabroute.server.routing.answer import CandidateScore, Status
+from fabroute.server.routing.candidates.tolls import tolls
 from fabroute.server.routing.compiled import Flags, Floats, Matrix
 from fabroute.server.routing.explanation import explain
 from fabroute.server.routing.model import Model
 from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.prediction.delivery_promises import recent_delays
-from fabroute.server.routing.prediction.queue_terms import CLOSURE, STOPPAGE, column
+from fabroute.server.routing.prediction.queue_terms import CLOSURE, FORECAST, STOPPAGE, column
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.settings import PolicySettings
@@ -59,13 +60,7 @@ def score_paths(
     spreads = _spreads(model, paths, queue - closure - repair, transfer, np.hypot(repair, doubt))
 
     support = features[:, index["dynamic_support"]]
-    delays = policy.delay_to_others_weight * transfer * features[:, index["held_up_per_server"]]
-    if request.alternatives:
-        # Carriers that end at one node hold each other up there, whichever devices bring them.
-        last = paths.bounds[1:] - 1
-        delays[last] += (
-            policy.delay_to_others_weight * transfer[last] * now.bound_for[graph.edge_to[edges[last]]]
-        )
+    delays = _delays_to_others(model, policy, request, now, paths, features, transfer)
     through_full = np.zeros(len(edges)) if full is None else full[graph.edge_to[edges]]
     too_long = closure > policy.longest_closure_wait_minutes * 60
     sums = np.add.reduceat(
@@ -118,6 +113,34 @@ def score_paths(
                 )
             )
     return scores
+
+
+def _delays_to_others(
+    model: Model,
+    policy: PolicySettings,
+    request: Request,
+    now: Situation,
+    paths: Paths,
+    features: Matrix,
+    transfer: Floats,
+) -> Floats:
+    """A carrier owes nothing to those that the device would let it pass: the site has ranked them lower."""
+    index, weight = model.encoder.column_index, policy.delay_to_others_weight
+    held_up, due = (
+        column(features, index, "held_up_per_server"),
+        column(features, index, "commands_per_server"),
+    )
+    moving, waiting = tolls(weight, held_up, column(features, index, "usual_utilisation"))
+    delays: Floats = moving * transfer + waiting * column(features, index, FORECAST) * held_up / due.clip(
+        1e-9
+    )
+    if request.alternatives:
+        # Carriers that end at one node hold each other up there, whichever devices bring them.
+        last = paths.bounds[1:] - 1
+        delays[last] += (
+            weight * transfer[last] * now.bound_for[model.reference.graph.edge_to[paths.edges[last]]]
+        )
+    return delays
 
 
 def _promises(

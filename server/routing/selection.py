@@ -10,6 +10,8 @@ from fabroute.server.routing.settings import PolicySettings
 
 # A route that saves this many standard deviations is the quicker two times in three.
 _TWO_TO_ONE = 0.43
+# A missed deadline is priced, not shunned at any cost, or the others that a detour holds up miss theirs.
+_TRIPS_A_MISS_COSTS = 3
 # Where some route is within the tolerance, then where none is.
 _STRICT_REASONS = (
     "It is the quickest route within the risk tolerance.",
@@ -52,9 +54,10 @@ def choose(candidates: Sequence[CandidateScore], request: Request, policy: Polic
     if policy.reroute_margin and cost(current) - cost(chosen) < needed:
         chosen, detail = current, "The present route is kept: no other is clearly better."
     if balanced and request.deadline is not None:
-        surest = min(scored, key=lambda candidate: (candidate.miss_probability, cost(candidate)))
+        miss = _TRIPS_A_MISS_COSTS * cheapest.total_seconds
+        surest = min(scored, key=lambda candidate: cost(candidate) + miss * (candidate.miss_probability or 0.0))
         if (chosen.miss_probability or 0.0) - (surest.miss_probability or 0.0) > policy.deadline_margin:
-            chosen, detail = surest, "It is clearly the most likely to meet the deadline."
+            chosen, detail = surest, "It is clearly more likely to meet the deadline, and worth its cost."
     if fewest_full or shunned_some:
         detail += (
             " Every way meets a full node."

@@ -105,10 +105,10 @@ class PolicySettings(BaseModel):
         0, ge=0, le=1, description="Least mean share of nodes around a candidate with recent telemetry."
     )
     cost_margin: float = Field(
-        0.03, ge=0, description="How much dearer than the best a safer route may be, under the balanced rule."
+        0.01, ge=0, description="How much dearer than the best a safer route may be, under the balanced rule."
     )
     delay_to_others_weight: float = Field(
-        0.15, ge=0, description="Weight of the delay that a route causes other carriers."
+        0.3, ge=0, description="Weight of the delay that a route causes other carriers."
     )
     reroute_margin: float = Field(
         0.05,

@@ -8,6 +8,7 @@ import numpy as np
 from fabroute.server.routing.candidates.k_shortest import k_shortest
 from fabroute.server.routing.candidates.screening import CandidateSet, Screen
 from fabroute.server.routing.candidates.search import Network
+from fabroute.server.routing.candidates.tolls import tolls
 from fabroute.server.routing.compiled import Flags, Floats
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.request import Request
@@ -53,11 +54,16 @@ class Generator:
             if closed is None and shut is None and full is None and not request.alternatives:
                 return self._set_of(self._kept(request.origin, request.destination))
             return self._set_of(self._on_static_weights(request, _either(closed, shut), full))
-        tolls = self._policy.delay_to_others_weight * situation.due / self._reference.servers
-        costs = situation.conditions.transfer * (1 + tolls)[self._graph.edge_device]
+        servers = self._reference.servers
+        moving, waiting = tolls(
+            self._policy.delay_to_others_weight,
+            situation.due / servers,
+            self._reference.usual.device_busy / servers,
+        )
+        costs = situation.conditions.transfer * (1 + moving)[self._graph.edge_device]
         costs = self._barring(costs + self._unforeseen, closed, full)
         count = self._policy.candidate_count
-        found = self._best(request, costs, situation, count)
+        found = self._best(request, costs, situation, count, waiting)
         # The static route is scored too, which shows what a way round is saving.
         static = (
             []
@@ -153,12 +159,20 @@ class Generator:
             policy.max_detour,
         )
 
-    def _best(self, request: Request, costs: Floats, situation: Situation, count: int) -> list[list[int]]:
+    def _best(
+        self,
+        request: Request,
+        costs: Floats,
+        situation: Situation,
+        count: int,
+        wait_tolls: Floats | None = None,
+    ) -> list[list[int]]:
         origin = self._graph.node_index.get(request.origin)
         if origin is None:
             return []
+        wait_tolls = np.zeros(len(self._graph.devices)) if wait_tolls is None else wait_tolls
         return self._network.best_routes(
-            costs, self._ends(request), origin, situation.conditions, situation.forecast,
+            costs, wait_tolls, self._ends(request), origin, situation.conditions, situation.forecast,
             self._reference.priority_of(request.priority), self._longest_closure, count,
             self._policy.max_detour,
         )  # fmt: skip

@@ -50,6 +50,7 @@ class Network:
     def best_routes(
         self,
         costs: Floats,
+        wait_tolls: Floats,
         ends: Floats,
         origin: int,
         plant: Conditions,
@@ -61,13 +62,14 @@ class Network:
     ) -> list[list[int]]:
         """The cheapest route, then others by other devices that cost at most `detour` times as much.
 
-        `costs` leave out the forecast waits. `ends` has each node's cost of ending there, which is not
+        `costs` leave out the forecast waits, which each device's toll makes dearer.
+        `ends` has each node's cost of ending there, which is not
         negative.
         """
         left, _ = _costs_to_go(costs, ends, origin, self._from, self._relay, *self._entering, False)
         leaving, bounds = self._leaving
         edges, route_bounds = _routes(
-            costs, ends, left, leaving[bounds[origin] : bounds[origin + 1]], *self._states,
+            costs, wait_tolls, ends, left, leaving[bounds[origin] : bounds[origin + 1]], *self._states,
             self._from, self._to, self._relay, plant, *forecast, priority, longest_closure, count, detour,
         )  # fmt: skip
         flat = edges.tolist()
@@ -114,6 +116,7 @@ def _costs_to_go(
 @compiled
 def _routes(
     costs: Floats,
+    wait_tolls: Floats,
     ends: Floats,
     left: Floats,
     seeds: Ints,
@@ -167,19 +170,20 @@ def _routes(
                         continue
                     if node == edge_from[seeds[0]] or plainly + costs[edge] + left[node] > limit:
                         continue
-                    wait, first, end = 0.0, visit_bounds[device], visit_ends[device]
+                    wait, price, first, end = 0.0, 0.0, visit_bounds[device], visit_ends[device]
                     if (
                         first < end
                         or out_chance[device] > 0
                         or closure_bounds[edge] < closure_bounds[edge + 1]
                     ):
-                        closure, wait = waits_on_arrival(plant, visits, first, end, edge, now, priority)
-                        wait += closure if closure <= longest_closure else np.inf
-                    if cost + wait < reached[after]:
-                        reached[after], plain[after] = cost + wait, plainly + costs[edge] + wait
+                        closure, queue = waits_on_arrival(plant, visits, first, end, edge, now, priority)
+                        wait = queue + (closure if closure <= longest_closure else np.inf)
+                        price = wait + queue * wait_tolls[device]
+                    if cost + price < reached[after]:
+                        reached[after], plain[after] = cost + price, plainly + costs[edge] + price
                         clock[after] = now + wait + delay[device] + transfer[edge]
                         came_by[after], came_from[after] = edge, state
-                        size = push(keys, items, size, cost + wait + left[node], after)
+                        size = push(keys, items, size, cost + price + left[node], after)
             while size and settled[items[0]]:
                 size = drop_first(keys, items, size)
             if not size or keys[0] >= best_cost:

@@ -46,9 +46,9 @@ def test_the_strict_rule(candidates, expected):
 @pytest.mark.parametrize(
     ("candidates", "expected"),
     [
-        ([via("a", 100, 0.2), via("b", 102.9, 0.01)], ("b", WITHIN)),
-        ([via("a", 100, 0.2), via("b", 103.1, 0.01)], ("a", OVER)),
-        ([via("a", 100, 0.3), via("b", 102, 0.2), via("c", 200, 0.0)], ("b", OVER)),
+        ([via("a", 100, 0.2), via("b", 100.9, 0.01)], ("b", WITHIN)),
+        ([via("a", 100, 0.2), via("b", 101.1, 0.01)], ("a", OVER)),
+        ([via("a", 100, 0.3), via("b", 100.5, 0.2), via("c", 200, 0.0)], ("b", OVER)),
         ([via("a", 100, 0.0, others=20), via("b", 110, 0.0)], ("b", WITHIN)),
     ],
     ids=["safety is cheap", "safety is dear", "least risky of the cheap", "others count"],
@@ -58,7 +58,7 @@ def test_the_balanced_rule(candidates, expected):
 
 
 def test_a_request_may_set_its_own_tolerance_even_to_zero():
-    candidates = [via("a", 100, 0.4), via("b", 101, 0.01)]
+    candidates = [via("a", 100, 0.4), via("b", 100.5, 0.01)]
     assert pick(candidates, risk_tolerance=0.5) == ("a", WITHIN)
     assert pick(candidates, risk_tolerance=0.0) == ("b", OVER)
 
@@ -82,3 +82,8 @@ def test_time_is_given_up_for_a_clearly_better_chance_at_a_deadline(miss, expect
     candidates = [via("quick", 100, 0.0, miss=0.3), via("sure", 120, 0.0, miss=miss)]
     assert pick(candidates, deadline=1)[0] == expected
     assert pick(candidates, deadline=1, rule="strict")[0] == "quick"
+
+
+def test_a_better_chance_at_a_deadline_is_not_bought_at_any_cost_to_others():
+    candidates = [via("quick", 100, 0.0, miss=0.3), via("sure", 120, 0.0, others=100, miss=0.1)]
+    assert pick(candidates, deadline=1)[0] == "quick"
