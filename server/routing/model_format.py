@@ -55,7 +55,9 @@ PARTS = {
     "Projection": _part(Projection, "mean deviation weights"),
     "Fitted": _part(Fitted, "boosters queue_terms calibration corrections"),
     "QueueTerms": _part(OutsideTerms, "slope longest_forecast stoppage_weight transfer_base"),
-    "Reliability": _part(Reliability, "outages_per_second mean_outage_seconds stray_share abort_share"),
+    "Reliability": _part(
+        Reliability, "outages_per_second mean_outage_seconds stray_share abort_share outage_seconds"
+    ),
     "ServiceOrder": _part(ServiceOrder, "by_priority reordering_seconds usual_priority"),
     "OnwardMoves": _part(OnwardMoves, "edge chance ends"),
     "Choice": _part(Choice, "declared seen never_seen share_with_alternative"),

@@ -55,7 +55,9 @@ def choose(candidates: Sequence[CandidateScore], request: Request, policy: Polic
         chosen, detail = current, "The present route is kept: no other is clearly better."
     if balanced and request.deadline is not None:
         miss = _TRIPS_A_MISS_COSTS * cheapest.total_seconds
-        surest = min(scored, key=lambda candidate: cost(candidate) + miss * (candidate.miss_probability or 0.0))
+        surest = min(
+            scored, key=lambda candidate: cost(candidate) + miss * (candidate.miss_probability or 0.0)
+        )
         if (chosen.miss_probability or 0.0) - (surest.miss_probability or 0.0) > policy.deadline_margin:
             chosen, detail = surest, "It is clearly more likely to meet the deadline, and worth its cost."
     if fewest_full or shunned_some:

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from fabroute.server.routing.compiled import Matrix
-from fabroute.server.routing.features import context, load, recent_moves
+from fabroute.server.routing.features import context, junctions, load, recent_moves
 from fabroute.server.routing.features.attributes import Attributes
 from fabroute.server.routing.features.columns import FORMER_NAMES
 from fabroute.server.routing.features.neighbourhood import Neighbourhoods, Projection
@@ -47,6 +47,7 @@ class Encoder:
             recent_moves.COLUMNS,
             self._neighbourhoods.columns,
             load.COLUMNS,
+            junctions.COLUMNS,
         )
         self._starts = tuple(accumulate(map(len, parts[:-1]), initial=0))
         self.columns = tuple(column for part in parts for column in part)
@@ -78,13 +79,17 @@ class Encoder:
         situation = situation or situation_at(reference, state, moment, owner_of(asker.command_id), usual)
         windows = state.telemetry.windows(moment)
         out = np.zeros((len(paths.edges), len(self.columns)), np.float32)
-        attributes_at, structural_at, context_at, history_at, graph_at, load_at = self._starts
+        attributes_at, structural_at, context_at, history_at, graph_at, load_at, nodes_at = self._starts
         self._attributes.fill(out, attributes_at, paths, usual, moment, asker.carrier_type, asker.priority)
         self._structural.fill(out, structural_at, paths)
         context.fill(out, context_at, paths, graph, windows)
         recent_moves.fill(out, history_at, paths.edges, len(graph.edges), state.ledger.finishes.rows, moment)
         self._neighbourhoods.fill(out, graph_at, paths.edges, windows, self.projection, usual.edge_count)
         load.fill_load(out, load_at, paths, situation, usual, windows, reference.priority_of(asker.priority))
+        junctions.fill_junctions(
+            out, nodes_at, paths.edges, self.column_index["lead_time"], *situation.routes_left,
+            graph.edge_from, graph.edge_to, situation.conditions.transfer, len(graph.nodes),
+        )  # fmt: skip
         return out
 
     def columns_of(self, settings: MethodSettings) -> list[int]:

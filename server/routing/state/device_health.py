@@ -10,7 +10,8 @@ its having changed state: Shiryaev's statistic ("On optimum methods in quickest 
   so one overdue carrier says little, and three say much.
 - An alarm, or a run of aborted moves too long for chance, says that an outage began.
 
-The rates come from the site's log: see `habits.reliability`.
+The rates, and the lengths from which the time left is read, come from the site's log: see
+`habits.reliability`.
 """
 
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fabroute.server.routing.compiled import Floats, Ints, compiled
-from fabroute.server.routing.network.habits.reliability import LONGEST_OUTAGE_SECONDS
+from fabroute.server.routing.network.habits.reliability import LONGEST_OUTAGE_SECONDS, Reliability
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.state.in_flight.ledger import ABORT_DEVICE, COUNTS_FROM, FINISHED_AT
 from fabroute.server.routing.state.readings import CLEARED, RAISED, REPEATED
@@ -27,6 +28,7 @@ from fabroute.server.routing.state.readings import CLEARED, RAISED, REPEATED
 _SILENT_REPAIR = 0.3
 # A chance this small is the background that every device has, and that the learned waits already hold.
 _NEGLIGIBLE = 0.05
+_PRIOR_SECONDS = Reliability().mean_outage_seconds
 # The columns of `Health.evidence`. Times are seconds before the moment, and -1 is none.
 OVERDUE, QUIET_FOR, ABORTS, ALARM_AGE = range(4)
 
@@ -78,6 +80,7 @@ def assess(
     rate: float,
     mean: float,
     abort_share: float,
+    lengths: Floats,
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """The fields of Health, and the chance that each waiting carrier is really there.
 
@@ -148,7 +151,7 @@ def assess(
         if out > _NEGLIGIBLE * (out + sound):
             chance[device] = out / (out + sound)
             lasted = ((1 - began) * out_age[device] + began * still_on * first_sign[device]) / out
-            seconds[device] = mean + min(lasted, LONGEST_OUTAGE_SECONDS)
+            seconds[device] = _time_left(lasted, lengths)
 
     for carrier in range(len(waiting_at)):
         device = waiting_at[carrier]
@@ -163,3 +166,13 @@ def assess(
 def _began_between(youngest: float, oldest: float, rate: float, mean: float) -> float:
     """The prior chance of an outage that is still on, and whose age is between these."""
     return rate * mean * (mean / (mean + youngest) - mean / (mean + oldest))
+
+
+@compiled
+def _time_left(lasted: float, lengths: Floats) -> float:
+    """The mean of what the site's outages had left at that age. The prior counts as one more."""
+    total, count = _PRIOR_SECONDS + min(lasted, LONGEST_OUTAGE_SECONDS), 1
+    for length in lengths:
+        if length > lasted:
+            total, count = total + length - lasted, count + 1
+    return total / count

@@ -3,12 +3,16 @@ picture."""
 
 from typing import NamedTuple
 
+import numpy as np
+
 from fabroute.server.routing.compiled import Floats, Ints
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.usual_times import UsualTimes
+from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.state.device_health import Health, assess
 from fabroute.server.routing.state.in_flight import census, waiting
 from fabroute.server.routing.state.in_flight.forecast import Conditions, Forecast, play_queues
+from fabroute.server.routing.state.in_flight.ledger import SINCE
 from fabroute.server.routing.state.live_transfers import revised_transfers
 from fabroute.server.routing.state.plant_state import PlantState
 
@@ -27,6 +31,8 @@ class Situation(NamedTuple):
     latest_finishes: Ints
     # For each node: the carriers that will end there.
     bound_for: Ints
+    # The open commands' edges to come, their bounds, and when each reached its first, in seconds from now.
+    routes_left: tuple[Ints, Ints, Floats]
 
 
 def situation_at(
@@ -60,6 +66,7 @@ def situation_at(
     *health, really_there = assess(
         *owed, last_finish, state.readings.at(moment).alarms, ledger.aborts.rows, moment, horizon, lag,
         reliability.outages_per_second, reliability.mean_outage_seconds, reliability.abort_share,
+        reliability.outage_seconds,
     )  # fmt: skip
     real = really_there >= 0.5
     conditions = Conditions(
@@ -82,4 +89,5 @@ def situation_at(
         sums,
         latest,
         bound_for,
+        (*routes, np.where(real, (steps[current, SINCE] - moment) / SECOND, np.inf)),
     )

@@ -63,7 +63,15 @@ class Oracle:
         for position, edge in enumerate(pairwise(path)):
             load = self._load(edge, lead)
             place = {"edges_before": position, "edges_after": len(path) - 2 - position}
-            yield shared | place | self._edge(edge) | self._history(edge) | self._graph_block(edge) | load
+            yield (
+                shared
+                | place
+                | self._junction(edge, lead)
+                | self._edge(edge)
+                | self._history(edge)
+                | self._graph_block(edge)
+                | load
+            )
             lead += load["forecast_wait"] + self.usual.device_delay[self.device[edge]] + self.transfer[edge]
 
     def _codes(self, prefix, node):
@@ -273,6 +281,20 @@ class Oracle:
             if later:
                 due.append((lanes[-1], later))
         return visits
+
+    def _junction(self, edge, lead):
+        own, found = self.transfer[edge], dict.fromkeys(("stops_before", "stops", "passes", "leavers"), 0.0)
+        for clock, edges in self.open:
+            for other in edges:
+                clock = max(0, clock + self.transfer[other])
+                if other == edges[0] and other[0] == edge[1]:
+                    found["leavers"] += math.exp(-max(0, lead - clock) / self.transfer[other])
+                if other[1] == edge[1]:
+                    found["stops" if other == edges[-1] else "passes"] += math.exp(
+                        -(((clock - lead) / own - 1) ** 2)
+                    )
+                    found["stops_before"] += (other == edges[-1]) * math.exp(-(((clock - lead) / own) ** 2))
+        return {f"node_{name}": value for name, value in found.items()}
 
     def _reports_on(self, event):
         leaving = [edge for edge in self.graph.edges if edge[0] == event.node_id]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Flags
+from fabroute.server.routing.compiled import Flags, Floats
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.moves import Moves, silences
 from fabroute.server.routing.network.trips import Trip
@@ -16,6 +16,7 @@ from fabroute.server.routing.records import HOUR, SECOND, Log, known_from
 
 # Nobody can say how long a repair will take past this, so no outage counts for more.
 LONGEST_OUTAGE_SECONDS = 3600.0
+_KEPT_LENGTHS = 100
 # Commands this new may simply be under way.
 _SETTLED_AFTER = HOUR
 # A carrier id that this share of its commands have while another is under way is a placeholder.
@@ -31,6 +32,8 @@ class Reliability(NamedTuple):
     stray_share: float = 0.002
     # The chance that a sound device aborts a move.
     abort_share: float = 0.01
+    # The lengths of the outages seen, or evenly spaced ones among many.
+    outage_seconds: Floats = np.zeros(0)
 
 
 def learn_reliability(
@@ -54,6 +57,7 @@ def learn_reliability(
         float(mean),
         float((strays + 1) / (len(parked) + strays + 1 / prior.stray_share)),
         (aborts + 1) / (len(parked) + aborts + 1 / prior.abort_share),
+        np.sort(lengths)[:: -(len(lengths) // _KEPT_LENGTHS + 1)].copy(),
     )
 
 

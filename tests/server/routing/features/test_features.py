@@ -81,6 +81,7 @@ def test_training_rows_differ_from_served_ones_only_through_their_fold_statistic
     stems = (
         "usual_",
         "expected_transfer",
+        "node_",
         "forecast_",
         "work_",
         "lead_time",

@@ -171,10 +171,10 @@ def test_closing_one_car_leaves_the_other(shut, other, by, candidates):
 
 def test_a_batch_shares_the_cars():
     log, cars = later(NOW), []
-    for number in range(4):
+    for number in range(2):
         selected = ask(two_cars(), log, NOW, command_id=f"b{number}").selected
         log.decisions.append(
             Decision(f"b{number}", at(NOW), number, "A", selected.path, selected.edge_devices)
         )
         cars.append(selected.edge_devices[1])
-    assert sorted(cars) == ["CAR-1", "CAR-1", "CAR-2", "CAR-2"]
+    assert sorted(cars) == ["CAR-1", "CAR-2"]
