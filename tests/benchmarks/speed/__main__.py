@@ -31,12 +31,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m tests.benchmarks.speed", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)} (default: all)")
     parser.add_argument("--data", type=Path, help="a folder of logs to import (default: a made-up plant)")
+    parser.add_argument("--layout", type=Path, help="a folder with the route master of --data")
     parser.add_argument("--rail-layout", type=Path, help="a CSV of from_node, to_node, curve and length_mm")
     parser.add_argument("--calls", type=int, default=100_000, help="of the part `load` (default: 100000)")
     given = parser.parse_args()
     if unknown := set(given.parts) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
-    for path in (given.data, given.rail_layout):
+    for path in (given.data, given.layout, given.rail_layout):
         if path and not path.exists():
             parser.error(f"{path} does not exist")
 
@@ -45,7 +46,7 @@ def main() -> None:
         with ExitStack() as stack:
             folder = stack.enter_context(tempfile.TemporaryDirectory())
             databases = Databases(stack.enter_context(EmbeddedServer(Path(folder))).url)
-            sites = Sites(databases, stack, given.data, given.rail_layout, given.calls)
+            sites = Sites(databases, stack, given.data, given.rail_layout, given.calls, given.layout)
             for name in (name for name in PARTS if name in (given.parts or PARTS)):
                 note(f"Part: {name}")
                 shown = len(results.targets)

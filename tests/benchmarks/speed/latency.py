@@ -31,9 +31,9 @@ def latency(sites: Sites, results: Results) -> None:
     bare, most, fullest = milliseconds(floor), max(day.candidates), day.fullest()
     results.add("Python gRPC echo, p50", f"{bare:.2f} ms")
     for measure, taken, limit in (
-        (f"SelectRoute p50 ({day.shape()})", milliseconds(day.seconds), 10),
-        (f"p50 of the {len(fullest):,} calls with {most} candidates", milliseconds(fullest), 10),
-        ("SelectRoute p99", milliseconds(day.seconds, 99), 40),
+        (f"SelectRoute p50 ({day.shape()})", milliseconds(day.seconds), 4),
+        (f"p50 of the {len(fullest):,} calls with {most} candidates", milliseconds(fullest), 4),
+        ("SelectRoute p99", milliseconds(day.seconds, 99), 10),
     ):
         result = f"{taken:.2f} ms, {taken / bare:.1f}× the echo"
         results.add(measure, result, f"at most {limit}×", taken <= limit * bare)

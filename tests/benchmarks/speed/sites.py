@@ -108,7 +108,9 @@ class Site:
         """As CSV files that hold the log that many times over, each copy just before the next."""
         with psycopg.connect(self.url) as connection:
             for table in COLUMNS:
-                query = "TABLE fabroute.node"
+                if not connection.execute(f"SELECT 1 FROM fabroute.{table} LIMIT 1").fetchone():
+                    continue
+                query = f"TABLE fabroute.{table}"
                 if table in FEEDS:
                     query = shifted(table, f"copy * {self.start - self.end}", "copy")
                     query += f", generate_series(0::bigint, {copies - 1}) AS copy ORDER BY {FEEDS[table]}"
@@ -126,6 +128,7 @@ class Sites:
     data: Path | None
     rail_layout: Path | None
     calls: int
+    layout: Path | None = None
 
     @cached_property
     def usual(self) -> Site:
@@ -133,7 +136,8 @@ class Sites:
             return self._simulated(plants.multi_floor_fab(), _HOURS)
         note(f"Importing {self.data}")
         url = self._empty()
-        run_command(url, "import", self.data)
+        for folder in filter(None, (self.data, self.layout)):
+            run_command(url, "import", folder)
         return Site(url)
 
     @cached_property
