@@ -12,9 +12,11 @@ from sqlalchemy import Engine
 from fabroute.jobs.rebuild.building import Rebuilt, rebuild
 from fabroute.jobs.settings import Settings
 from fabroute.jobs.simulation.engine.demand import Order
+from fabroute.jobs.simulation.engine.durations import Duration
 from fabroute.jobs.simulation.engine.event_loop import draw_shift, simulate
+from fabroute.jobs.simulation.engine.plant import Plant
 from fabroute.jobs.simulation.fitting.twin import fit_twin
-from fabroute.jobs.simulation.made_up.builder import START
+from fabroute.jobs.simulation.made_up.builder import START, with_route_master
 from fabroute.jobs.simulation.made_up.export import write_run
 from fabroute.jobs.simulation.made_up.plants import small_fab
 from fabroute.jobs.simulation.policies.rivals import LoggedRouting
@@ -36,10 +38,22 @@ HOURS, LEARNED_HOURS = 30, 24
 # Small boosters are enough for a plant this small, and save time.
 SETTINGS = Settings.model_construct(max_trees=60, learning_rate=0.15, folds=2)
 
-_LOAD = 1.15
+_BREAKDOWNS_A_DAY, _BREAKDOWN = 6, Duration(1200, "lognormal", 0.6)
 _DESIGN = Design(replications=4, hours=8, policies=(ORDER_COUNT, FABROUTE))
 _SHADOW_HOURS = 2
 _CALL_SECONDS = 30
+
+
+def demo_plant() -> Plant:
+    """The small fab with its route master. Its lifts break down often, and nothing else does."""
+    plant = with_route_master(small_fab())
+    resources = {
+        name: replace(
+            resource, incidents_per_hour=name.startswith("LIFT") * _BREAKDOWNS_A_DAY / 24, incident=_BREAKDOWN
+        )
+        for name, resource in plant.resources.items()
+    }
+    return replace(plant, resources=resources)
 
 
 class Scene(NamedTuple):
@@ -53,8 +67,8 @@ class Story:
     """Its steps run in the order in which they are written."""
 
     def __init__(self, engine: Engine) -> None:
-        self.engine, self.plant = engine, small_fab()
-        self._shift = draw_shift(self.plant, 0, START, HOURS, _LOAD)
+        self.engine, self.plant = engine, demo_plant()
+        self._shift = draw_shift(self.plant, 0, START, HOURS)
         self._whole = simulate(self.plant, self._shift, HabitualDispatcher(self.plant))
         self.run = self._whole.before(self._shift.end)
         self._until = START + LEARNED_HOURS * HOUR

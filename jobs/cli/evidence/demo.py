@@ -113,7 +113,8 @@ def _show_plant(told: "Story") -> None:
 
     commands = len(told.run.commands)
     say(f"A made-up fab of two floors and three lifts ran {commands:,} commands in {HOURS} hours.")
-    say(f"Its logs are in a throwaway PostgreSQL. A model learned the first {LEARNED_HOURS} hours.")
+    say("Its lifts break down several times a day.")
+    say(f"Its logs and route master are in a throwaway PostgreSQL. A model learned {LEARNED_HOURS} hours.")
 
 
 def _show_scenes(told: "Story", calm: "Scene", congested: "Scene") -> None:
@@ -146,7 +147,9 @@ def _show_comparison(comparison: "Comparison") -> None:
     design = comparison.design
     _heading(f"4. Route every carrier: {design.replications} simulated shifts of {design.hours:g} hours")
     _draw(waiting_bars(comparison))
-    say("\nThe order count is the strongest rival: it shuns devices with open commands.", "dim")
+    if lead := comparison.lead:
+        say(f"\nWaiting under fabroute, against the order count: {lead['waiting']}", "bold")
+    say("That rival has the same route master, is tuned, and shuns devices with open commands.", "dim")
 
 
 def _show_next(output: Path) -> None:

@@ -137,7 +137,7 @@ def tuned_entrants(team: Workers, design: Design, progress: Progress = lambda _:
                 progress(f"{label}: searching for its best settings")
             entrants.append(tuned(name, team, design.tuning_seeds, design.hours, design.load))
     graph = team.arena.twin.reference.graph
-    if (graph.enabled & (graph.edge_count == 0)).any():
+    if (graph.enabled & (graph.edge_count == 0)).any() and ORDER_COUNT in design.policies:
         entrants.insert(1, Entrant(STATIC_ON_LAYOUT))
     if design.conditions.tells and FABROUTE in design.policies:
         entrants.insert(-1, Entrant(NOT_TOLD))
