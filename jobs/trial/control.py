@@ -1,13 +1,15 @@
 """Starting and ending trials, by a person or by the guard."""
 
 import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from sqlalchemy import Connection, Engine
 
 from fabroute.jobs.moments import show_duration, show_time, to_micros
 from fabroute.jobs.trial.analysis import DEFAULT_MARGIN, LONGEST_DAYS, MARGIN, margin_of
 from fabroute.jobs.trial.phrases import verdict_phrase
-from fabroute.jobs.trial.record import LIVE, clock_of, is_over, stored_trials
+from fabroute.jobs.trial.record import LIVE, StoredTrial, clock_of, is_over, stored_trials
 from fabroute.jobs.trial.standing import RUNNING, Standing, is_holding, read_standing
 from fabroute.server.live.trial_arms import GUARDED, RESUMED_AT, Trial
 from fabroute.server.routing.records import DAY, MINUTE, SECOND
@@ -44,17 +46,17 @@ def start(
         raise FabrouteError(f"--days must cover two blocks, and be at most {LONGEST_DAYS}.")
     if not 0 < margin <= 100:
         raise FabrouteError("--margin must be a percentage above 0, and at most 100.")
-    with engine.begin() as connection:
-        lock_trials(connection)
+    stored = _stored(engine)
+    if running := _running(engine, stored):
+        raise FabrouteError(
+            f"Trial {running[0].trial_id} has not ended, and only one runs at once. "
+            "End it with `fabroute trial stop`."
+        )
+    with _editing(engine, stored) as connection:
         wall = to_micros(database_time(connection))
         starts_at = wall if at is None else at
         ends_at = None if days is None else starts_at + round(days * DAY)
-        if running := _running(engine, connection):
-            raise FabrouteError(
-                f"Trial {running[0].trial_id} has not ended, and only one runs at once. "
-                "End it with `fabroute trial stop`."
-            )
-        for other, _ in stored_trials(connection):
+        for other, _ in stored:
             if other.ends_at is None or other.ends_at <= max(starts_at, other.starts_at):
                 continue
             if other.starts_at <= starts_at:
@@ -71,35 +73,31 @@ def start(
 
 def stop(engine: Engine, at: int | None = None, reason: str | None = None) -> int:
     """End the running trial, by default at its present time. Returns its id."""
-    with engine.begin() as connection:
-        lock_trials(connection)
-        running = _running(engine, connection)
-        if running is None:
-            raise FabrouteError("No trial is running. `fabroute trial status` shows the last one.")
-        trial, present = running
-        if at is not None and at < trial.starts_at:
-            raise FabrouteError(
-                f"Trial {trial.trial_id} starts at {show_time(trial.starts_at)}. Give a later --at, or none."
-            )
-        ends_at = max(trial.starts_at, present) if at is None else min(at, trial.ends_at or at)
-        because = f"Stopped by hand: {reason}" if reason else "Stopped by hand."
+    stored = _stored(engine)
+    running = _running(engine, stored)
+    if running is None:
+        raise FabrouteError("No trial is running. `fabroute trial status` shows the last one.")
+    trial, present = running
+    if at is not None and at < trial.starts_at:
+        raise FabrouteError(
+            f"Trial {trial.trial_id} starts at {show_time(trial.starts_at)}. Give a later --at, or none."
+        )
+    ends_at = max(trial.starts_at, present) if at is None else min(at, trial.ends_at or at)
+    because = f"Stopped by hand: {reason}" if reason else "Stopped by hand."
+    with _editing(engine, stored) as connection:
         change_trial(connection, trial.trial_id, ends_at, because, trial.design)
-        return trial.trial_id
+    return trial.trial_id
 
 
 def resume(engine: Engine) -> int:
     """Lift the guard's hold on the usual route. Returns the id of the trial that it ended."""
-    with engine.begin() as connection:
-        lock_trials(connection)
-        stored = stored_trials(connection)
-        for trial, because in reversed(stored):
-            if trial.design.get(GUARDED) and is_holding(
-                trial, stored, now := clock_of(engine, trial).present
-            ):
-                change_trial(
-                    connection, trial.trial_id, trial.ends_at, because, {**trial.design, RESUMED_AT: now}
-                )
-                return trial.trial_id
+    stored = _stored(engine)
+    for trial, because in reversed(stored):
+        if trial.design.get(GUARDED) and is_holding(trial, stored, now := clock_of(engine, trial).present):
+            design = {**trial.design, RESUMED_AT: now}
+            with _editing(engine, stored) as connection:
+                change_trial(connection, trial.trial_id, trial.ends_at, because, design)
+            return trial.trial_id
     raise FabrouteError("The guard is holding nothing back, so there is nothing to resume.")
 
 
@@ -114,8 +112,7 @@ def needs_guard(connection: Connection) -> bool:
 
 def guard(engine: Engine) -> str | None:
     """End the running trial if fabroute's arm is clearly worse, and then say so."""
-    with engine.connect() as connection:
-        running = _running(engine, connection)
+    running = _running(engine, _stored(engine))
     standing = running and read_standing(engine, running[0].trial_id)
     guarded = standing and end_if_harmful(engine, standing)
     return guarded.headline if guarded else None
@@ -137,9 +134,24 @@ def end_if_harmful(engine: Engine, standing: Standing) -> Standing | None:
     return read_standing(engine, trial.trial_id)
 
 
-def _running(engine: Engine, connection: Connection) -> tuple[Trial, int] | None:
+def _stored(engine: Engine) -> list[StoredTrial]:
+    with engine.connect() as connection:
+        return stored_trials(connection)
+
+
+@contextmanager
+def _editing(engine: Engine, seen: list[StoredTrial]) -> Iterator[Connection]:
+    """The site's tables are read first, so that this lock is never held while waiting for theirs."""
+    with engine.begin() as connection:
+        lock_trials(connection)
+        if stored_trials(connection) != seen:
+            raise FabrouteError("Someone has just started or ended a trial. See `fabroute trial status`.")
+        yield connection
+
+
+def _running(engine: Engine, stored: list[StoredTrial]) -> tuple[Trial, int] | None:
     """The newest trial that has not ended, and its present time."""
-    for trial, because in reversed(stored_trials(connection)):
+    for trial, because in reversed(stored):
         # Most are plainly over, which saves reading their clock.
         if not is_over(trial, because, trial.starts_at):
             present = clock_of(engine, trial).present

@@ -28,7 +28,7 @@ NO_CHOICE = (
 )
 
 # Each divides a day into pairs. The washout is a quarter.
-_BLOCKS = tuple(round(hours * 3600) for hours in (0.5, 1, 2, 3, 4, 6, 12))
+_BLOCKS = tuple(round(hours * 3600) for hours in (0.5, 1, 2, 4, 6, 12))
 _POWER = 0.8
 # At a verdict the gain is about three standard errors, so a fifth of it is well inside the interval.
 _BEARABLE_CARRY_OVER = 0.2
@@ -60,7 +60,7 @@ class Plan:
     @property
     def carries_over(self) -> bool:
         bearable = _BEARABLE_CARRY_OVER * abs(self.expected_percent["mean"])
-        return abs(self.carry_over_points) - self.carry_over_error > bearable
+        return abs(self.carry_over_points) > max(bearable, self.carry_over_error)
 
     @property
     def command(self) -> str:

@@ -9,6 +9,7 @@ from fabroute.jobs.rebuild.log_loading import newest_data
 from fabroute.server.live.trial_arms import Trial
 from fabroute.server.routing.records import DAY
 from fabroute.storage.job_runs import database_time
+from fabroute.storage.reads.plant_log import snapshot
 from fabroute.storage.trials import newest_move_and_call, trial_rows
 
 # A key of a trial's design: it was started at the present or later, so it is no replay.
@@ -34,7 +35,7 @@ def stored_trials(connection: Connection) -> list[StoredTrial]:
 
 def clock_of(engine: Engine, trial: Trial) -> TrialClock:
     newest = newest_data(engine) or trial.starts_at
-    with engine.connect() as connection:
+    with snapshot(engine) as connection:
         wall = to_micros(database_time(connection))
         move, call = newest_move_and_call(connection, trial.starts_at, newest, max(wall, newest + DAY))
     logged = trial.starts_at if move is None else move + 1
