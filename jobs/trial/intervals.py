@@ -76,7 +76,7 @@ def mean_change(sample: Sample) -> Change | None:
         return None
     usual = float(values.mean() - difference * in_fabroute.mean())
     ratios = _solve(observed, contrast(np.where(in_fabroute, 0, -values)))[:3]
-    percents = (None if ratio is None else 100 * ratio for ratio in ratios)
+    percents = (None if ratio is None else 100 * max(-1, ratio) for ratio in ratios)
     return _rounded(usual, usual + difference, difference, low, high, *percents, error)
 
 
@@ -103,7 +103,11 @@ def tail_change(sample: Sample, share: float = 0.05) -> Change | None:
         - _slowest_by_toss(toss[theirs], slow - counts[::-1], tosses)[::-1]
         - slow / len(toss) * np.bincount(toss, np.where(in_fabroute, 1.0, -1.0))
     )
-    standing = np.flatnonzero(contrasts.sum(1) ** 2 <= boundary(tosses) * (contrasts**2).sum(1))
+    leans, squares = contrasts.sum(1) ** 2, (contrasts**2).sum(1)
+    # A large shift takes one arm's jams out of the tail, and their noise with them. The jams
+    # still happened, so no shift is judged against less noise than the estimate has.
+    squares = np.maximum(squares, squares[leans.argmin()] + leans / tosses)
+    standing = np.flatnonzero(leans <= boundary(tosses) * squares)
 
     def shift(step: int) -> tuple[float | None, float | None]:
         if not len(standing) or not 0 <= step < len(counts):
@@ -154,7 +158,14 @@ def _solve(observed: Floats, unit: Floats) -> tuple[float | None, float | None, 
     if curve <= 0:
         return change, None, None, error
     reach = math.sqrt(lean**2 + curve * bound * scatter)
-    return change, change - (lean + reach) / curve, change - (lean - reach) / curve, error
+    low, high = change - (lean + reach) / curve, change - (lean - reach) / curve
+    # Where rare jams carry the change, a short trial has seldom met its share of them. The first
+    # Edgeworth term allows for that skew. It only ever moves the bound that is further from zero.
+    skew = float((left**3).sum()) / scatter**1.5 if scatter else 0.0
+    further = (error or 0) * skew * (2 * standard_errors(tosses) ** 2 + 1) / 6
+    if change < 0:
+        return change, low + min(0, further), high, error
+    return change, low, high + max(0, further), error
 
 
 def _slowest_by_toss(toss: Numbers, counts: Numbers, tosses: int) -> Numbers:
