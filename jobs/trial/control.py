@@ -113,8 +113,8 @@ def needs_guard(connection: Connection) -> bool:
 def guard(engine: Engine) -> str | None:
     """End the running trial if fabroute's arm is clearly worse, and then say so."""
     running = _running(engine, _stored(engine))
-    standing = running and read_standing(engine, running[0].trial_id)
-    guarded = standing and end_if_harmful(engine, standing)
+    standing = read_standing(engine, running[0].trial_id) if running else None
+    guarded = end_if_harmful(engine, standing) if standing else None
     return guarded.headline if guarded else None
 
 

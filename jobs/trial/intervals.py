@@ -103,11 +103,9 @@ def tail_change(sample: Sample, share: float = 0.05) -> Change | None:
         - _slowest_by_toss(toss[theirs], slow - counts[::-1], tosses)[::-1]
         - slow / len(toss) * np.bincount(toss, np.where(in_fabroute, 1.0, -1.0))
     )
-    leans, squares = contrasts.sum(1) ** 2, (contrasts**2).sum(1)
-    # A large shift takes one arm's jams out of the tail, and their noise with them. The jams
-    # still happened, so no shift is judged against less noise than the estimate has.
-    squares = np.maximum(squares, squares[leans.argmin()] + leans / tosses)
-    standing = np.flatnonzero(leans <= boundary(tosses) * squares)
+    fabroute, usual = (float(np.quantile(sample.values[arm], 1 - share)) for arm in (ours, theirs))
+    difference, percent = _compared(fabroute, usual)
+    standing = _standing(contrasts, difference)
 
     def shift(step: int) -> tuple[float | None, float | None]:
         if not len(standing) or not 0 <= step < len(counts):
@@ -116,8 +114,6 @@ def tail_change(sample: Sample, share: float = 0.05) -> Change | None:
 
     low, percent_low = shift(standing.max(initial=0) + 1)
     high, percent_high = shift(standing.min(initial=len(counts)) - 1)
-    fabroute, usual = (float(np.quantile(sample.values[arm], 1 - share)) for arm in (ours, theirs))
-    difference, percent = _compared(fabroute, usual)
     return _rounded(usual, fabroute, difference, low, high, percent, percent_low, percent_high, None)
 
 
@@ -159,13 +155,35 @@ def _solve(observed: Floats, unit: Floats) -> tuple[float | None, float | None, 
         return change, None, None, error
     reach = math.sqrt(lean**2 + curve * bound * scatter)
     low, high = change - (lean + reach) / curve, change - (lean - reach) / curve
-    # Where rare jams carry the change, a short trial has seldom met its share of them. The first
-    # Edgeworth term allows for that skew. It only ever moves the bound that is further from zero.
-    skew = float((left**3).sum()) / scatter**1.5 if scatter else 0.0
-    further = (error or 0) * skew * (2 * standard_errors(tosses) ** 2 + 1) / 6
-    if change < 0:
-        return change, low + min(0, further), high, error
-    return change, low, high + max(0, further), error
+    further = (error or 0) * _for_skew(left, change)
+    return change, low + min(0, further), high + max(0, further), error
+
+
+def _for_skew(contrasts: Floats, change: float) -> float:
+    """Standard errors to add to the bound that is further from zero, with the change's sign.
+
+    Where rare jams carry the change, a short trial has seldom met its share of them.
+    This is the first Edgeworth term for that skew.
+    """
+    scatter = float(contrasts @ contrasts)
+    if not scatter or len(contrasts) < FEWEST_TOSSES:
+        return 0.0
+    further = float((contrasts**3).sum() / scatter**1.5) * (2 * standard_errors(len(contrasts)) ** 2 + 1) / 6
+    return further if further * change > 0 else 0.0
+
+
+def _standing(contrasts: Floats, change: float) -> Numbers:
+    """Which rows of contrasts do not lean too far. Each row takes one shift away."""
+    tosses, leans = contrasts.shape[1], contrasts.sum(axis=1)
+    stands = leans**2 <= boundary(tosses) * (contrasts**2).sum(axis=1)
+    if tosses >= FEWEST_TOSSES:
+        # A large shift takes one arm's jams out of the tail, and their noise with them. The jams
+        # still happened, so a shift also stands if it is within the noise that the estimate has.
+        level = contrasts[np.abs(leans).argmin()]
+        error, further = math.sqrt(level @ level * tosses / (tosses - 1)), _for_skew(level, change)
+        reach = standard_errors(tosses) + np.where(leans * further < 0, abs(further), 0)
+        stands |= np.abs(leans) <= reach * error
+    return np.flatnonzero(stands)
 
 
 def _slowest_by_toss(toss: Numbers, counts: Numbers, tosses: int) -> Numbers:

@@ -30,7 +30,7 @@ class TrialClock(NamedTuple):
 
 
 def stored_trials(connection: Connection) -> list[StoredTrial]:
-    return [StoredTrial(Trial(*row[:-1]), row[-1]) for row in trial_rows(connection)]
+    return [StoredTrial(Trial._make(row[:-1]), row[-1]) for row in trial_rows(connection)]
 
 
 def clock_of(engine: Engine, trial: Trial) -> TrialClock:

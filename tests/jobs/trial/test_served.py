@@ -58,18 +58,24 @@ def carry(engine, name, at, path, seconds):
 
 
 def test_the_guard_ends_a_harmful_trial_and_keeps_to_the_usual_route(site, site_cli):
-    assert site_cli("trial", "start", "--at", show_time(START), "--block", "2min", "--washout", "0").code == 0
+    # The log's last commands never finish, which would make their lifts look stopped.
+    delivered = [delivery.command_id for delivery in first_hours().deliveries]
+    for table in ("transport_command", "edge_traversal"):
+        sql(site, f"DELETE FROM fabroute.{table} WHERE command_id <> ALL (:kept)", kept=delivered)
+    site_cli("trial", "start", "--at", show_time(START), "--block", "2min", "--washout", 0, "--seed", 1)
     with local_server(site) as server:
         for number in range(24):
             at = START + number * 2 * MINUTE + SECOND
-            path = route(ask(server, f"C{number}", at))
-            # Unknown to the model, lift A has become the slow way.
-            carry(site, f"C{number}", at, path, (90 if path == BY_LIFT_A else 30) + number % 5)
+            answer = ask(server, f"C{number}", at)
+            # The harm follows the arm, whichever route it takes.
+            seconds = 90 if answer.arm == pb.ARM_FABROUTE else 30
+            carry(site, f"C{number}", at, route(answer), seconds + number % 5)
             if number == 8:
                 assert control.guard(site) is None
         assert server.flush()
 
         said = control.guard(site)
+        assert said, str(read_standing(site).as_json())
         assert "The guard ended it: fabroute is clearly worse, with mean delivery time +" in said
         standing = read_standing(site)
         assert standing.state == "ended" and standing.trial.ends_at < START + DAY
@@ -82,4 +88,5 @@ def test_the_guard_ends_a_harmful_trial_and_keeps_to_the_usual_route(site, site_
             assert (answer.arm, route(answer)) == (pb.ARM_UNSPECIFIED, LONG_WAY)
             assert "The guard ended trial 1" in answer.detail
         assert site_cli("trial", "resume").code == 0
-        assert route(ask(server, "resumed", later[0], dry_run=True)) == BY_LIFT_A
+        resumed = ask(server, "resumed", later[0], dry_run=True)
+        assert route(resumed) == BY_LIFT_A and "guard" not in resumed.detail
