@@ -17,8 +17,8 @@ LONG_WAY = (ORIGIN, "STK-1A", "STK-1C", "STK-1B", "STK-2B", "STK-2C", "STK-2A", 
 OFFERED = [pb.Path(nodes=LONG_WAY), pb.Path(nodes=BY_LIFT_A)]
 
 
-def ask(server, name, at, **fields):
-    return server.stub.SelectRoute(select_request(name, at, candidates=OFFERED, **fields), timeout=30)
+def ask(server, name, at, offered=OFFERED, **fields):
+    return server.stub.SelectRoute(select_request(name, at, candidates=offered, **fields), timeout=30)
 
 
 def route(answer):
@@ -87,6 +87,12 @@ def test_the_guard_ends_a_harmful_trial_and_keeps_to_the_usual_route(site, site_
             answer = ask(server, "after", at, dry_run=True)
             assert (answer.arm, route(answer)) == (pb.ARM_UNSPECIFIED, LONG_WAY)
             assert "The guard ended trial 1" in answer.detail
+
+        def routes_for_both_orders():
+            orders = OFFERED, OFFERED[::-1]
+            return {route(ask(server, "after", later[0], offered, dry_run=True)) for offered in orders}
+
+        # Only the usual route follows the dispatcher's order.
+        assert len(routes_for_both_orders()) == 2
         assert site_cli("trial", "resume").code == 0
-        resumed = ask(server, "resumed", later[0], dry_run=True)
-        assert route(resumed) == BY_LIFT_A and "guard" not in resumed.detail
+        assert len(routes_for_both_orders()) == 1
