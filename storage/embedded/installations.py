@@ -7,7 +7,7 @@ import stat
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,7 @@ _COPY_PLACES = (Path("/var/cache"), Path("/var/tmp"), Path("/tmp"))
 _ANSWER_SECONDS = 30
 
 # The `subprocess` arguments that run a program as another user, or none.
-Account = Mapping[str, Any]
+Account = dict[str, Any]
 
 
 def usable_folders(account: Account, major: int | None = None, hint: Path | None = None) -> Iterator[Path]:
@@ -60,12 +60,13 @@ def _major_version(folder: Path, account: Account) -> int | None:
             env=ENVIRONMENT,
             stdin=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
+            errors="replace",
             timeout=_ANSWER_SECONDS,
             **account,
         )
     except (OSError, subprocess.SubprocessError):
         return None
-    version = re.search(rb"\(PostgreSQL\) (\d+)\.\d", said)
+    version = re.search(r"\(PostgreSQL\) (\d+)\.\d", said)
     return int(version[1]) if version and (folder / "initdb").exists() else None
 
 

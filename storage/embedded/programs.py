@@ -28,7 +28,7 @@ def program_folder() -> Path:
 
 def programs_for(cluster: Path | None, hint: Path | None = None) -> Iterator[Path]:
     """At least one folder of programs that can run the cluster, or a new one. Best first."""
-    major, account = cluster and major_version(cluster), _account(cluster)
+    major, account = major_version(cluster) if cluster else None, _account(cluster)
     folders = usable_folders(account, major, hint)
     if first := next(folders, None):
         yield first
@@ -89,7 +89,9 @@ def launch(
             pass_fds=[lock, folder],
             # Ctrl-C in one command must not stop a server that others use.
             start_new_session=True,
-            **account,
+            user=account.get("user"),
+            group=account.get("group"),
+            extra_groups=account.get("extra_groups"),
         )
     finally:
         os.close(folder)
