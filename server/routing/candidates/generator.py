@@ -33,7 +33,7 @@ class Generator:
         self._turns = None if turns is None else set(map(tuple, turns.tolist()))
         self._network = Network(graph.edge_from, graph.edge_to, graph.relay, turns)
         self._empty_plant = situation_at(reference, PlantState(reference), 0)
-        self._longest_closure = policy.longest_closure_wait_minutes * 60
+        self._longest_closure = policy.longest_closure_wait_minutes * 60.0
         self._unforeseen = np.maximum(
             _UNFORESEEN_SHARE * reference.usual.edge_queue, reference.usual.device_delay[graph.edge_device]
         )
