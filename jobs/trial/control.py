@@ -97,7 +97,7 @@ def resume(engine: Engine) -> int:
             design = {**trial.design, RESUMED_AT: now}
             with _editing(engine, stored) as connection:
                 change_trial(connection, trial.trial_id, trial.ends_at, because, design)
-            return trial.trial_id
+            return int(trial.trial_id)
     raise FabrouteError("The guard is holding nothing back, so there is nothing to resume.")
 
 
