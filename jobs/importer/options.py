@@ -12,7 +12,7 @@ from fabroute.jobs.importer.formats.sheet import quoted
 from fabroute.jobs.importer.shapes.catalog import SHAPES
 from fabroute.jobs.importer.shapes.mapping import SiteMap
 from fabroute.jobs.importer.times.dates import DateOrder
-from fabroute.jobs.importer.times.durations import seconds_in
+from fabroute.jobs.importer.times.lengths import seconds_in
 from fabroute.jobs.importer.times.zones import site_zone
 from fabroute.storage.errors import FabrouteError
 

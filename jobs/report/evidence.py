@@ -20,7 +20,7 @@ from fabroute.jobs.settings import Settings
 from fabroute.jobs.simulation.study.comparison import compare_on_log
 from fabroute.jobs.simulation.study.outcomes import Comparison, Design
 from fabroute.jobs.status.problems import data_problems
-from fabroute.jobs.trial.standing import Standing, read_standing
+from fabroute.jobs.trial.standing import TrialStanding, read_standing
 from fabroute.server.routing.network.choice import Choice
 from fabroute.server.routing.records import DAY
 from fabroute.server.routing.router import Router
@@ -70,7 +70,7 @@ class Evidence:
     traffic_map: TrafficMap | None = None
     # From replaying the log. A simulation's is in `comparison`.
     rerouting: Rerouting | None = None
-    standing: Standing | None = None
+    standing: TrialStanding | None = None
     choice: Choice | None = None
 
 

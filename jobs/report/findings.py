@@ -6,7 +6,7 @@ from fabroute.jobs.report.evidence import Evidence
 from fabroute.jobs.simulation.study.lineup import FABROUTE, STATIC
 from fabroute.jobs.simulation.study.outcomes import Comparison
 from fabroute.jobs.trial.analysis import Verdict
-from fabroute.jobs.trial.standing import Standing
+from fabroute.jobs.trial.standing import TrialStanding
 from fabroute.jobs.wording import counted, duration, percent
 
 _PROBLEMS_SHOWN = 2
@@ -77,7 +77,7 @@ def _gain(evidence: Evidence) -> tuple[str, list[str], Tone]:
     return "Not measured yet", sentences, "unknown"
 
 
-def _measured_gain(standing: Standing) -> tuple[str, list[str], Tone] | None:
+def _measured_gain(standing: TrialStanding) -> tuple[str, list[str], Tone] | None:
     """A trial that has reached a verdict outranks any simulation."""
     verdict, sentences = standing.findings.verdict, [standing.headline]
     if verdict == Verdict.BETTER:

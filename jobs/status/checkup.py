@@ -11,7 +11,7 @@ from fabroute.jobs.settings import Settings
 from fabroute.storage import schema
 from fabroute.storage.connection.database import describe_failure
 from fabroute.storage.connection.encodings import encoding_problem
-from fabroute.storage.upkeep.facts import Facts, Server, facts_of
+from fabroute.storage.upkeep.facts import Facts, ServerFacts, facts_of
 
 # Rows and decisions are dated by different clocks, and a short move takes some seconds.
 _CLOCK_SECONDS = 2
@@ -26,14 +26,14 @@ class Grade(Enum):
 
 
 @dataclass(frozen=True)
-class Finding:
+class Diagnosis:
     check: str
     grade: Grade
     found: str
     fix: str | None = None
 
 
-def check_database(url: str, settings: Settings) -> list[Finding]:
+def check_database(url: str, settings: Settings) -> list[Diagnosis]:
     """It changes nothing, and goes as far as the database lets it."""
     findings, stage = [], "connection"
     try:
@@ -49,109 +49,111 @@ def check_database(url: str, settings: Settings) -> list[Finding]:
             fix = _ROLES_FIX.format("")
         elif not found:
             stage, found, fix = "connection", fix.rstrip("."), "Look in the database's log, and in pg_locks."
-        findings.append(Finding(stage, Grade.FAULT, f"{found}.", fix))
+        findings.append(Diagnosis(stage, Grade.FAULT, f"{found}.", fix))
     return findings
 
 
-def _version(server: Server) -> Finding:
+def _version(server: ServerFacts) -> Diagnosis:
     found = f"PostgreSQL {server.version}."
     if server.major < schema.OLDEST_POSTGRESQL:
-        return Finding("version", Grade.FAULT, found, f"Use PostgreSQL {schema.OLDEST_POSTGRESQL} or newer.")
-    return Finding("version", Grade.OK, found)
+        return Diagnosis(
+            "version", Grade.FAULT, found, f"Use PostgreSQL {schema.OLDEST_POSTGRESQL} or newer."
+        )
+    return Diagnosis("version", Grade.OK, found)
 
 
-def _encoding(server: Server) -> Finding:
+def _encoding(server: ServerFacts) -> Diagnosis:
     if server.encoding == "UTF8":
-        return Finding("encoding", Grade.OK, "UTF8.")
+        return Diagnosis("encoding", Grade.OK, "UTF8.")
     fix = "Use a database made with CREATE DATABASE ... ENCODING 'UTF8' TEMPLATE template0."
     if problem := encoding_problem(server.encoding):
-        return Finding("encoding", Grade.FAULT, problem.removesuffix(fix).strip(), fix)
+        return Diagnosis("encoding", Grade.FAULT, problem.removesuffix(fix).strip(), fix)
     found = f"{server.encoding} works, but text that it cannot hold is spelled out, as <U+642C> or <0xA4>."
-    return Finding("encoding", Grade.WARNING, found, fix)
+    return Diagnosis("encoding", Grade.WARNING, found, fix)
 
 
-def _recovery(server: Server) -> Finding:
+def _recovery(server: ServerFacts) -> Diagnosis:
     if server.standby:
         fix = "Add the primary to FABROUTE_DATABASE_URL's hosts, or promote this server."
-        return Finding("recovery", Grade.FAULT, "A standby in recovery, so nothing can be written.", fix)
+        return Diagnosis("recovery", Grade.FAULT, "A standby in recovery, so nothing can be written.", fix)
     if server.read_only:
         fix = "Switch default_transaction_read_only off for this role and database."
-        return Finding("recovery", Grade.FAULT, "A primary, but this session is read-only.", fix)
-    return Finding("recovery", Grade.OK, "A primary that takes writes.")
+        return Diagnosis("recovery", Grade.FAULT, "A primary, but this session is read-only.", fix)
+    return Diagnosis("recovery", Grade.OK, "A primary that takes writes.")
 
 
-def _clock(ahead: float) -> Finding:
+def _clock(ahead: float) -> Diagnosis:
     if abs(ahead) <= _CLOCK_SECONDS:
-        return Finding("clock", Grade.OK, f"Within {_CLOCK_SECONDS} s of this host's.")
+        return Diagnosis("clock", Grade.OK, f"Within {_CLOCK_SECONDS} s of this host's.")
     found = f"{show_duration(abs(ahead))} {'ahead of' if ahead > 0 else 'behind'} this host's."
-    return Finding("clock", Grade.FAULT, found, "Run NTP on both hosts, and on the MCS's.")
+    return Diagnosis("clock", Grade.FAULT, found, "Run NTP on both hosts, and on the MCS's.")
 
 
-def _schema(facts: Facts, server: Server, settings: Settings) -> Iterator[Finding]:
+def _schema(facts: Facts, server: ServerFacts, settings: Settings) -> Iterator[Diagnosis]:
     revision = facts.revision() if server.has_schema else None
     try:
         schema.require_revision(revision)
     except schema.SchemaMismatch as mismatch:
         found, _, fix = str(mismatch).rpartition(". ")
-        yield Finding("schema", Grade.FAULT, f"{found}.", fix)
+        yield Diagnosis("schema", Grade.FAULT, f"{found}.", fix)
         yield _role_for_upgrade(facts, server)
         return
     if missing := facts.missing_columns():
         fix = "Restore them from a backup. `fabroute db upgrade --sql` prints their definitions."
-        yield Finding("schema", Grade.FAULT, f"Missing: {_some(missing)}.", fix)
+        yield Diagnosis("schema", Grade.FAULT, f"Missing: {_some(missing)}.", fix)
         return
-    yield Finding("schema", Grade.OK, f"Revision {revision}.")
+    yield Diagnosis("schema", Grade.OK, f"Revision {revision}.")
     yield _role(facts, server, settings)
     yield _triggers(facts)
     yield _indexes(facts)
     if hidden := facts.with_row_security():
         fix = f"Give {server.role} the attribute BYPASSRLS."
-        yield Finding("role", Grade.WARNING, f"Row security may hide rows of {_some(hidden)}.", fix)
+        yield Diagnosis("role", Grade.WARNING, f"Row security may hide rows of {_some(hidden)}.", fix)
     if stopped := facts.stopped_subscriptions():
         fix = "The database's log says why. If it was switched off, run ALTER SUBSCRIPTION ... ENABLE."
-        yield Finding("replication", Grade.FAULT, f"Subscription not running: {_some(stopped)}.", fix)
+        yield Diagnosis("replication", Grade.FAULT, f"Subscription not running: {_some(stopped)}.", fix)
 
 
-def _role_for_upgrade(facts: Facts, server: Server) -> Finding:
+def _role_for_upgrade(facts: Facts, server: ServerFacts) -> Diagnosis:
     if facts.can_migrate():
-        return Finding("role", Grade.OK, f"{server.role} can run the upgrade.")
+        return Diagnosis("role", Grade.OK, f"{server.role} can run the upgrade.")
     fix = "Run `fabroute db upgrade` as the schema's owner, or as a superuser."
-    return Finding("role", Grade.WARNING, f"{server.role} cannot run the upgrade.", fix)
+    return Diagnosis("role", Grade.WARNING, f"{server.role} cannot run the upgrade.", fix)
 
 
-def _role(facts: Facts, server: Server, settings: Settings) -> Finding:
+def _role(facts: Facts, server: ServerFacts, settings: Settings) -> Diagnosis:
     lacks = {work: facts.missing_rights(work) for work in ("server", "feed")}
     retention = settings.retention_days is not None
     if retention:
         lacks["server"] += facts.missing_rights("retention")
     if not any(lacks.values()):
-        return Finding("role", Grade.OK, f"{server.role} can feed the tables, serve and run the jobs.")
+        return Diagnosis("role", Grade.OK, f"{server.role} can feed the tables, serve and run the jobs.")
     # Judged as whichever of the two it comes nearer to.
     work = min(lacks, key=lambda work: len(lacks[work]))
     duty = {"server": "serve and run the jobs", "feed": "feed the tables"}[work]
     if not lacks[work]:
-        return Finding("role", Grade.OK, f"{server.role} can {duty}.")
+        return Diagnosis("role", Grade.OK, f"{server.role} can {duty}.")
     fix = _ROLES_FIX.format(" --retention" * retention)
     # Emptying a table is a feed's own affair, and the first release did not grant it.
     grade = Grade.WARNING if all(right.startswith("TRUNCATE") for right in lacks[work]) else Grade.FAULT
-    return Finding("role", grade, f"To {duty}, {server.role} lacks {_some(lacks[work])}.", fix)
+    return Diagnosis("role", grade, f"To {duty}, {server.role} lacks {_some(lacks[work])}.", fix)
 
 
-def _triggers(facts: Facts) -> Finding:
+def _triggers(facts: Facts) -> Diagnosis:
     if faulty := facts.faulty_triggers():
         found = f"Missing or switched off on {_some(faulty)}, so servers can miss rows."
-        return Finding("triggers", Grade.FAULT, found, "Run `fabroute db upgrade` as the schema's owner.")
+        return Diagnosis("triggers", Grade.FAULT, found, "Run `fabroute db upgrade` as the schema's owner.")
     if parents := facts.inherited_from():
         found = f"Other tables inherit from {_some(parents)}, and writes to those go unnoticed."
-        return Finding("triggers", Grade.FAULT, found, "Use PARTITION BY in place of INHERITS.")
-    return Finding("triggers", Grade.OK, "All in place.")
+        return Diagnosis("triggers", Grade.FAULT, found, "Use PARTITION BY in place of INHERITS.")
+    return Diagnosis("triggers", Grade.OK, "All in place.")
 
 
-def _indexes(facts: Facts) -> Finding:
+def _indexes(facts: Facts) -> Diagnosis:
     if missing := facts.unindexed():
         fix = " ".join(f"CREATE INDEX ON fabroute.{table} ({column});" for table, column in missing)
-        return Finding("indexes", Grade.FAULT, "Some are missing, so reads scan whole tables.", fix)
-    return Finding("indexes", Grade.OK, "All in place.")
+        return Diagnosis("indexes", Grade.FAULT, "Some are missing, so reads scan whole tables.", fix)
+    return Diagnosis("indexes", Grade.OK, "All in place.")
 
 
 def _some(names: list[str]) -> str:

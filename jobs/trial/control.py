@@ -10,7 +10,7 @@ from fabroute.jobs.moments import show_duration, show_time, to_micros
 from fabroute.jobs.trial.analysis import DEFAULT_MARGIN, LONGEST_DAYS, MARGIN, margin_of
 from fabroute.jobs.trial.phrases import verdict_phrase
 from fabroute.jobs.trial.record import LIVE, StoredTrial, clock_of, is_over, stored_trials
-from fabroute.jobs.trial.standing import RUNNING, Standing, is_holding, read_standing
+from fabroute.jobs.trial.standing import RUNNING, TrialStanding, is_holding, read_standing
 from fabroute.server.live.trial_arms import GUARDED, RESUMED_AT, Trial
 from fabroute.server.routing.records import DAY, MINUTE, SECOND
 from fabroute.storage.errors import FabrouteError
@@ -118,7 +118,7 @@ def guard(engine: Engine) -> str | None:
     return guarded.headline if guarded else None
 
 
-def end_if_harmful(engine: Engine, standing: Standing) -> Standing | None:
+def end_if_harmful(engine: Engine, standing: TrialStanding) -> TrialStanding | None:
     """How the trial stands afterwards, or None where this changed nothing."""
     trial = standing.trial
     if standing.state != RUNNING or not standing.findings.harms:

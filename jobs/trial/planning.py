@@ -45,7 +45,7 @@ class Rehearsal(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
+class TrialPlan:
     block_seconds: int
     washout_seconds: int
     # Whole days in which four trials of five show the change in the mean. None: over a year.
@@ -98,7 +98,7 @@ class Plan:
 
 def plan_on_log(
     log: Log, until: int, settings: Settings, wanted: Rehearsal, progress: Progress
-) -> Plan | None:
+) -> TrialPlan | None:
     """None where the logs offer no choice of route."""
     progress("Fitting the twin")
     twin = fit_twin(log, until, settings.method)
@@ -117,7 +117,7 @@ def plan_on_log(
 
 def rehearse(
     twin: Twin, new_policy: Callable[[], Policy], wanted: Rehearsal, progress: Progress = lambda _: None
-) -> Plan:
+) -> TrialPlan:
     """Try the shortest block whose washout outlasts most deliveries, then longer ones if it carries over."""
     shift, static = twin.shift(wanted.seed, 24 * wanted.days, wanted.load), StaticRouting(twin)
     start = shift.start + WARM_UP_HOURS * HOUR
@@ -155,7 +155,7 @@ def whole_plant_change(fabroute: Journeys, usual: Journeys) -> dict[str, float]:
     }
 
 
-def _judge(trial: Trial, days: int, switched: Journeys, fabroute: Journeys, usual: Journeys) -> Plan:
+def _judge(trial: Trial, days: int, switched: Journeys, fabroute: Journeys, usual: Journeys) -> TrialPlan:
     level, change = usual.seconds.mean(), fabroute.seconds.mean() - usual.seconds.mean()
     carried, carried_error = _carry_over(trial, switched, spliced(trial, fabroute, usual))
 
@@ -174,7 +174,7 @@ def _judge(trial: Trial, days: int, switched: Journeys, fabroute: Journeys, usua
         min(abs(change), abs(change + carried)),
         spare=stats.norm.ppf(_POWER),
     )
-    return Plan(
+    return TrialPlan(
         trial.block_seconds,
         trial.washout_seconds,
         math.ceil(needed / blocks_a_day) if needed and change else None,

@@ -21,7 +21,7 @@ SCHEDULED, RUNNING, ENDED = "scheduled", "running", "ended"
 
 
 @dataclass(frozen=True)
-class Standing:
+class TrialStanding:
     trial: Trial
     ended_because: str | None
     clock: TrialClock
@@ -132,7 +132,7 @@ def describe(trial: Trial) -> dict[str, Any]:
     }
 
 
-def read_standing(engine: Engine, trial_id: int | None = None) -> Standing | None:
+def read_standing(engine: Engine, trial_id: int | None = None) -> TrialStanding | None:
     """Of the newest trial, unless one is named. None where there never was one. It changes nothing."""
     with engine.connect() as connection:
         stored = stored_trials(connection)
@@ -148,7 +148,7 @@ def read_standing(engine: Engine, trial_id: int | None = None) -> Standing | Non
         until = min(clock.logged, trial.ends_at or clock.logged)
         journeys = from_rows(journey_rows(connection, trial.starts_at, until))
     findings = analyse(trial, journeys, clock.logged)
-    return Standing(trial, ended_because, clock, findings, is_holding(trial, stored, clock.present))
+    return TrialStanding(trial, ended_because, clock, findings, is_holding(trial, stored, clock.present))
 
 
 def is_holding(trial: Trial, stored: list[StoredTrial], present: int) -> bool:

@@ -15,7 +15,7 @@ from fabroute.storage.tables import INPUT_TABLES, metadata
 _IN_SCHEMA = "relnamespace = to_regnamespace('fabroute')"
 
 
-class Server(NamedTuple):
+class ServerFacts(NamedTuple):
     version: str
     major: int
     encoding: str
@@ -37,7 +37,7 @@ class Facts:
     def _column(self, query: str, *parameters: object) -> list[Any]:
         return [row[0] for row in self._rows(query, *parameters)]
 
-    def server(self) -> Server:
+    def server(self) -> ServerFacts:
         (row,) = self._rows(f"""
             SELECT split_part(current_setting('server_version'), ' ', 1),
                 current_setting('server_version_num')::integer / 10000, current_setting('server_encoding'),
@@ -45,7 +45,7 @@ class Facts:
                 current_setting('transaction_read_only')::boolean,
                 EXISTS (SELECT FROM pg_class WHERE relname = 'alembic_version' AND {_IN_SCHEMA})
         """)
-        return Server(*row)
+        return ServerFacts(*row)
 
     def clock_ahead(self) -> float:
         """Seconds by which the database's clock is surely ahead of this host's. Negative: behind."""

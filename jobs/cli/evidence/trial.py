@@ -14,7 +14,7 @@ from fabroute.jobs.settings import load_settings
 from fabroute.storage.errors import FabrouteError
 
 if TYPE_CHECKING:
-    from fabroute.jobs.trial.standing import Standing
+    from fabroute.jobs.trial.standing import TrialStanding
 
 app = typer.Typer(
     no_args_is_help=True, help="Measure the gain on the real plant, in alternating blocks of time."
@@ -179,7 +179,7 @@ def _seconds(typed: str, option: str) -> int:
     )
 
 
-def _show(standing: "Standing", as_json: bool) -> None:
+def _show(standing: "TrialStanding", as_json: bool) -> None:
     if as_json:
         print_json(standing.as_json())
         return

@@ -160,7 +160,7 @@ def _as_meant(target: Target, names: PlantNames) -> Target:
 def _end(starts_at: int, until: str | None, length: str | None) -> int | None:
     if length is not None:
         # Slow to import.
-        from fabroute.jobs.importer.times.durations import seconds_in
+        from fabroute.jobs.importer.times.lengths import seconds_in
 
         seconds = seconds_in(length.strip())
         if seconds is None or not 0 < seconds * SECOND < LATEST - starts_at:

@@ -9,10 +9,10 @@ from itertools import islice
 from fabroute.jobs.importer.formats.sheet import Sheet, quoted
 from fabroute.jobs.importer.formats.title_and_footer import RULE
 from fabroute.jobs.importer.shapes.catalog import DURATIONS, LAYOUT, SHAPES, TIMES, RowShape
-from fabroute.jobs.importer.shapes.choice import ShapeChoice
 from fabroute.jobs.importer.shapes.mapping import OUR_COLUMNS, SiteMap, plain
+from fabroute.jobs.importer.shapes.nearest_shape import ShapeChoice
 from fabroute.jobs.importer.shapes.placing import named
-from fabroute.jobs.importer.shapes.samples import Look, Sample
+from fabroute.jobs.importer.shapes.samples import ColumnSample, Look
 from fabroute.jobs.importer.shapes.vocabulary import TOTALS, words_of
 from fabroute.jobs.importer.times.two_cells import joined_time
 from fabroute.storage.errors import FabrouteError
@@ -129,7 +129,7 @@ def find_header(sheet: Sheet, site_map: SiteMap) -> Header:
         for number, row in head
         if number > line and len(row) >= len(names) and row != cells and not RULE.fullmatch("".join(row))
     ]
-    samples = [Sample([row[place].strip() for row in rows]) for place in range(len(names))]
+    samples = [ColumnSample([row[place].strip() for row in rows]) for place in range(len(names))]
 
     choice = ShapeChoice(names, samples, site_map)
     shape = choice.settled()
@@ -185,7 +185,7 @@ def _no_shape(choice: ShapeChoice, names: list[str], line: int, sheet: Sheet) ->
     if any(map(_UNDECODED.search, names)) and (nearest.lacking or not nearest.named):
         return FabrouteError(f"line {line}: the header cannot be read: {sheet.undecodable}.")
     shown = ", ".join(quoted(name) for name in names[:40] if name)
-    is_data = any(Sample([name]).look & (Look.TIME | Look.DATE) for name in names[:40])
+    is_data = any(ColumnSample([name]).look & (Look.TIME | Look.DATE) for name in names[:40])
     is_unknown = not any(choice.sources.values()) and nearest.named < 2
     if (is_data and is_unknown) or (is_unknown and (nearest.lacking or nearest.shape.name in LAYOUT)):
         return NoTable(

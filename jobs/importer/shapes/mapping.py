@@ -13,7 +13,7 @@ from typing import Any
 
 from fabroute.jobs.importer.formats.sheet import quoted
 from fabroute.jobs.importer.shapes.catalog import SHAPES
-from fabroute.jobs.importer.times.durations import UNIT_SECONDS
+from fabroute.jobs.importer.times.lengths import UNIT_SECONDS
 from fabroute.server.routing.records import COMPLETED
 from fabroute.storage.errors import FabrouteError
 from fabroute.storage.ingest.audit import KNOWN_KINDS as KINDS

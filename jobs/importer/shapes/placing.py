@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from fabroute.jobs.importer.shapes.catalog import TIMES, OneOf, RowShape
 from fabroute.jobs.importer.shapes.mapping import OUR_COLUMNS, SiteMap, plain
-from fabroute.jobs.importer.shapes.samples import Look, Sample
+from fabroute.jobs.importer.shapes.samples import ColumnSample, Look
 from fabroute.jobs.importer.times.two_cells import SHARE_OF_DAY
 
 # Our column, and the positions of the cells that make it.
@@ -35,7 +35,9 @@ def named(shape: RowShape, names: Sequence[str], site_map: SiteMap) -> dict[str,
     return native | mapped
 
 
-def place(shape: RowShape, names: Sequence[str], samples: Sequence[Sample], site_map: SiteMap) -> Sources:
+def place(
+    shape: RowShape, names: Sequence[str], samples: Sequence[ColumnSample], site_map: SiteMap
+) -> Sources:
     sources: Sources = {column: (at[0],) for column, at in named(shape, names, site_map).items()}
     keys = list(map(plain, names))
     usual = [join for join in _USUAL_JOINS if join[1] not in sources]
@@ -63,7 +65,7 @@ def place(shape: RowShape, names: Sequence[str], samples: Sequence[Sample], site
     return {column: sources[column] for column in shape.columns if column in sources}
 
 
-def is_time_of_day(sample: Sample) -> bool:
+def is_time_of_day(sample: ColumnSample) -> bool:
     """Digits count, so ask only of a column that is meant to hold times."""
     if any(map(SHARE_OF_DAY.fullmatch, sample.values)):
         return True

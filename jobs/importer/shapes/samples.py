@@ -8,7 +8,7 @@ from functools import cached_property
 from fabroute.jobs.importer.times.clocks import CLOCKS, NUMERIC, read_clock
 from fabroute.jobs.importer.times.dates import parse_shape
 from fabroute.jobs.importer.times.digits import INVALID, Alike, group_alike
-from fabroute.jobs.importer.times.durations import seconds_in
+from fabroute.jobs.importer.times.lengths import seconds_in
 from fabroute.jobs.importer.times.two_cells import MIDNIGHT, NO_DAY
 
 _NUMBER = re.compile(r"[-+]?[0., ']*0([eE][-+]?0+)?")
@@ -29,7 +29,7 @@ class Look(Flag):
     FLAG = auto()
 
 
-class Sample:
+class ColumnSample:
     def __init__(self, cells: Sequence[str]) -> None:
         self.cells = cells
 

@@ -11,7 +11,7 @@ from fabroute.jobs.importer.shapes import vocabulary
 from fabroute.jobs.importer.shapes.catalog import DURATIONS, LAYOUT, TIMES, RowShape
 from fabroute.jobs.importer.shapes.mapping import plain, unit_in_name
 from fabroute.jobs.importer.shapes.placing import Sources, is_time_of_day, unmet
-from fabroute.jobs.importer.shapes.samples import Look, Sample
+from fabroute.jobs.importer.shapes.samples import ColumnSample, Look
 from fabroute.jobs.importer.shapes.vocabulary import words_of
 from fabroute.storage.ingest.audit import KNOWN_KINDS
 
@@ -38,7 +38,7 @@ class Offer(NamedTuple):
     at: tuple[int, ...]
     name: str
     look: Look
-    sample: Sample
+    sample: ColumnSample
 
 
 class Proposal(NamedTuple):
@@ -59,7 +59,7 @@ def as_options(pairs: dict[str, str]) -> str:
     return " ".join(f"--map {shlex.quote(f'{name}={column}')}" for column, name in pairs.items())
 
 
-def offers_of(names: Sequence[str], samples: Sequence[Sample]) -> list[Offer]:
+def offers_of(names: Sequence[str], samples: Sequence[ColumnSample]) -> list[Offer]:
     singles = [
         Offer((place,), name, sample.look, sample)
         for place, (name, sample) in enumerate(zip(names[:_MOST_COLUMNS], samples, strict=False))
@@ -68,7 +68,9 @@ def offers_of(names: Sequence[str], samples: Sequence[Sample]) -> list[Offer]:
     return [*_dated_clocks(singles), *_ports(singles), *singles]
 
 
-def propose(shape: RowShape, placed: Sources, offers: Sequence[Offer], samples: Sequence[Sample]) -> Proposal:
+def propose(
+    shape: RowShape, placed: Sources, offers: Sequence[Offer], samples: Sequence[ColumnSample]
+) -> Proposal:
     taken = {place for at in placed.values() for place in at}
     # One date may serve several times of day.
     free = [
@@ -101,13 +103,13 @@ def propose(shape: RowShape, placed: Sources, offers: Sequence[Offer], samples: 
     return Proposal(shape, score, {column: offer for column, (offer, _) in found.items()}, named, lacking)
 
 
-def repeats(sources: Iterable[tuple[int, ...]], samples: Sequence[Sample]) -> bool:
+def repeats(sources: Iterable[tuple[int, ...]], samples: Sequence[ColumnSample]) -> bool:
     """Whether two of the first rows agree in all these columns."""
     rows = list(zip(*(samples[place].cells for at in sources for place in at), strict=True))
     return len(set(rows)) < len(rows)
 
 
-def is_mostly_filled(sample: Sample) -> bool:
+def is_mostly_filled(sample: ColumnSample) -> bool:
     """Our ended_at is not: it is for a command that was cancelled, where a site's is often for any."""
     return 2 * len(sample.values) > len(sample.cells)
 
@@ -130,7 +132,7 @@ def other_ends(offers: Iterable[Offer]) -> list[Offer]:
     ]
 
 
-def _bearing(shape: RowShape, sources: Sources, left: list[Offer], samples: Sequence[Sample]) -> float:
+def _bearing(shape: RowShape, sources: Sources, left: list[Offer], samples: Sequence[ColumnSample]) -> float:
     """What the rows as a whole say for or against a shape."""
     if shape.name in LAYOUT:
         return -2 * _CERTAIN * bool(stray_times(left) or (shape.name == "node" and other_ends(left)))

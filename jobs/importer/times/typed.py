@@ -7,7 +7,7 @@ from datetime import UTC, datetime, tzinfo
 from fabroute.jobs.importer.times.clocks import CLOCKS, NUMERIC, read_clock
 from fabroute.jobs.importer.times.dates import DateOrder, parse_shape
 from fabroute.jobs.importer.times.digits import INVALID, group_alike
-from fabroute.jobs.importer.times.durations import seconds_in
+from fabroute.jobs.importer.times.lengths import seconds_in
 from fabroute.jobs.importer.times.zones import QUARTER, offsets_at, offsets_named
 from fabroute.jobs.moments import show_time, to_micros
 from fabroute.server.routing.records import SECOND

@@ -7,7 +7,7 @@ import unicodedata
 
 from fabroute.jobs.importer.formats.sheet import BadValue
 from fabroute.jobs.importer.options import DecimalMark
-from fabroute.jobs.importer.times.durations import seconds_in
+from fabroute.jobs.importer.times.lengths import seconds_in
 
 MAX_TEXT = 256
 MAX_PATH = 10_000

@@ -15,8 +15,8 @@ from fabroute.jobs.importer.formats.body import Batch
 from fabroute.jobs.importer.formats.sheet import quoted
 from fabroute.jobs.importer.options import NULL_OR_NAME, DecimalMark, ImportOptions
 from fabroute.jobs.importer.shapes.catalog import DURATIONS
-from fabroute.jobs.importer.shapes.choice import event_flags
 from fabroute.jobs.importer.shapes.header import Header
+from fabroute.jobs.importer.shapes.nearest_shape import event_flags
 from fabroute.jobs.importer.times.clocks import NUMERIC, clocks_for, read_clock
 from fabroute.jobs.importer.times.dates import DateOrder, Shape, parse_shape
 from fabroute.jobs.importer.times.digits import Alike, Numbers, group_alike

@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
 from fabroute.server.routing.records import Node
-from fabroute.server.web.plant_map.layout import Numbers, Points, lay_out
 from fabroute.server.web.plant_map.places import Link, Place, place_numbers, places_of
+from fabroute.server.web.plant_map.positions import Numbers, Points, lay_out
 
 Point = tuple[float, float]
 _Pair = tuple[int, int]

@@ -10,7 +10,7 @@ from fabroute.jobs.importer.shapes import vocabulary
 from fabroute.jobs.importer.shapes.catalog import LAYOUT, SHAPES, TIMES, RowShape
 from fabroute.jobs.importer.shapes.mapping import OUR_CODES, SiteMap
 from fabroute.jobs.importer.shapes.placing import Sources, place, unmet
-from fabroute.jobs.importer.shapes.samples import Look, Sample
+from fabroute.jobs.importer.shapes.samples import ColumnSample, Look
 from fabroute.jobs.importer.shapes.suggestions import (
     Offer,
     Proposal,
@@ -27,7 +27,7 @@ from fabroute.storage.reads.plant_log import FEEDS
 
 
 class ShapeChoice:
-    def __init__(self, names: list[str], samples: Sequence[Sample], site_map: SiteMap) -> None:
+    def __init__(self, names: list[str], samples: Sequence[ColumnSample], site_map: SiteMap) -> None:
         self._names, self._samples, self._map = names, samples, site_map
         self.sources = {name: place(shape, names, samples, site_map) for name, shape in SHAPES.items()}
         self._proposals: dict[str, Proposal] = {}
