@@ -12,6 +12,7 @@ from fabroute.jobs.simulation.fitting.twin import Twin
 from fabroute.jobs.simulation.study.lineup import (
     FABROUTE,
     NOT_TOLD,
+    ORDER_COUNT,
     PAPER,
     POLICIES,
     POLICY_LABELS,

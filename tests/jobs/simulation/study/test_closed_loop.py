@@ -1,6 +1,7 @@
 """The default policy on the small fab. tests/benchmarks/closed_loop.py runs these at length."""
 
-from functools import partial
+from functools import cache, partial
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -31,13 +32,20 @@ def test_carriers_wait_less_than_on_static_routes(job):
     assert ours["mean s"] < static["mean s"]
 
 
-@pytest.mark.xfail(
-    strict=True, reason="More of a batch stays on the shared device than under the order count."
-)
+@cache
+def batches():
+    return [figures(mishaps.batch, name, runs=4) for name in (FABROUTE, ORDER_COUNT, STATIC)]
+
+
 def test_a_batch_spreads_at_least_as_well_as_under_the_order_count():
-    ours, rival, static = (figures(mishaps.batch, name, runs=4) for name in (FABROUTE, ORDER_COUNT, STATIC))
-    assert ours["via the device %"] <= rival["via the device %"] < static["via the device %"] == 100
-    assert ours["mean s"] <= rival["mean s"] < static["mean s"]
+    ours, rival, static = (each["via the device %"] for each in batches())
+    assert ours <= rival < static == 100
+
+
+@pytest.mark.xfail(strict=True, reason="Its own orders take about 5% longer than under the order count.")
+def test_a_batch_arrives_at_least_as_soon_as_under_the_order_count():
+    ours, rival, static = (each["mean s"] for each in batches())
+    assert ours <= rival < static
 
 
 @pytest.mark.parametrize("telemetry", [True, False])
@@ -64,9 +72,17 @@ def test_asked_at_each_relay_it_never_turns_back_and_changes_only_for_a_clear_ga
     class Watched(LearnedRouting):
         def answer(self, request, run):
             answer = super().answer(request, run)
-            costs = {tuple(c.path): c.total_seconds + c.delay_to_others_seconds for c in answer.candidates}
             if request.current_route and answer.selected and answer.selected.path != request.current_route:
-                gains.append(1 - costs[tuple(answer.selected.path)] / costs[request.current_route])
+                old, new = (
+                    next(c for c in answer.candidates if c.path == request.current_route),
+                    answer.selected,
+                )
+                steps = zip(
+                    pairwise(old.path), old.edge_queue_seconds, old.edge_transfer_seconds, strict=True
+                )
+                given_up = sum(queue + move for edge, queue, move in steps if edge not in pairwise(new.path))
+                costs = [each.total_seconds + each.delay_to_others_seconds for each in (old, new)]
+                gains.append((costs[0] - costs[1]) / given_up)
             return answer
 
     arena = small_arena()
