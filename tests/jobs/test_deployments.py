@@ -217,6 +217,7 @@ def test_a_role_name_cannot_carry_sql(cli):
     assert (finished.code, finished.out) == (1, "")
 
 
+@pytest.mark.system
 def test_a_restored_dump_carries_on(site, site_url, empty_url, cycle):
     sql(site, "UPDATE fabroute.telemetry_event SET value = value + 1")
     dump = subprocess.run([program_folder() / "pg_dump", site_url], check=True, capture_output=True).stdout

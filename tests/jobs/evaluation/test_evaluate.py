@@ -121,6 +121,7 @@ def test_the_slices_of_the_promises_add_up(result):
     assert 0.8 < slices["overall"]["covered"] < 0.98
 
 
+@pytest.mark.system
 def test_seeds_give_the_mean_and_spread_of_their_own_runs(short_log):
     both, *each = (
         run_quickly(short_log, "evaluate", "--json", "--seeds", seeds).json for seeds in ("42,365", 42, 365)
@@ -132,6 +133,7 @@ def test_seeds_give_the_mean_and_spread_of_their_own_runs(short_log):
     assert both["spread"]["fabroute"]["queue"]["mae"] == pytest.approx(statistics.stdev(errors))
 
 
+@pytest.mark.system
 def test_the_papers_five_seeds_are_the_default(short_log):
     printed = run_quickly(short_log, "evaluate", "--seeds").out
 
@@ -139,6 +141,7 @@ def test_the_papers_five_seeds_are_the_default(short_log):
     assert "±" in next(line for line in printed.splitlines() if line.startswith("fabroute"))
 
 
+@pytest.mark.system
 def test_each_ablation_and_rival_is_a_fit_of_its_own(short_log):
     finished = run_quickly(short_log, "evaluate", "--json", "--ablate", "--rivals")
     methods, ablations = finished.json["methods"], finished.json["ablations"]
@@ -157,6 +160,7 @@ def test_each_ablation_and_rival_is_a_fit_of_its_own(short_log):
             assert methods[rival]["total"]["mae"] < methods["history_mean"]["total"]["mae"]
 
 
+@pytest.mark.system
 def test_the_tables_hold_every_part(short_log):
     printed = run_quickly(short_log, "evaluate", "--ablate").out
 

@@ -59,6 +59,7 @@ def test_a_killed_refresh_loses_no_minute(cli, database_url, tmp_path, monkeypat
         assert outcomes(engine, "refresh") == ["interrupted", "succeeded"]
 
 
+@pytest.mark.system
 def test_a_rebuild_killed_between_storing_and_activating_leaves_no_model(site, site_cli):
     with killed_when_blocked(site, "rebuild") as connection:
         hold(connection, Lock.ACTIVATION)

@@ -4,6 +4,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import pytest
 from psycopg.conninfo import conninfo_to_dict
 
 from fabroute.jobs.scheduling import scheduler
@@ -59,6 +60,7 @@ def test_replicas_refresh_once_in_a_period(engine):
     assert len(periods) == len(set(periods))
 
 
+@pytest.mark.system
 def test_a_missed_rebuild_runs_once_and_another_runner_takes_over_from_a_dead_one(site, site_url):
     miss_a_run(site)
     settings = {"rebuild_schedule": LEAP_DAYS, "refresh_seconds": 1, "preset": "paper"}

@@ -70,7 +70,7 @@ def test_an_outage_gives_fallbacks_in_time_and_service_resumes(postgres, plant, 
 def test_a_lock_on_any_table_gives_a_fallback_even_after_a_jump_in_time(postgres, server, table):
     peek(server.stub)
     with postgres.locked(table):
-        answer = server.stub.SelectRoute(select_request(at=MOMENT - 5 * HOUR, dry_run=True))
+        answer = server.stub.SelectRoute(select_request(at=MOMENT - 7 * HOUR, dry_run=True))
     assert answer.fallback_reason == UNAVAILABLE
 
 
@@ -94,7 +94,7 @@ def slow_reload(monkeypatch):
 
 def test_a_database_that_freezes_during_a_reload_holds_no_call(postgres, server, slow_reload):
     begun = slow_reload()
-    request = select_request(at=MOMENT - 5 * HOUR, dry_run=True)
+    request = select_request(at=MOMENT - 7 * HOUR, dry_run=True)
     call = server.stub.SelectRoute.future(request)
     assert begun.wait(10)
     with postgres.frozen():
@@ -105,7 +105,7 @@ def test_a_database_that_freezes_during_a_reload_holds_no_call(postgres, server,
 
 def test_a_long_read_of_a_living_database_is_waited_for_up_to_a_bound(server, slow_reload, monkeypatch):
     begun = slow_reload()
-    assert server.stub.SelectRoute(select_request(at=MOMENT - 5 * HOUR, dry_run=True)).HasField("selected")
+    assert server.stub.SelectRoute(select_request(at=MOMENT - 7 * HOUR, dry_run=True)).HasField("selected")
     assert begun.is_set()
     begun.clear()
     monkeypatch.setattr("fabroute.server.live.advisor._LONGEST_WAIT_SECONDS", 0.3)
@@ -142,7 +142,7 @@ def test_a_slow_reload_from_a_healthy_database_is_waited_for(plant, server):
             SELECT fabroute.moment({MOMENT - 6 * HOUR} + n), 'N' || n, NULL, 'waiting', 0
             FROM generate_series(1::bigint, 30000) AS n""",
     )
-    assert server.stub.SelectRoute(select_request(at=MOMENT - 5 * HOUR, dry_run=True)).HasField("selected")
+    assert server.stub.SelectRoute(select_request(at=MOMENT - 7 * HOUR, dry_run=True)).HasField("selected")
 
 
 def test_calls_beyond_the_bound_are_refused_and_the_others_answered(postgres, plant):

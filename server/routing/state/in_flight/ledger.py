@@ -1,6 +1,7 @@
 """Commands, decisions and traversals, laid out for as-of reading."""
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from hashlib import blake2b
 from itertools import pairwise
 from operator import attrgetter
@@ -41,6 +42,7 @@ class _Order(NamedTuple):
     known_from: int
 
 
+@lru_cache(4096)
 def owner_of(command_id: str) -> int:
     """A number for a command that does not depend on the order of loading."""
     return int.from_bytes(blake2b(command_id.encode(errors="replace"), digest_size=7).digest())
