@@ -23,8 +23,7 @@ def compiled(function: _Function) -> _Function:
         kernel = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No writable folder: compile at each start instead.
         return cast(_Function, numba.njit(**options)(function))
-    # numba's cache notices edits to the kernel's own file only, and the kernels that it calls are built into
-    # it.
+    # numba's cache notices edits to a kernel's own file only, yet the kernels it calls are built into it.
     called = (value for value in function.__globals__.values() if isinstance(value, type(kernel)))
     with suppress(AttributeError):
         stamps = {

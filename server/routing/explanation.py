@@ -42,8 +42,7 @@ def explain(
 
 
 def _contributions(model: Model, features: Matrix, queue: Floats) -> Floats:
-    """The waits for a repair and a closure as they stand, and the rest as the forecast and the trees
-    share it."""
+    """A repair and a closure count as they stand. The forecast and the trees share the rest."""
     predictor, index, terms = model.predictor, model.encoder.column_index, model.predictor.fitted.queue_terms
     inputs = predictor.inputs(features)
     contributions = np.zeros(inputs.shape)

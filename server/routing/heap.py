@@ -1,5 +1,4 @@
-"""A binary heap for compiled code, in two arrays. Equal keys come out by item, so the order never depends
-on chance."""
+"""A binary heap for compiled code, in two arrays. Equal keys come out in order of their items."""
 
 from fabroute.server.routing.compiled import Floats, Ints, compiled
 

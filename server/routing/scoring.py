@@ -20,8 +20,7 @@ from fabroute.server.routing.state.live_transfers import moves_since
 from fabroute.server.routing.state.plant_state import PlantState
 from fabroute.server.routing.state.situation import Situation
 
-# An undriven edge's time may be off by this share of itself, as a standard deviation, beyond its usual
-# spread.
+# The standard deviation of an undriven edge's estimated time, as a share of it.
 _UNDRIVEN_DOUBT = 0.3
 _P90_DEVIATIONS = 1.28
 
@@ -36,11 +35,8 @@ def score_paths(
     routes: Sequence[Sequence[str]],
     paths: Paths,
 ) -> list[CandidateScore]:
-    graph, index, (edges, starts) = (
-        model.reference.graph,
-        model.encoder.column_index,
-        (paths.edges, paths.bounds[:-1]),
-    )
+    graph, index = model.reference.graph, model.encoder.column_index
+    edges, starts = paths.edges, paths.bounds[:-1]
     features = model.encoder.encode(request, request.decision_time, paths, state, situation=now)
     queue, transfer, risks = model.predictor.predict(features, edges)
     since_built = moves_since(
@@ -70,12 +66,8 @@ def score_paths(
     explanations = explain(model, paths, features, queue, now.health) if request.explain else None
 
     bounds, edge_risks, extras = paths.bounds.tolist(), risks.tolist(), request.destinations
-    queues, transfers, counts, deviations = (
-        queue.tolist(),
-        transfer.tolist(),
-        times_seen.tolist(),
-        spreads.tolist(),
-    )
+    queues, transfers = queue.tolist(), transfer.tolist()
+    counts, deviations = times_seen.tolist(), spreads.tolist()
     devices = [graph.device_names[edge] for edge in edges.tolist()]
     scores = []
     for number, (route, p90) in enumerate(zip(routes, p90s.tolist(), strict=True)):
@@ -126,14 +118,10 @@ def _delays_to_others(
 ) -> Floats:
     """A carrier owes nothing to those that the device would let it pass: the site has ranked them lower."""
     index, weight = model.encoder.column_index, policy.delay_to_others_weight
-    held_up, due = (
-        column(features, index, "held_up_per_server"),
-        column(features, index, "commands_per_server"),
-    )
+    held_up = column(features, index, "held_up_per_server")
+    share = held_up / column(features, index, "commands_per_server").clip(1e-9)
     moving, waiting = tolls(weight, held_up, column(features, index, "usual_utilisation"))
-    delays: Floats = moving * transfer + waiting * column(features, index, FORECAST) * held_up / due.clip(
-        1e-9
-    )
+    delays: Floats = moving * transfer + share * waiting * column(features, index, FORECAST)
     if request.alternatives:
         # Carriers that end at one node hold each other up there, whichever devices bring them.
         last = paths.bounds[1:] - 1

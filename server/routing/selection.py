@@ -71,8 +71,7 @@ def choose(candidates: Sequence[CandidateScore], request: Request, policy: Polic
 
 
 def _saving_needed(current: CandidateScore, other: CandidateScore, margin: float) -> float:
-    """What the two routes share takes as long either way, so only the rest is weighed, and its
-    uncertainty."""
+    """What the routes share takes as long either way, so only the rest and its uncertainty count."""
     if not current.edge_spreads:
         return margin * current.total_seconds
     own, others = _steps(current), _steps(other)

@@ -54,9 +54,9 @@ class Generator:
             if closed is None and shut is None and full is None and not request.alternatives:
                 return self._set_of(self._kept(request.origin, request.destination))
             return self._set_of(self._on_static_weights(request, _either(closed, shut), full))
-        servers = self._reference.servers
+        servers, balanced = self._reference.servers, (request.rule or self._policy.rule) == "balanced"
         moving, waiting = tolls(
-            self._policy.delay_to_others_weight,
+            self._policy.delay_to_others_weight * balanced,
             situation.due / servers,
             self._reference.usual.device_busy / servers,
         )
@@ -65,11 +65,8 @@ class Generator:
         count = self._policy.candidate_count
         found = self._best(request, costs, situation, count, waiting)
         # The static route is scored too, which shows what a way round is saving.
-        static = (
-            []
-            if self._turns is not None or count == 1
-            else self._kept_shortest(request.origin, request.destination)
-        )
+        shown = self._turns is None and count > 1
+        static = self._kept_shortest(request.origin, request.destination) if shown else []
         if static and static not in found and np.isfinite(costs[static]).all():
             found = [*found[: count - 1], static]
         return self._set_of(found)
@@ -82,8 +79,7 @@ class Generator:
         self._best(Request("", *self._graph.edges[0], 0), self._as_logged, situation, 1)
 
     def usual_route(self, request: Request, situation: Situation) -> CandidateSet:
-        """The route that the site would give, blind to queues. Where that is closed, the shortest that is
-        not."""
+        """The route that the site would give, blind to queues, or if it is closed, the shortest open one."""
         now, empty = situation.conditions, self._empty_plant
         blind = empty._replace(
             conditions=empty.conditions._replace(
@@ -192,8 +188,7 @@ class Generator:
         )
 
     def _shut_for_long(self, situation: Situation | None) -> Flags | None:
-        """Static weights know no time of arrival, so they shun what is closed now, or would be after a
-        wait."""
+        """Static weights know no time of arrival, so they shun what the longest wait would not open."""
         if situation is None or not len(situation.conditions.closures):
             return None
         plant, shut = situation.conditions, np.zeros(len(self._graph.edges), bool)

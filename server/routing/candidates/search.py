@@ -1,8 +1,7 @@
 """Path search: the shortest on fixed costs, and the best few on the waits that a carrier would meet.
 
 Waiting never lets a carrier arrive sooner, so A* on costs that depend on the time of arrival finds the
-quickest
-route. Its estimate of what is left is the least cost with no waiting at all.
+quickest route. Its estimate of what is left is the least cost with no waiting at all.
 """
 
 from itertools import pairwise
@@ -63,8 +62,7 @@ class Network:
         """The cheapest route, then others by other devices that cost at most `detour` times as much.
 
         `costs` leave out the forecast waits, which each device's toll makes dearer.
-        `ends` has each node's cost of ending there, which is not
-        negative.
+        `ends` has each node's cost of ending there, which is not negative.
         """
         left, _ = _costs_to_go(costs, ends, origin, self._from, self._relay, *self._entering, False)
         leaving, bounds = self._leaving
@@ -92,8 +90,7 @@ def _costs_to_go(
     bounds: Ints,
     stop: bool,
 ) -> tuple[Floats, Ints]:
-    """Dijkstra's search, backwards from the ends. For each node: the least cost from it, and its next
-    edge."""
+    """Dijkstra's search, back from the ends. For each node: its least cost, and its next edge."""
     left, onward = ends.copy(), np.full(len(ends), -1)
     keys, nodes, size = np.empty(len(costs) + len(ends)), np.empty(len(costs) + len(ends), np.int64), 0
     for node in range(len(ends)):

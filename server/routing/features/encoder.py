@@ -55,14 +55,10 @@ class Encoder:
 
     def position(self, name: str) -> int | None:
         """The column that a stored model means by this name, or None for a feature that is retired."""
-        current = name if name in self.column_index else FORMER_NAMES[name]
-        return (
-            None
-            if current is None
-            else self.position(current)
-            if current != name
-            else self.column_index[name]
-        )
+        if name in self.column_index:
+            return self.column_index[name]
+        successor = FORMER_NAMES[name]
+        return None if successor is None else self.position(successor)
 
     def encode(
         self,

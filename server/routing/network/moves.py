@@ -79,8 +79,7 @@ def silences(moves: Moves, graph: Graph) -> tuple[Floats, Floats]:
 
 
 def transfer_fences(moves: Moves, graph: Graph) -> Floats:
-    """For each edge: the time beyond which a transfer is a mishap or a wrong date, and no guide to the
-    next."""
+    """For each edge: the time beyond which a transfer is a mishap or a wrong date."""
     by_edge = group_quantiles(moves.edge, moves.transfer, len(graph.edges), 0.9, 0.0, lower=True)
     device = graph.edge_device[moves.edge]
     by_device = group_quantiles(device, moves.transfer, len(graph.devices), 0.9, 0.0, lower=True)
@@ -90,8 +89,7 @@ def transfer_fences(moves: Moves, graph: Graph) -> Floats:
 
 
 def wait_fences(moves: Moves, graph: Graph) -> Floats:
-    """For each edge: the wait beyond which a carrier was parked or a device was out, and no queue was the
-    cause.
+    """For each edge: the wait beyond which a carrier was parked or a device was out.
 
     It is judged hour by hour, so that one long stoppage cannot move it however many carriers it held up.
     """

@@ -25,8 +25,7 @@ def column(features: Matrix, index: ColumnIndex, name: str) -> Floats:
 class OutsideTerms:
     """The defaults add nothing but the wait for a closure."""
 
-    # The share of a forecast wait that comes true, up to the longest that training often saw. All of the rest
-    # does.
+    # The share of a forecast wait that comes true, up to a long one in training. All of the rest does.
     slope: float = 0.0
     longest_forecast: float = 1e30
     # The share of the wait for a repair that sets a floor under the estimate.

@@ -50,8 +50,7 @@ class ClosedEdges:
         graph, node, device = self._graph, closure.node_id, closure.device
         if closure.to_node:
             for edge in graph.cars.get((node or "", closure.to_node), ()):
-                # Where the log and the layout name no car, the one that is meant cannot be told from the
-                # edge.
+                # An edge that names no device may be the very car that is meant.
                 if not device or graph.device_names[edge] in (device, ""):
                     yield edge, False
         elif device and not node:

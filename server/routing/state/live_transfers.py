@@ -19,8 +19,7 @@ def revised_transfers(finishes: Ints, moment: int, horizon: int, usual: Floats, 
     revised = usual.copy()
     if not len(spread):
         return revised
-    # For each edge: its newest move's row, from which `earlier` leads to the others, and how many are far
-    # off.
+    # For each edge: a move's row, from which `earlier` leads to the others, and how many are far off.
     newest, far_off = np.full(len(usual), -1, np.int32), np.zeros(len(usual), np.int32)
     earlier = np.empty(len(finishes), np.int32)
     for row in range(len(finishes)):

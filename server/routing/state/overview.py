@@ -28,8 +28,7 @@ class DeviceView(NamedTuple):
 def device_overview(
     reference: Reference, state: PlantState, moment: int, busy_only: bool = False
 ) -> list[DeviceView]:
-    """One for each of the graph's devices, in its order, or only for those with work or a sign of an
-    outage."""
+    """One for each device, in the graph's order, or only for those with work or signs of an outage."""
     now = situation_at(reference, state, moment)
     visits, bounds, ends = now.forecast
     ranks = reference.service_order.by_priority * float(reference.service_order.usual_priority)

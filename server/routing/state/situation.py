@@ -1,5 +1,4 @@
-"""The plant as one decision sees it. Search, features, promises and explanations all read this one
-picture."""
+"""The plant as one decision sees it: the one picture for search, features, promises and explanations."""
 
 from typing import NamedTuple
 

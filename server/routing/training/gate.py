@@ -14,8 +14,7 @@ from fabroute.server.routing.records import DAY, Log
 from fabroute.server.routing.training.held_out import Errors
 from fabroute.server.routing.training.model_fit import Training
 
-# The newest commands are judged in this many spans of time. A stoppage spoils a few, and the rest outvote
-# them.
+# The newest commands are judged in this many spans of time, of which a stoppage spoils only a few.
 _SPANS = 9
 # No plant changes by this factor overnight, and a wrong unit or zone does.
 _TENFOLD = 10
@@ -85,8 +84,7 @@ def _worse_than(name: str, own: Floats, rival: Floats, trip: Ints, tolerance: fl
 
 
 def _signs_of_damage(log: Log, new: Model, active: Rival, errors: Errors) -> Iterator[str]:
-    """Where the newest rows are themselves wrong, both models fail on them alike, and only the past can
-    tell."""
+    """Where the newest rows are themselves wrong, both models fail alike, and only the past can tell."""
     (queue, transfer), (old_queue, old_transfer) = _mean_times(new), _mean_times(active.model)
     damaged = f"the logs look damaged, as since model {active.model_id}"
     if not 1 / _TENFOLD <= (queue + transfer) / (old_queue + old_transfer) <= _TENFOLD:

@@ -60,8 +60,7 @@ class Ledger:
         self.steps = RowStore(12)
         self.finishes = RowStore(9)
         self.aborts = RowStore(3)
-        # For each edge: the odds that a carrier which has finished it and is not seen again has simply
-        # arrived.
+        # For each edge: the odds that a carrier last seen finishing it has simply arrived.
         self.guess_odds = onward.ends / onward.chance.clip(1e-9) if onward else np.zeros(0)
         # When each row counts from, and its own time: the signs that a feed is alive.
         self.command_times = RowStore(2)

@@ -47,8 +47,7 @@ def still_there(
     reordering: Floats,
     usual_priority: int,
 ) -> tuple[Ints, Ints, Ints]:
-    """Those of `current` that nothing belies; and for each device, its last finish and how many it passed
-    over.
+    """Those of `current` that nothing belies; each device's last finish; how many it passed over.
 
     A command is belied when its carrier has moved since under a newer one, or when its device has served a
     carrier that came later than its order of service allows.
