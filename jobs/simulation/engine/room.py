@@ -36,7 +36,13 @@ class Room:
             return
         turn = self._env.event()
         self._queue.append(turn)
-        self._env.timeout(LONGEST_BLOCK).callbacks.append(lambda _: turn.triggered or self._admit())
+
+        def find_room(_: object) -> None:
+            # Those who asked earlier ran out of time earlier, so this one is at the front.
+            if not turn.triggered:
+                self._admit()
+
+        self._env.timeout(LONGEST_BLOCK).callbacks.append(find_room)
         yield turn
 
     def leave(self, _: object = None) -> None:
