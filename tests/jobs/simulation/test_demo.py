@@ -1,12 +1,15 @@
 import re
 import tempfile
 
+import pytest
+
 from fabroute.jobs.cli.evidence.demo_pictures import floor_plan, in_ascii
 from fabroute.jobs.simulation.study.outcomes import Design
 
 BY_LIFT_C = ("ETCH-1", "STK-1A", "STK-1C", "STK-2C", "STK-2A", "LITHO-1")
 
 
+@pytest.mark.system
 def test_the_demo_avoids_the_jam_and_leaves_only_its_report(cli, monkeypatch, tmp_path_factory):
     here, scratch = tmp_path_factory.mktemp("here"), tmp_path_factory.mktemp("scratch")
     monkeypatch.chdir(here)

@@ -37,12 +37,14 @@ def batches():
     return [figures(mishaps.batch, name, runs=4) for name in (FABROUTE, ORDER_COUNT, STATIC)]
 
 
+@pytest.mark.system
 def test_a_batch_spreads_at_least_as_well_as_under_the_order_count():
     ours, rival, static = (each["via the device %"] for each in batches())
     assert ours <= rival < static == 100
 
 
 @pytest.mark.xfail(strict=True, reason="Its own orders take about 5% longer than under the order count.")
+@pytest.mark.system
 def test_a_batch_arrives_at_least_as_soon_as_under_the_order_count():
     ours, rival, static = (each["mean s"] for each in batches())
     assert ours <= rival < static
@@ -61,6 +63,7 @@ def test_fewer_deadlines_are_missed_than_on_static_routes():
 
 
 @pytest.mark.xfail(strict=True, reason="The rule helps the commands that it reroutes at the others' cost.")
+@pytest.mark.system
 def test_deadlines_cut_the_plants_total_misses():
     told, not_told = (each_run(partial(mishaps.deadlines, rule=rule), FABROUTE, 4) for rule in (True, False))
     assert paired_change(told["missed %"], not_told["missed %"]).high < 0

@@ -122,6 +122,7 @@ def test_too_little_data_and_too_long_a_run_are_refused(cli, engine, monkeypatch
     assert "the limit is 100" in cli("simulate").err
 
 
+@pytest.mark.system
 def test_worker_processes_give_the_same_results():
     trials = [Replication(Entrant(FABROUTE), seed, 0.25) for seed in (0, 1)]
     with workers(small_arena(), 2) as team:
