@@ -152,6 +152,23 @@ NAMES = {
         "QueueTerms": "jobs.retired.queue_floors:QueueTerms",
         "ALARM": "jobs.retired.queue_floors:ALARM",
     },
+    "server.routing.ledger": {
+        **{
+            name: f"server.routing.state.in_flight.rows:{name}"
+            for name in [
+                "SINCE",
+                "STEPS_AFTER",
+                "OWNER",
+                "FINISHED_AT",
+                "FINISH_EDGE",
+                "FINISH_DEVICE",
+                "QUEUE",
+                "TRANSFER",
+            ]
+        },
+        "newest_known": "jobs.retired.ledger_scans:newest_known",
+    },
+    "server.routing.timeline": {"stays": "jobs.retired.ledger_scans:stays"},
     "server.routing.predictor": {"TRANSFER_BASE": "server.routing.prediction.queue_terms:TRANSFER_BASE"},
     "server.routing.features.load": {"fill": "jobs.retired.load_block:fill"},
     "jobs.evaluation.shadow": {"Outcome": "jobs.evaluation.shadow:AdviceResult"},

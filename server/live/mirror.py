@@ -1,7 +1,7 @@
 """The tables, mirrored in a PlantState for a stretch of decision time and kept current by change notes."""
 
 import time
-from collections import OrderedDict, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -27,6 +27,7 @@ from fabroute.storage.reads.changes import (
     BRIEF_SPAN,
     Changes,
     Position,
+    Rows,
     is_unchanged,
     read_changes,
     read_closures,
@@ -47,8 +48,8 @@ _REREAD_BUCKETS = 10_000
 _OLD_REREADS = 2
 # Of readings this old the state may hold only each place's newest, so a change can uncover any before it.
 _THINNED_AFTER = 90 * MINUTE
-# Enough to recognise this server's decisions when they come back from the log.
-_REMEMBERED_PUTS = 512
+# The rows of a command that has not changed for this long are read whole at its next change.
+_HELD_FOR = 15 * MINUTE
 # Taking in more commands than this is too slow for a caller in a hurry.
 _QUICK_COMMANDS = 50
 # A model whose log ended this long ago is likelier to be asked about that time than about the present.
@@ -76,14 +77,22 @@ class MirroredPeriod:
         self.changed_minutes: set[int] = set()
         self.cutoff: int | None = None
         self.reread_buckets = 0
-        self._last_puts: OrderedDict[str, _Rows] = OrderedDict()
+        # Commands' rows as the tables have them: those that changed since `_held_since`, and just before.
+        self._held: dict[str, _Rows] = {}
+        self._held_before: dict[str, _Rows] = {}
+        self._held_since = moment
 
-    def put(self, command_id: str, rows: _Rows) -> None:
-        if self._last_puts.get(command_id) != rows:
-            self.state.put_command(command_id, *rows)
-            self._last_puts[command_id] = rows
-            if len(self._last_puts) > _REMEMBERED_PUTS:
-                self._last_puts.popitem(last=False)
+    def hold(self, command_id: str, rows: _Rows) -> None:
+        self._held[command_id] = rows
+
+    def held(self, command_id: str) -> _Rows | None:
+        return self._held.get(command_id) or self._held_before.get(command_id)
+
+    def move_to(self, moment: int) -> None:
+        self.moment, self.first = moment, max(self.first, moment - _BEHIND)
+        self.state.forget_before(self.first)
+        if moment - self._held_since >= _HELD_FOR:
+            self._held, self._held_before, self._held_since = {}, self._held, moment
 
     @property
     def oldest_minute(self) -> int:
@@ -168,8 +177,7 @@ class Mirror:
             self._read_changes(moment + _AHEAD)
         stretch = self._stretch or self._load(moment)
         if stretch:
-            stretch.moment, stretch.first = moment, max(stretch.first, moment - _BEHIND)
-            stretch.state.forget_before(stretch.first)
+            stretch.move_to(moment)
             self._read_telemetry(stretch, telemetry_cutoff(moment))
         return stretch
 
@@ -187,7 +195,7 @@ class Mirror:
         self._unread |= self._own.take_news() | self._round.command_ids
         self._round.rows, self._round.read = {}, False
         changes = self._changes(extend_to)
-        if self._link.hurry_until and len(changes.command_ids) > _QUICK_COMMANDS:
+        if self._link.hurry_until and len(changes.command_ids) + len(changes.moved) > _QUICK_COMMANDS:
             raise NotQuick
         self._models.follow(changes.active_model)
         stretch = self._stretch
@@ -196,9 +204,9 @@ class Mirror:
         else:
             stretch.last = extend_to or stretch.last
             self._apply(stretch, changes)
-            self._unread = set(changes.unread_ids)
+            self._unread = changes.unread_ids | self._apply_moves(stretch, changes.moved)
             self._small_tables_unread |= changes.small_tables
-        found = changes.commands or changes.traversals or changes.decisions
+        found = changes.commands or changes.traversals or changes.decisions or changes.moved
         self._idle = changes if changes.position == self._position and not found else None
         self._position = changes.position
         if stretch and self._unread:
@@ -217,7 +225,9 @@ class Mirror:
         if idle and extend_to is None and is_unchanged(self._link, idle.position, self._unread):
             return idle._replace(command_ids=self._unread)
         active_in = None if extend_to is None else (stretch.last, extend_to)
-        return read_changes(self._link, self._position, stretch.first, self._unread, active_in)
+        return read_changes(
+            self._link, self._position, stretch.first, self._unread, active_in, news_only=True
+        )
 
     def _load(self, moment: int) -> MirroredPeriod | None:
         if self._models.loaded is None:
@@ -252,13 +262,28 @@ class Mirror:
             rows = commands.get(command_id), traversals.get(command_id, ()), logged.get(command_id, ())
             if command_id in self._round.command_ids:
                 self._round.rows[command_id] = rows
-            self._live_error.see(command_id, rows[1])
             self._put(stretch, command_id, rows)
         held = range(stretch.oldest_reading, stretch.minutes_end)
         stretch.changed_minutes.update(minute for minute in changes.telemetry_minutes if minute in held)
 
+    def _apply_moves(self, stretch: MirroredPeriod, moved: Rows) -> set[str]:
+        """Returns the commands whose other rows are not at hand."""
+        unread = set()
+        for command_id, unchanged, others in moved:
+            held, seqs = stretch.held(command_id), set(unchanged or ())
+            kept = [row for row in held[1] if row.seq in seqs] if held else []
+            if held and len(kept) == len(unchanged or ()):
+                self._put(
+                    stretch, command_id, (held[0], [*kept, *map(Traversal._make, others or ())], held[2])
+                )
+            else:
+                unread.add(command_id)
+        return unread
+
     def _put(self, stretch: MirroredPeriod, command_id: str, rows: _Rows) -> None:
         command, moves, logged = rows
+        stretch.hold(command_id, rows)
+        self._live_error.see(command_id, moves)
         decisions = self._own.added_to(logged, command_id)
         if not (
             (command and command.decided_at <= stretch.last)
@@ -267,7 +292,7 @@ class Mirror:
         ):
             # All in the future. It is read again when decision time gets there.
             command, moves, decisions = None, (), ()
-        stretch.put(command_id, (command, tuple(moves), tuple(decisions)))
+        stretch.state.put_command(command_id, command, moves, decisions)
 
     def _read_telemetry(self, stretch: MirroredPeriod, cutoff: int) -> None:
         if cutoff != stretch.cutoff:

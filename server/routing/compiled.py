@@ -18,7 +18,17 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def compiled(function: _Function) -> _Function:
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    return _compile(function)
+
+
+def compiled_in_place(function: _Function) -> _Function:
+    """For a kernel that makes no array and returns none. It is spared counting references to its arguments,
+    which in an inner loop costs more than its work."""
+    return _compile(function, _nrt=False)
+
+
+def _compile(function: _Function, **options: bool | str) -> _Function:
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         kernel = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No writable folder: compile at each start instead.

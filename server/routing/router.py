@@ -135,7 +135,7 @@ class Router:
             return None
         graph, moment = self.model.reference.graph, now.conditions.moment
         _, stored, stored_at = state.readings.at(moment)
-        finishes = state.ledger.finishes.rows
+        finishes = now.recent_finishes
         full = full_nodes(
             self._capacity, stored, stored_at, now.bound_for, finishes, graph.edge_from, graph.edge_to, moment
         )

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import psycopg
@@ -46,6 +47,9 @@ class Changes(NamedTuple):
     decisions: Rows
     # The closure table or the trial table changed. They are small, and are read whole.
     small_tables: bool = False
+    # With `news_only`: other commands, of which only traversals changed. Each has its id, the seqs of rows
+    # that are as the last read saw them, and the rest of its rows. Either list may be None.
+    moved: Rows = ()
 
 
 # A read of more than this may rightly take long, so the wait for it is not taken for a stalled database.
@@ -75,27 +79,50 @@ _NOT_LOCKED = """NOT EXISTS (
 )"""
 
 
+_OWN_TIMES = {
+    "transport_command": "decided_at",
+    "edge_traversal": "completed_at",
+    "decision": "decision_time",
+}
+
+
 def _active_in(table: str, column: str) -> str:
     return f"""ARRAY(SELECT command_id FROM fabroute.{table}
         WHERE {column} > fabroute.moment($4) AND {column} <= fabroute.moment($5))"""
 
 
-def _rows(columns: str, table: str, condition: str = "true") -> str:
-    return f"""(SELECT json_agg(json_build_array({columns})) FROM fabroute.{table}
-        WHERE command_id = ANY (ids) AND {condition})"""
+_COMMANDS = f"""(SELECT json_agg(json_build_array({COMMAND_COLUMNS})) FROM fabroute.transport_command
+        WHERE command_id = ANY (ids))"""
+# Every transaction below a snapshot's xmin had ended by then. A subtransaction's id is above its parent's.
+_WANTED = """(age(xmin) <= (SELECT age(pg_snapshot_xmin($1)::xid))
+    OR (command_id = ANY (moved_ids)) IS NOT TRUE OR command_id = ANY (ids))"""
+# For each command: its id, the seqs of the rows that are left out, and the others.
+_TRAVERSALS = f"""(SELECT json_agg(json_build_array(command_id, unchanged, others)) FROM (
+        SELECT command_id, array_agg(seq) FILTER (WHERE NOT is_wanted) AS unchanged,
+               json_agg(json_build_array({TRAVERSAL_COLUMNS})) FILTER (WHERE is_wanted) AS others
+        FROM (
+            SELECT *, {_WANTED} AS is_wanted FROM fabroute.edge_traversal
+            WHERE command_id = ANY (ids || moved_ids) AND completed_at IS NOT NULL OFFSET 0
+        ) AS moves GROUP BY command_id
+    ) AS grouped)"""
 
 
-def _changes(also_wanted: str) -> str:
+@cache
+def _changes(with_range: bool, news_only: bool) -> str:
     """$1: the last snapshot. $2: command ids to read in any case. $3: the earliest decision time."""
+    also_wanted = "".join(f" || {_active_in(*own)}" for own in _OWN_TIMES.items()) if with_range else ""
+    moved = "source = 'edge_traversal'" if news_only else "false"
     return f"""
         WITH noted AS MATERIALIZED (
-            SELECT coalesce(array_agg(command_id) FILTER (WHERE command_id IS NOT NULL), '{{}}') AS noted_ids,
+            SELECT array_agg(command_id) FILTER (WHERE command_id IS NOT NULL AND NOT moved) AS noted_ids,
+                   array_agg(command_id) FILTER (WHERE command_id IS NOT NULL AND moved) AS moved_ids,
+                   count(command_id) <= {_BRIEF_COMMANDS} AS brief,
                    array_agg(fabroute.micros(minute)) FILTER (WHERE minute IS NOT NULL) AS minutes,
                    bool_or(everything) OR count(*) = {_MOST_NOTED} AS everything,
                    bool_or(small_table) AS small_tables
             FROM (
                 SELECT unnest(coalesce(command_ids, '{{NULL}}')) AS command_id, unnest(minutes) AS minute,
-                       source IN ('closure', 'trial') AS small_table,
+                       {moved} AS moved, source IN ('closure', 'trial') AS small_table,
                        CASE WHEN source = 'pruned' THEN pruned_through >= pg_snapshot_xmin($1::pg_snapshot)
                             WHEN source IN ('closure', 'trial') THEN false
                             ELSE command_ids IS NULL AND minutes IS NULL END AS everything
@@ -109,8 +136,9 @@ def _changes(also_wanted: str) -> str:
             ) AS touched
         ), wanted AS MATERIALIZED (
             SELECT minutes, everything, small_tables,
-                   CASE WHEN cardinality(noted_ids) > {_BRIEF_COMMANDS} THEN noted_ids END AS unread,
-                   CASE WHEN cardinality(noted_ids) <= {_BRIEF_COMMANDS} THEN noted_ids END
+                   CASE WHEN NOT brief THEN noted_ids || moved_ids END AS unread,
+                   CASE WHEN brief THEN moved_ids END AS moved_ids,
+                   CASE WHEN brief THEN noted_ids END
                    || ARRAY(SELECT json_array_elements_text($2::json)) {also_wanted} AS ids
             FROM noted
         )
@@ -118,9 +146,9 @@ def _changes(also_wanted: str) -> str:
             pg_current_snapshot()::text,
             {_INCARNATION},
             (SELECT ARRAY[model_id, checksum] FROM fabroute.model WHERE active),
-            everything, small_tables, minutes, unread, ids,
-            {_rows(COMMAND_COLUMNS, "transport_command")},
-            {_rows(TRAVERSAL_COLUMNS, "edge_traversal", "completed_at IS NOT NULL")},
+            everything, small_tables, minutes, unread, ids, moved_ids,
+            {_COMMANDS},
+            {_TRAVERSALS},
             {_STANDING_DECISIONS}
         )
         FROM wanted
@@ -128,7 +156,7 @@ def _changes(also_wanted: str) -> str:
     """
 
 
-CHANGES = _changes("")
+CHANGES, CHANGES_AND_RANGE = _changes(False, False), _changes(True, False)
 # Null unless the commands in $1 have no rows. An unchanged snapshot means that nothing was committed.
 GLANCE = f"""
     SELECT concat_ws(' ', pg_current_snapshot(), {_STARTED}) FROM (
@@ -140,11 +168,6 @@ GLANCE = f"""
         OR EXISTS (SELECT FROM fabroute.decision WHERE command_id = ANY (ids))
     ))
 """
-CHANGES_AND_RANGE = _changes(f"""
-    || {_active_in("transport_command", "decided_at")}
-    || {_active_in("edge_traversal", "completed_at")}
-    || {_active_in("decision", "decision_time")}
-""")
 MINUTES = f"""
     SELECT json_agg(json_build_array(minute, node_id, to_node, late_at, events, {", ".join(KINDS)}))
     FROM ({buckets_sql("fabroute.moment($1)", "fabroute.moment($2)")}) AS as_of
@@ -192,6 +215,7 @@ def read_changes(
     earliest: int = 0,
     command_ids: Iterable[str] = (),
     active_in: tuple[int, int] | None = None,
+    news_only: bool = False,
 ) -> Changes:
     """The commands changed since a position, those named, and those with any activity in (start, end].
 
@@ -199,7 +223,7 @@ def read_changes(
     """
     named = list(command_ids)
     answer = link.value(
-        CHANGES_AND_RANGE if active_in else CHANGES,
+        _changes(bool(active_in), news_only),
         (
             since.snapshot if since else None,
             json.dumps(named, ensure_ascii=False),
@@ -208,22 +232,31 @@ def read_changes(
         ),
         patient=len(named) > _BRIEF_COMMANDS or bool(active_in and active_in[1] - active_in[0] > BRIEF_SPAN),
     )
-    snapshot, incarnation, model, everything, small_tables, minutes, unread, ids, *rows = json.loads(answer)
+    snapshot, incarnation, model, everything, small_tables, minutes, unread, ids, *rest = json.loads(answer)
     if incarnation is None:
         link.close()
         raise psycopg.OperationalError(STANDBY)
-    commands, traversals, decisions = (table or () for table in rows)
+    moved_ids, commands, groups, decisions = [rows or () for rows in rest]
+    whole, traversals = set(ids), []
+    # A command whose last traversal was deleted has no group.
+    moved = {command_id: (command_id, None, None) for command_id in moved_ids if command_id not in whole}
+    for group in groups:
+        if group[0] in whole:
+            traversals += group[2]
+        else:
+            moved[group[0]] = group
     return Changes(
         Position(snapshot, incarnation),
         (model[0], model[1]) if model else None,
         bool(everything or (since and since.incarnation != incarnation)),
         minutes or (),
         set(unread or ()),
-        set(ids),
+        whole,
         commands,
         traversals,
         decisions,
         bool(small_tables),
+        list(moved.values()),
     )
 
 

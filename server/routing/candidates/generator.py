@@ -8,7 +8,7 @@ import numpy as np
 from fabroute.server.routing.candidates.k_shortest import k_shortest
 from fabroute.server.routing.candidates.screening import CandidateSet, Screen
 from fabroute.server.routing.candidates.search import Network
-from fabroute.server.routing.candidates.tolls import tolls
+from fabroute.server.routing.candidates.tolls import tolled_costs
 from fabroute.server.routing.compiled import Flags, Floats
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.request import Request
@@ -34,10 +34,12 @@ class Generator:
         self._network = Network(graph.edge_from, graph.edge_to, graph.relay, turns)
         self._empty_plant = situation_at(reference, PlantState(reference), 0)
         self._longest_closure = policy.longest_closure_wait_minutes * 60.0
-        self._unforeseen = np.maximum(
+        unusable = np.where(screen.unsupported, np.inf, 0.0)
+        self._unforeseen = unusable + np.maximum(
             _UNFORESEEN_SHARE * reference.usual.edge_queue, reference.usual.device_delay[graph.edge_device]
         )
-        self._as_logged = reference.static_weights + _LAST_RESORT_SECONDS * (graph.edge_count == 0)
+        self._static = unusable + reference.static_weights
+        self._as_logged = self._static + _LAST_RESORT_SECONDS * (graph.edge_count == 0)
         self._usual_routes = {
             (graph.edges[route[0]][0], graph.edges[route[-1]][1]): route for route in reference.usual_routes
         }
@@ -54,20 +56,18 @@ class Generator:
             if closed is None and shut is None and full is None and not request.alternatives:
                 return self._set_of(self._kept(request.origin, request.destination))
             return self._set_of(self._on_static_weights(request, _either(closed, shut), full))
-        servers, balanced = self._reference.servers, (request.rule or self._policy.rule) == "balanced"
-        moving, waiting = tolls(
-            self._policy.delay_to_others_weight * balanced,
-            situation.due / servers,
-            self._reference.usual.device_busy / servers,
-        )
-        costs = situation.conditions.transfer * (1 + moving)[self._graph.edge_device]
-        costs = self._barring(costs + self._unforeseen, closed, full)
+        reference, balanced = self._reference, (request.rule or self._policy.rule) == "balanced"
+        costs, waiting = tolled_costs(
+            float(self._policy.delay_to_others_weight * balanced), situation.due, reference.usual.device_busy,
+            reference.servers, self._graph.edge_device, situation.conditions.transfer, self._unforeseen,
+        )  # fmt: skip
+        costs = self._barring(costs, closed, full)
         count = self._policy.candidate_count
         found = self._best(request, costs, situation, count, waiting)
         # The static route is scored too, which shows what a way round is saving.
         shown = self._turns is None and count > 1
         static = self._kept_shortest(request.origin, request.destination) if shown else []
-        if static and static not in found and np.isfinite(costs[static]).all():
+        if static and static not in found and (closed is None or not closed[static].any()):
             found = [*found[: count - 1], static]
         return self._set_of(found)
 
@@ -129,9 +129,7 @@ class Generator:
         index = self._graph.node_index
         if origin not in index or destination not in index:
             return []
-        return self._network.shortest(
-            self._barring(self._as_logged, None, None), index[origin], index[destination]
-        )
+        return self._network.shortest(self._as_logged, index[origin], index[destination])
 
     def _unhindered(self, origin: str, destination: str) -> list[list[int]]:
         return self._on_static_weights(Request("", origin, destination, 0), None, None)
@@ -139,7 +137,7 @@ class Generator:
     def _on_static_weights(
         self, request: Request, closed: Flags | None, full: Flags | None
     ) -> list[list[int]]:
-        policy, costs = self._policy, self._barring(self._reference.static_weights, closed, full)
+        policy, costs = self._policy, self._barring(self._static, closed, full)
         if policy.candidate_search == "diverse":
             return self._best(request, costs, self._empty_plant, policy.candidate_count)
         origin = self._graph.node_index.get(request.origin)
@@ -183,9 +181,7 @@ class Generator:
 
     def _barring(self, costs: Floats, closed: Flags | None, full: Flags | None) -> Floats:
         costs = costs if full is None else costs + _LAST_RESORT_SECONDS * full[self._graph.edge_to]
-        return np.where(
-            self._screen.unsupported if closed is None else closed | self._screen.unsupported, np.inf, costs
-        )
+        return costs if closed is None else np.where(closed, np.inf, costs)
 
     def _shut_for_long(self, situation: Situation | None) -> Flags | None:
         """Static weights know no time of arrival, so they shun what the longest wait would not open."""

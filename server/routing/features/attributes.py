@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled
+from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled_in_place
 from fabroute.server.routing.features.columns import MAX_CATEGORIES, Column, category_codes
 from fabroute.server.routing.features.descriptors import DESCRIPTORS, descriptor_codes
 from fabroute.server.routing.network.paths import Paths
@@ -64,7 +64,7 @@ class Attributes:
         return 60 * local.hour + local.minute
 
 
-@compiled
+@compiled_in_place
 def _fill(
     out: Matrix,
     at: int,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled
+from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled, compiled_in_place
 from fabroute.server.routing.features.columns import QUANTITY_WORDS, WINDOW_MINUTES, Column
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.paths import Paths
@@ -41,7 +41,7 @@ def fill(out: Matrix, at: int, paths: Paths, graph: Graph, windows: Windows) -> 
     _fill(out, at, *paths, graph.edge_from, graph.edge_to, windows.network, windows.nodes, windows.edges)
 
 
-@compiled
+@compiled_in_place
 def _summarise(values: Floats, at: int, states: Floats, members: Ints, window: int, quantity: int) -> float:
     """Write the five summaries and return the sum. Concentration is the share of the three most active."""
     total, active = 0.0, 0

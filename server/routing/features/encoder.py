@@ -79,7 +79,7 @@ class Encoder:
         self._attributes.fill(out, attributes_at, paths, usual, moment, asker.carrier_type, asker.priority)
         self._structural.fill(out, structural_at, paths)
         context.fill(out, context_at, paths, graph, windows)
-        recent_moves.fill(out, history_at, paths.edges, len(graph.edges), state.ledger.finishes.rows, moment)
+        recent_moves.fill(out, history_at, paths.edges, len(graph.edges), situation.recent_finishes, moment)
         self._neighbourhoods.fill(out, graph_at, paths.edges, windows, self.projection, usual.edge_count)
         load.fill_load(out, load_at, paths, situation, usual, windows, reference.priority_of(asker.priority))
         junctions.fill_junctions(

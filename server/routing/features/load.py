@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled
+from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled_in_place
 from fabroute.server.routing.features.columns import QUANTITY_WORDS, WINDOW_MINUTES, Column
 from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.network.reference import WINDOWS
@@ -83,7 +83,7 @@ def fill_load(
     )  # fmt: skip
 
 
-@compiled
+@compiled_in_place
 def _fill_arrival(
     out: Matrix,
     at: int,
@@ -131,7 +131,7 @@ def _fill_arrival(
             lead += wait + plant.delay[device] + transfer
 
 
-@compiled
+@compiled_in_place
 def _fill_device(
     out: Matrix,
     at: int,

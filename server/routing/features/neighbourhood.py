@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled
+from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled, compiled_in_place
 from fabroute.server.routing.features.columns import Column
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.paths import Paths
@@ -61,7 +61,7 @@ class Neighbourhoods:
         _fill(out, at, edges, *self._members, states, *projection, counts, self._min_traversals)
 
 
-@compiled
+@compiled_in_place
 def _pool(pooled: Floats, states: Floats, members: Ints) -> float:
     """`members` is the edge's two ends, then its neighbours. Returns the share of them with recent events."""
     neighbours = len(members) - 2

@@ -6,7 +6,7 @@ from fabroute.server.routing.compiled import Ints, Matrix, compiled
 from fabroute.server.routing.features.columns import WINDOW_MINUTES, Column
 from fabroute.server.routing.network.reference import WINDOWS
 from fabroute.server.routing.records import SECOND
-from fabroute.server.routing.state.in_flight.ledger import (
+from fabroute.server.routing.state.in_flight.rows import (
     COUNTS_FROM,
     FINISH_EDGE,
     FINISHED_AT,

@@ -52,9 +52,16 @@ class Trip(NamedTuple):
     moves: Sequence[Move]
 
 
-def clean_moves(traversals: Iterable[Traversal], touched: Counter[str] | None = None) -> Iterator[Move]:
-    """Apply the dirty-time rules to one command's rows. Only rows earlier in the order inform a later one."""
-    arrivals: dict[str, int] = {}
+def clean_moves(
+    traversals: Iterable[Traversal],
+    touched: Counter[str] | None = None,
+    arrivals: dict[str, int] | None = None,
+) -> Iterator[Move]:
+    """Apply the dirty-time rules to one command's rows. Only rows earlier in the order inform a later one.
+
+    `arrivals` carries what they say from one call to the next.
+    """
+    arrivals = {} if arrivals is None else arrivals
     for row in traversals:
         earliest = row.completed_at - _LONGEST_EDGE
         stated = row.queued_at is not None and row.queued_at >= earliest

@@ -1,9 +1,10 @@
 """Turning the risk boosters' scores into probabilities that never rise with the level."""
 
-import numpy as np
-from scipy.special import expit
+import math
 
-from fabroute.server.routing.compiled import Floats
+import numpy as np
+
+from fabroute.server.routing.compiled import Floats, compiled
 
 # Pulls the fit toward the booster's own probabilities, which matters when the slice has few positives.
 _PRIOR_WEIGHT = 1.0
@@ -14,6 +15,7 @@ def fit_calibration(scores: Floats, labels: Floats) -> tuple[float, float]:
     """Platt scaling: a slope and an intercept on the log-odds. Unlike isotonic steps, it keeps ranks."""
     # Imported here so that a server, which never fits, does not pay for it at start.
     from scipy.optimize import minimize
+    from scipy.special import expit
 
     design = np.column_stack([scores, np.ones(len(scores))])
     unchanged = np.array([1.0, 0.0])
@@ -27,7 +29,14 @@ def fit_calibration(scores: Floats, labels: Floats) -> tuple[float, float]:
     return float(slope), float(intercept)
 
 
+@compiled
 def calibrated_risks(scores: Floats, calibration: Floats) -> Floats:
     """`scores` has a row for each level. The result has a column for each."""
-    risks = expit(scores.T * calibration[:, 0] + calibration[:, 1])
-    return np.minimum.accumulate(risks, axis=1)
+    risks = np.empty((scores.shape[1], len(scores)))
+    for row in range(len(risks)):
+        risk = 1.0
+        for level in range(len(scores)):
+            odds = scores[level, row] * calibration[level, 0] + calibration[level, 1]
+            risk = min(risk, 1 / (1 + math.exp(-odds)))
+            risks[row, level] = risk
+    return risks

@@ -1,13 +1,13 @@
 """Delivery promises: how far a whole delivery strays from its predicted time."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import expit
 
-from fabroute.server.routing.compiled import Flags, Floats, Ints, Matrix
+from fabroute.server.routing.compiled import Flags, Floats, Ints, Matrix, compiled
 from fabroute.server.routing.features.examples import Examples
 
 _LEVELS = np.linspace(0.0025, 0.9975, 399)
@@ -40,7 +40,7 @@ class DeliveryPromises:
         """`queue` and `transfer` come from models that did not see these rows."""
         kept, actual = measured_deliveries(examples, queue)
         predicted = examples.trip_sums(queue + transfer)[kept]
-        widths = _error_terms(queue, transfer, delays, examples.bounds)[kept]
+        widths = _error_terms(queue, transfer, delays, examples.bounds, np.inf)[0][kept]
         slack = float(np.median(examples.elapsed[kept] - actual))
         lateness = examples.elapsed[kept] - slack - predicted
         early, late = _fit_margin(widths, -lateness), _fit_margin(widths, lateness)
@@ -60,11 +60,8 @@ class DeliveryPromises:
 
         `wider` adds to the margins, for doubts that the fitted deliveries did not have.
         """
-        total = np.add.reduceat(queue + transfer, bounds[:-1])
-        # The weights of a calm plant's small waits say nothing of a long one.
-        familiar = np.minimum(queue, self.longest_queue)
-        widths = _error_terms(familiar, transfer, delays, bounds)
-        extra = _UNFAMILIAR_DOUBT * np.add.reduceat(queue - familiar, bounds[:-1]) + wider
+        widths, total, extra = _error_terms(queue, transfer, delays, bounds, float(self.longest_queue))
+        extra += wider
         p90 = total + widths @ self.p90_weights + extra + _LEAST_SECONDS
         if seconds_left is None:
             return p90, None
@@ -86,20 +83,46 @@ def measured_deliveries(examples: Examples, queue: Floats) -> tuple[Flags, Float
 
 def recent_delays(features: Matrix, column_index: Mapping[str, int]) -> Floats:
     """For each edge: the seconds by which its device ran behind its usual times in the last hour."""
-    wait, usual_wait, slowdown, transfer = (
-        features[:, column_index[name]].astype(np.float64)
-        for name in ("device_queue_60m", "usual_device_queue", "device_slowdown_60m", "usual_transfer")
-    )
-    # fmax reads an idle hour's NaN as no delay.
-    return np.fmax(wait - usual_wait, 0) + transfer * np.fmax(slowdown - 1, 0)
+    names = "device_queue_60m", "usual_device_queue", "device_slowdown_60m", "usual_transfer"
+    return _behind_usual(features, *[column_index[name] for name in names])
 
 
-def _error_terms(queue: Floats, transfer: Floats, delays: Floats, bounds: Ints) -> Floats:
-    """What widens a path's error. Independent errors add as squares; those with one cause add up."""
-    terms = np.array([np.ones(len(queue)), queue, queue**2, transfer**2, queue, transfer, delays])
-    sums = np.add.reduceat(terms, bounds[:-1], axis=1)
-    sums[:4] = np.sqrt(sums[:4])
-    return sums.T
+@compiled
+def _behind_usual(features: Matrix, wait: int, usual_wait: int, slowdown: int, transfer: int) -> Floats:
+    delays = np.zeros(len(features))
+    for row in range(len(features)):
+        longer = np.float64(features[row, wait]) - features[row, usual_wait]
+        slower = np.float64(features[row, slowdown]) - 1
+        # An idle hour's NaN is no delay.
+        delays[row] = (longer if longer > 0 else 0.0) + (
+            features[row, transfer] * slower if slower > 0 else 0.0
+        )
+    return delays
+
+
+@compiled
+def _error_terms(
+    queue: Floats, transfer: Floats, delays: Floats, bounds: Ints, longest_queue: float
+) -> tuple[Floats, Floats, Floats]:
+    """For each path: what widens its error, its time, and the doubt of its waits past the longest.
+
+    Independent errors add as squares; those with one cause add up.
+    """
+    paths = len(bounds) - 1
+    terms, totals, doubts = np.zeros((paths, 7)), np.zeros(paths), np.zeros(paths)
+    for path in range(paths):
+        for row in range(bounds[path], bounds[path + 1]):
+            # The weights of a calm plant's small waits say nothing of a long one.
+            wait, moving = np.float64(min(queue[row], longest_queue)), np.float64(transfer[row])
+            for term, value in enumerate(
+                (1.0, wait, wait**2, moving**2, wait, moving, np.float64(delays[row]))
+            ):
+                terms[path, term] += value
+            totals[path] += queue[row] + moving
+            doubts[path] += _UNFAMILIAR_DOUBT * (queue[row] - wait)
+        for term in range(4):
+            terms[path, term] = math.sqrt(terms[path, term])
+    return terms, totals, doubts
 
 
 def _on_scale(lateness: Floats, early: Floats, late: Floats) -> Floats:
@@ -110,6 +133,7 @@ def _fit_margin(widths: Floats, errors: Floats) -> Floats:
     """Quantile regression: the weights whose margin nine errors in ten stay within."""
     # Imported here so that a server, which never fits, does not pay for it at start.
     from scipy.optimize import minimize, nnls
+    from scipy.special import expit
     from threadpoolctl import threadpool_limits
 
     level = min(0.9 + _OVERFIT_ROWS / len(errors), 0.98)

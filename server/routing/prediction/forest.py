@@ -2,7 +2,7 @@
 
 Each tree keeps, for each row, a bit for every leaf that the row may still reach. A split that sends the row
 right clears the leaves on its left, and the lowest bit that remains is the row's leaf. Splits need no
-order and no branch, so each is applied to many rows by one vector instruction.
+order and no branch, so each is applied to many rows by a few vector instructions.
 """
 
 from collections.abc import Sequence
@@ -14,11 +14,10 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled
+from fabroute.server.routing.prediction.lanes import LANES, apply_splits
 
 _MAX_LEAVES = 32
 _CATEGORIES = 64
-_LANES = 32
-_CHUNK = 4 * _LANES
 _ALL = 2**_MAX_LEAVES - 1
 # LightGBM reads anything this small as zero.
 _TINY = float(np.float32(1e-35))
@@ -129,30 +128,30 @@ def _evaluate(
     trees: Ints,
     leaves: Floats,
 ) -> None:
-    values = np.zeros((len(readings), _CHUNK), np.float32)
-    reachable = np.empty(_CHUNK, np.uint32)
-    for first in range(0, len(features), _CHUNK):
-        rows = min(_CHUNK, len(features) - first)
-        padded = (rows + _LANES - 1) // _LANES * _LANES
+    values, reachable = np.empty((len(readings), LANES), np.float32), np.empty(LANES, np.uint32)
+    for first in range(0, len(features), LANES):
+        block = features[first : first + LANES]
         for reading in range(len(readings)):
-            column, way, sent_left = readings[reading, 0], readings[reading, 1], readings[reading, 2]
-            for row in range(rows):
-                value = features[first + row, column]
-                if way == _CATEGORY:
-                    values[reading, row] = not (-1 < value < _CATEGORIES and (sent_left >> int(value)) & 1)
-                elif np.isnan(value):
-                    values[reading, row] = -np.inf if way == _NAN_LEFT else np.inf
-                else:
-                    values[reading, row] = value if abs(value) > _TINY else 0.0
+            column, way, sent_left = (
+                np.uint64(readings[reading, 0]),
+                readings[reading, 1],
+                readings[reading, 2],
+            )
+            if way == _CATEGORY:
+                for row in range(len(block)):
+                    known = -1 < block[row, column] < _CATEGORIES
+                    values[reading, row] = not (known and (sent_left >> int(block[row, column])) & 1)
+            else:
+                missing = np.float32(-np.inf if way == _NAN_LEFT else np.inf)
+                for row in range(len(block)):
+                    value = block[row, column]
+                    value = np.float32(0) if abs(value) <= np.float32(_TINY) else value
+                    values[reading, row] = missing if np.isnan(value) else value
+            for row in range(len(block), LANES):
+                values[reading, row] = 0
         start = 0
         for tree in range(len(trees)):
-            for row in range(padded):
-                reachable[row] = _ALL
-            for split in range(start, trees[tree, 1]):
-                reading, kept, threshold = splits[split, 0], splits[split, 1], thresholds[split]
-                for row in range(padded):
-                    reachable[row] &= kept if values[reading, row] > threshold else np.uint32(_ALL)
-            start = trees[tree, 1]
-            totals, leaf_values = scores[trees[tree, 0], first : first + rows], leaves[tree]
-            for row in range(rows):
-                totals[row] += leaf_values[trailing_zeros(reachable[row])]
+            apply_splits(reachable, values, splits, thresholds, start, trees[tree, 1])
+            start, output = trees[tree, 1], np.uint64(trees[tree, 0])
+            for row in range(len(block)):
+                scores[output, np.uint64(first + row)] += leaves[tree, trailing_zeros(reachable[row])]

@@ -1,5 +1,6 @@
 """From feature rows to each edge's queue time, transfer time and risks."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import lightgbm
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Ints, Matrix
+from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled, compiled_in_place
 from fabroute.server.routing.features.encoder import Encoder
 from fabroute.server.routing.prediction.calibration import calibrated_risks
 from fabroute.server.routing.prediction.corrections import edge_corrections
@@ -51,11 +52,11 @@ class Timing:
         corrected: bool = True,
     ) -> tuple[Floats, Floats]:
         """Queue time, then transfer time."""
-        queue = queue_score + self._terms.base(features, self._index)
-        if corrected:
-            queue += self._corrections[edges]
-        transfer = transfer_score + features[:, self._index[self._terms.transfer_base]]
-        return np.maximum(queue, self._terms.floor(features, self._index)), np.maximum(transfer, 0.0)
+        terms, index = self._terms, self._index
+        return _seconds(
+            features, edges, queue_score, transfer_score, terms.base(features, index),
+            terms.floor(features, index), index[terms.transfer_base], self._corrections, corrected,
+        )  # fmt: skip
 
 
 class Predictor:
@@ -80,9 +81,34 @@ class Predictor:
         queue, transfer = self.timing.seconds(features, edges, scores[0], scores[1], corrected=corrected)
         risks = calibrated_risks(scores[2:], self.fitted.calibration)
         unfamiliar = self.fitted.queue_terms.unfamiliar(features, self._index)
-        if unfamiliar.any():
-            # The chance that an exponential wait with that mean reaches each level.
-            rows, reference = unfamiliar > 0, self._reference
-            levels = reference.transfer_scales[edges[rows], None] * reference.risk_thresholds
-            risks[rows] = np.maximum(risks[rows], np.exp(-levels / unfamiliar[rows, None]))
+        reference = self._reference
+        _raise_risks(risks, unfamiliar, edges, reference.transfer_scales, reference.risk_thresholds)
         return Predictions(queue, transfer, risks)
+
+
+@compiled
+def _seconds(
+    features: Matrix,
+    edges: Ints,
+    queue_score: Floats,
+    transfer_score: Floats,
+    base: Floats,
+    floor: Floats,
+    transfer_base: int,
+    corrections: Floats,
+    corrected: bool,
+) -> tuple[Floats, Floats]:
+    queue, transfer = np.empty(len(edges)), np.empty(len(edges))
+    for row in range(len(edges)):
+        queue[row] = max(queue_score[row] + base[row] + corrected * corrections[edges[row]], floor[row])
+        transfer[row] = max(np.float64(transfer_score[row]) + features[row, transfer_base], 0.0)
+    return queue, transfer
+
+
+@compiled_in_place
+def _raise_risks(risks: Floats, unfamiliar: Floats, edges: Ints, scales: Floats, thresholds: Floats) -> None:
+    """To the chance that an exponential wait with the unfamiliar mean reaches each level."""
+    for row in range(len(edges)):
+        for level in range(len(thresholds) if unfamiliar[row] > 0 else 0):
+            chance = math.exp(-scales[edges[row]] * thresholds[level] / unfamiliar[row])
+            risks[row, level] = max(risks[row, level], chance)

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Matrix
+from fabroute.server.routing.compiled import Floats, Matrix, compiled
 
 FORECAST, STOPPAGE, CLOSURE = "forecast_wait", "stoppage_wait", "closure_wait"
 # The transfer regressor learns what is left after one of these.
@@ -46,15 +46,34 @@ class OutsideTerms:
 
     def base(self, features: Matrix, index: ColumnIndex) -> Floats:
         """What the trees' score is added to."""
-        forecast = column(features, index, FORECAST)
-        beyond = np.maximum(forecast - self.longest_forecast, 0.0)
-        return self.slope * forecast + (1 - self.slope) * beyond + features[:, index[CLOSURE]]
+        return self._terms(features, index)[0]
 
     def floor(self, features: Matrix, index: ColumnIndex) -> Floats:
-        return self.stoppage_weight * column(features, index, STOPPAGE) + features[:, index[CLOSURE]]
+        return self._terms(features, index)[1]
 
     def unfamiliar(self, features: Matrix, index: ColumnIndex) -> Floats:
         """Seconds of waiting of a kind that training hardly showed, so that no risk booster knows of them."""
-        return np.maximum(
-            column(features, index, FORECAST) - self.longest_forecast, self.floor(features, index)
-        )
+        return self._terms(features, index)[2]
+
+    def _terms(self, features: Matrix, index: ColumnIndex) -> tuple[Floats, Floats, Floats]:
+        weights = float(self.slope), float(self.longest_forecast), float(self.stoppage_weight)
+        return _terms(features, index[FORECAST], index[STOPPAGE], index[CLOSURE], *weights)
+
+
+@compiled
+def _terms(
+    features: Matrix,
+    forecast: int,
+    stoppage: int,
+    closure: int,
+    slope: float,
+    longest_forecast: float,
+    stoppage_weight: float,
+) -> tuple[Floats, Floats, Floats]:
+    base, floor, unfamiliar = np.empty(len(features)), np.empty(len(features)), np.empty(len(features))
+    for row in range(len(features)):
+        beyond = features[row, forecast] - longest_forecast
+        base[row] = slope * features[row, forecast] + (1 - slope) * max(beyond, 0.0) + features[row, closure]
+        floor[row] = stoppage_weight * features[row, stoppage] + features[row, closure]
+        unfamiliar[row] = max(beyond, floor[row])
+    return base, floor, unfamiliar

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Ints, compiled
+from fabroute.server.routing.compiled import Ints, compiled_in_place
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.records import SECOND, Closure
 from fabroute.server.routing.state.row_store import LONG_AGO, NEVER
@@ -67,7 +67,7 @@ def _times(closure: Closure) -> tuple[int, int, int]:
     return counts_from, closure.starts_at, NEVER if closure.ends_at is None else closure.ends_at
 
 
-@compiled
+@compiled_in_place
 def opens_at(rows: Ints, first: int, end: int, moment: int, start: float, transfer: float) -> float:
     """The earliest time from `start` on at which a move runs into none of an edge's closures.
 
@@ -81,7 +81,7 @@ def opens_at(rows: Ints, first: int, end: int, moment: int, start: float, transf
     return start
 
 
-@compiled
+@compiled_in_place
 def last_closed(rows: Ints, first: int, end: int, moment: int) -> int:
     """The latest time, up to the moment, at which an edge was closed."""
     latest = LONG_AGO

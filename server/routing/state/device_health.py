@@ -14,6 +14,7 @@ The rates, and the lengths from which the time left is read, come from the site'
 `habits.reliability`.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ import numpy as np
 from fabroute.server.routing.compiled import Floats, Ints, compiled
 from fabroute.server.routing.network.habits.reliability import LONGEST_OUTAGE_SECONDS, Reliability
 from fabroute.server.routing.records import SECOND
-from fabroute.server.routing.state.in_flight.ledger import ABORT_DEVICE, COUNTS_FROM, FINISHED_AT
+from fabroute.server.routing.state.in_flight.rows import ABORT_DEVICE, COUNTS_FROM, FINISHED_AT
 from fabroute.server.routing.state.readings import CLEARED, RAISED, REPEATED
 
 # The chance that an outage ends with no sign of it: no zero is sent, and no work is there to finish.
@@ -59,10 +60,10 @@ def wait_for_repair(chance: float, seconds: float, lead: float) -> float:
     return chance * seconds * seconds / (seconds + lead) if chance > 0 else 0.0
 
 
-def long_repair(chances: Floats, seconds: Floats, leads: Floats) -> Floats:
+@compiled
+def long_repair(chance: float, seconds: float, lead: float) -> float:
     """The wait for it that one carrier in ten would exceed."""
-    beyond: Floats = seconds * (np.sqrt(10 * chances) - 1) - leads
-    return beyond.clip(0)
+    return max(seconds * (math.sqrt(10 * chance) - 1) - lead, 0.0)
 
 
 @compiled

@@ -7,7 +7,7 @@ from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.records import MINUTE, Bucket, Closure, Command, Decision, Event, Traversal
 from fabroute.server.routing.state.buckets import telemetry_cutoff
 from fabroute.server.routing.state.closures import ClosedEdges
-from fabroute.server.routing.state.in_flight.ledger import Ledger, newest_known
+from fabroute.server.routing.state.in_flight.ledger import Ledger
 from fabroute.server.routing.state.readings import Readings
 from fabroute.server.routing.state.row_store import LONG_AGO
 from fabroute.server.routing.state.telemetry import Telemetry
@@ -73,4 +73,4 @@ class PlantState:
         if feed == TELEMETRY:
             return telemetry_cutoff(moment) - self.telemetry.silence(moment)
         times = self.ledger.command_times if feed == COMMANDS else self.ledger.traversal_times
-        return newest_known(times.rows, moment)
+        return times.newest_known(moment)

@@ -22,6 +22,16 @@ class RowStore:
     def rows(self) -> Ints:
         return self._array[: self._used]
 
+    def of(self, key: Hashable) -> Ints:
+        """A view of the key's rows, good until the next `put`."""
+        first, end = self._spans.get(key, (0, 0))
+        return self._array[first:end]
+
+    def tidy(self) -> None:
+        """Spare scans the replaced rows, where they are most of all."""
+        if self._used > 2 * sum(end - first for first, end in self._spans.values()):
+            self._repack(0)
+
     def put(self, key: Hashable, rows: Sequence[Sequence[int]] | Ints) -> None:
         span = self._spans.pop(key, None)
         if span:

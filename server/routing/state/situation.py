@@ -5,14 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fabroute.server.routing.compiled import Floats, Ints
-from fabroute.server.routing.network.reference import Reference
+from fabroute.server.routing.network.reference import WINDOWS, Reference
 from fabroute.server.routing.network.usual_times import UsualTimes
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.state.device_health import Health, assess
 from fabroute.server.routing.state.in_flight import census, waiting
 from fabroute.server.routing.state.in_flight.forecast import Conditions, Forecast, play_queues
-from fabroute.server.routing.state.in_flight.ledger import SINCE
-from fabroute.server.routing.state.live_transfers import revised_transfers
+from fabroute.server.routing.state.in_flight.rows import SINCE
 from fabroute.server.routing.state.plant_state import PlantState
 
 
@@ -32,6 +31,8 @@ class Situation(NamedTuple):
     bound_for: Ints
     # The open commands' edges to come, their bounds, and when each reached its first, in seconds from now.
     routes_left: tuple[Ints, Ints, Floats]
+    # The finishes of the long window, known or not.
+    recent_finishes: Ints
 
 
 def situation_at(
@@ -41,19 +42,19 @@ def situation_at(
     graph, usual, ledger = reference.graph, usual or reference.usual, state.ledger
     steps, finishes, servers, horizon = (
         ledger.steps.rows,
-        ledger.finishes.rows,
+        ledger.finishes,
         reference.servers,
         reference.expiry,
     )
     closed = state.closed_edges.rows, state.closed_edges.bounds
     reliability, edge_device = reference.reliability, graph.edge_device
 
-    transfer = revised_transfers(finishes, moment, horizon, usual.edge_transfer, usual.edge_spread)
-    lag = census.feed_lag(finishes, moment)
-    sums, latest, _ = census.recent_work(finishes, moment, len(servers), usual.edge_transfer)
-    current, last_finish, passed_over = waiting.still_there(
-        steps, census.open_steps(steps, moment, own), finishes, moment, horizon, edge_device, graph.next_car,
-        servers, usual.device_patience, *reference.service_order,
+    transfer, recent = finishes.transfer_times(moment, usual), finishes.between(moment - WINDOWS[-1], moment)
+    lag = census.feed_lag(finishes.between(moment - WINDOWS[0], moment), moment)
+    sums, latest, _ = census.recent_work(recent, moment, len(servers), usual.edge_transfer)
+    current, passed_over = waiting.still_there(
+        steps, census.open_steps(steps, moment, own), finishes.rows, moment, horizon, edge_device,
+        graph.next_car, servers, usual.device_patience, *reference.service_order,
     )  # fmt: skip
     routes = waiting.routes_left(
         steps, current, moment, edge_device, graph.next_car, graph.enabled, servers, *closed
@@ -63,9 +64,9 @@ def situation_at(
         reliability.stray_share, ledger.guess_odds,
     )  # fmt: skip
     *health, really_there = assess(
-        *owed, last_finish, state.readings.at(moment).alarms, ledger.aborts.rows, moment, horizon, lag,
-        reliability.outages_per_second, reliability.mean_outage_seconds, reliability.abort_share,
-        reliability.outage_seconds,
+        *owed, finishes.last_finishes(moment), state.readings.at(moment).alarms, ledger.aborts.rows, moment,
+        horizon, lag, reliability.outages_per_second, reliability.mean_outage_seconds,
+        reliability.abort_share, reliability.outage_seconds,
     )  # fmt: skip
     real = really_there >= 0.5
     conditions = Conditions(
@@ -89,4 +90,5 @@ def situation_at(
         latest,
         bound_for,
         (*routes, np.where(real, (steps[current, SINCE] - moment) / SECOND, np.inf)),
+        recent,
     )

@@ -4,7 +4,7 @@ import numpy as np
 
 from fabroute.server.routing.compiled import Flags, Floats, Ints, compiled
 from fabroute.server.routing.network.reference import WINDOWS
-from fabroute.server.routing.state.in_flight.ledger import COUNTS_FROM, FINISH_EDGE, FINISHED_AT
+from fabroute.server.routing.state.in_flight.rows import COUNTS_FROM, FINISH_EDGE, FINISHED_AT
 from fabroute.server.routing.state.row_store import LONG_AGO
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Ints, compiled
+from fabroute.server.routing.compiled import Floats, Ints, compiled_in_place
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.reference import WINDOWS
 from fabroute.server.routing.records import MINUTE, Bucket
@@ -86,7 +86,7 @@ class Telemetry:
         return counts_from, minute, node, edge, device
 
 
-@compiled
+@compiled_in_place
 def _sum_windows(
     rows: Ints, moment: int, cutoff: int, network: Floats, nodes: Floats, edges: Floats, devices: Floats
 ) -> tuple[int, int, int]:

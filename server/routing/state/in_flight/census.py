@@ -5,7 +5,7 @@ import numpy as np
 from fabroute.server.routing.compiled import Floats, Ints, compiled
 from fabroute.server.routing.network.reference import WINDOWS
 from fabroute.server.routing.records import SECOND
-from fabroute.server.routing.state.in_flight.ledger import (
+from fabroute.server.routing.state.in_flight.rows import (
     COUNTS_FROM,
     COUNTS_UNTIL,
     FINISH_DEVICE,

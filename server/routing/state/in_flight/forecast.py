@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Flags, Floats, Ints, compiled
+from fabroute.server.routing.compiled import Flags, Floats, Ints, compiled, compiled_in_place
 from fabroute.server.routing.heap import drop_first, push
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.state.closures import FOR_EVER, opens_at
 from fabroute.server.routing.state.device_health import wait_for_repair
 from fabroute.server.routing.state.in_flight.census import KEPT_FINISHES
-from fabroute.server.routing.state.in_flight.ledger import PRIORITY, SINCE
+from fabroute.server.routing.state.in_flight.rows import PRIORITY, SINCE
 
 # A visit is one open command's turn at a device. It is TAKEN when a server is given to it, and FREE_AFTER is
 # when the next in line could then start. RANK is its priority, where the device heeds that.
@@ -144,7 +144,7 @@ def play_queues(
     return visits, bounds, ends
 
 
-@compiled
+@compiled_in_place
 def _soonest_free(free_at: Floats, first: int, end: int, servers: int) -> int:
     soonest = first
     for lane in range(first + 1, min(end, first + servers)):
@@ -152,7 +152,7 @@ def _soonest_free(free_at: Floats, first: int, end: int, servers: int) -> int:
     return soonest
 
 
-@compiled
+@compiled_in_place
 def _next_in_line(line: Ints, first: int, end: int, steps: Ints, current: Ints, by_priority: bool) -> int:
     """It is moved to the front, and the others keep their order."""
     best = first
@@ -164,7 +164,7 @@ def _next_in_line(line: Ints, first: int, end: int, steps: Ints, current: Ints, 
     return int(line[first])
 
 
-@compiled
+@compiled_in_place
 def queue_at(visits: Floats, first: int, end: int, arrives: float, rank: float) -> float:
     """The wait of one more carrier: until a server would go to a visit that it has the right to precede."""
     free = 0.0
@@ -177,7 +177,7 @@ def queue_at(visits: Floats, first: int, end: int, arrives: float, rank: float) 
     return max(0.0, free - arrives)
 
 
-@compiled
+@compiled_in_place
 def waits_on_arrival(
     plant: Conditions, visits: Floats, first: int, end: int, edge: int, lead: float, priority: int
 ) -> tuple[float, float]:

@@ -1,7 +1,7 @@
 """Where one command's carrier is believed to be, for every decision time."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from operator import attrgetter
 from typing import NamedTuple
@@ -56,31 +56,43 @@ def _reroutes(decision: Decision, command: Command) -> bool:
     return from_relay and len(decision.path) > 0
 
 
-def stays(
-    plan: Plan, edges: list[tuple[str, str]], traversals: Sequence[Traversal], expiry: int
-) -> list[Stay]:
-    """One stay for each of the plan's edges. `traversals` are in the order they became known."""
-    found = [NO_STAY] * len(edges)
-    position, start, since = 0, plan.start, plan.made_at
-    end = plan.end
-    for row in traversals:
-        seen = max(plan.start, known_from(row.completed_at, row.recorded_at) + 1)
-        if seen >= end or position == len(edges):
-            break
-        edge = (row.from_node, row.to_node)
-        if edge not in edges:
-            before_plan = row.completed_at <= plan.made_at or row.to_node == plan.path[0]
-            if not before_plan and row.from_node != row.to_node:
-                end = seen
-        elif row.outcome != COMPLETED:
-            if row.completed_at > plan.made_at and start != NEVER:
-                # The carrier counts again only if it is seen to move on.
-                found[position] = (start, min(seen, since + expiry + 1), since)
-                start = NEVER
-        elif edges[position] == edge or edge in edges[position:]:
-            if start != NEVER:
-                found[position] = (start, min(seen, since + expiry + 1), since)
-            position, start, since = edges.index(edge, position) + 1, seen, row.completed_at
-    if position < len(edges) and start != NEVER:
-        found[position] = (start, min(end, since + expiry + 1), since)
-    return found
+class Progress:
+    """A carrier's way along one plan, with a stay for each of its edges."""
+
+    __slots__ = ("_end", "_expiry", "_since", "_start", "edges", "plan", "position", "stays")
+
+    def __init__(self, plan: Plan, expiry: int) -> None:
+        self.plan, self.edges, self._expiry = plan, list(pairwise(plan.path)), expiry
+        self.stays = [NO_STAY] * len(self.edges)
+        self.position, self._start, self._since, self._end = 0, plan.start, plan.made_at, plan.end
+        self._stay_until(self._end)
+
+    def see(self, traversals: Iterable[Traversal]) -> bool:
+        """Given in the order in which they became known. False where they came too late to matter."""
+        plan, edges, mattered = self.plan, self.edges, False
+        for row in traversals:
+            seen = max(plan.start, known_from(row.completed_at, row.recorded_at) + 1)
+            if seen >= self._end or self.position == len(edges):
+                break
+            edge, mattered = (row.from_node, row.to_node), True
+            expected = edge == edges[self.position]
+            if not expected and edge not in edges:
+                before_plan = row.completed_at <= plan.made_at or row.to_node == plan.path[0]
+                if not before_plan and row.from_node != row.to_node:
+                    self._end = seen
+            elif row.outcome != COMPLETED:
+                if row.completed_at > plan.made_at:
+                    # The carrier counts again only if it is seen to move on.
+                    self._stay_until(seen)
+                    self._start = NEVER
+            elif expected or edge in edges[self.position :]:
+                self._stay_until(seen)
+                self.position = edges.index(edge, self.position) + 1
+                self._start, self._since = seen, row.completed_at
+        if mattered:
+            self._stay_until(self._end)
+        return mattered
+
+    def _stay_until(self, end: int) -> None:
+        if self.position < len(self.edges) and self._start != NEVER:
+            self.stays[self.position] = self._start, min(end, self._since + self._expiry + 1), self._since

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Flags, Floats, Ints, compiled
+from fabroute.server.routing.compiled import Flags, Floats, Ints, compiled, compiled_in_place
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.state.closures import last_closed
-from fabroute.server.routing.state.in_flight.ledger import (
+from fabroute.server.routing.state.in_flight.rows import (
     ANY_CAR,
     BASIS,
     CARRIER,
@@ -27,7 +27,7 @@ from fabroute.server.routing.state.in_flight.ledger import (
     TRANSFER,
     UNCONFIRMED,
 )
-from fabroute.server.routing.state.row_store import LONG_AGO
+from fabroute.server.routing.state.in_flight.time_ordered import first_from
 
 _SIEVE = 1024
 
@@ -46,8 +46,8 @@ def still_there(
     by_priority: Flags,
     reordering: Floats,
     usual_priority: int,
-) -> tuple[Ints, Ints, Ints]:
-    """Those of `current` that nothing belies; each device's last finish; how many it passed over.
+) -> tuple[Ints, Ints]:
+    """Those of `current` that nothing belies, and how many each device passed over.
 
     A command is belied when its carrier has moved since under a newer one, or when its device has served a
     carrier that came later than its order of service allows.
@@ -64,11 +64,12 @@ def still_there(
             oldest[edge_device[edge]] = min(oldest[edge_device[edge]], steps[step, SINCE])
             edge = next_car[edge] if steps[step, ANY_CAR] and next_car[edge] != steps[step, STEP_EDGE] else -1
 
-    last_finish, passed_over = np.full(devices, LONG_AGO), np.zeros(devices, np.int64)
+    passed_over = np.zeros(devices, np.int64)
     gone, passed = np.zeros(len(current), np.bool_), np.zeros(len(current), np.bool_)
-    for row in range(len(finishes)):
+    earliest = max(steps[current[0], SINCE], moment - horizon) if len(current) else moment
+    for row in range(first_from(finishes, earliest), first_from(finishes, moment)):
         finished_at, device = finishes[row, FINISHED_AT], finishes[row, FINISH_DEVICE]
-        if finishes[row, COUNTS_FROM] > moment or moment - finished_at > horizon:
+        if finishes[row, COUNTS_FROM] > moment:
             continue
         described = finishes[row, FINISH_ORDERED] <= moment
         carrier = finishes[row, FINISH_CARRIER] * described
@@ -80,7 +81,6 @@ def still_there(
                 gone[job] |= newer and steps[step, CARRIER] == carrier
         if device < 0:
             continue
-        last_finish[device] = max(last_finish[device], finished_at)
         started_at = finished_at - finishes[row, TRANSFER]
         joined = started_at - max(finishes[row, QUEUE], 0)
         if joined <= oldest[device]:
@@ -112,10 +112,10 @@ def still_there(
         if not gone[job]:
             kept[count] = step
             count += 1
-    return kept[:count], last_finish, passed_over
+    return kept[:count], passed_over
 
 
-@compiled
+@compiled_in_place
 def _same_ports(next_car: Ints, edge: int, other: int) -> bool:
     car = next_car[edge]
     while car != edge and car != other:
@@ -123,7 +123,7 @@ def _same_ports(next_car: Ints, edge: int, other: int) -> bool:
     return bool(car == other)
 
 
-@compiled
+@compiled_in_place
 def _least_given(
     first: int,
     moment: int,
