@@ -2,7 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 STUB_DIR ?= proto
-# Python compiles what it imports, which is a small part of what is installed.
+# Python compiles what it imports, which is a small part of what is installed. It must keep the result:
+# with no bytecode, every command and every process of a test takes several times as long to start.
+unexport PYTHONDONTWRITEBYTECODE
 INSTALL := -m pip install --quiet --no-compile
 PARALLEL := -q -n 2 --dist loadfile
 # The tests that depend most on PostgreSQL's version.
@@ -20,6 +22,7 @@ install: $(READY)
 $(READY): pyproject.toml .constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python $(INSTALL) --constraint .constraints.txt --editable '.[dev]'
+	$(BIN)/python -c 'from fabroute.jobs.cli.main import COMMANDS, build_app; list(map(build_app, COMMANDS))'
 	touch $@
 
 demo: $(READY)
