@@ -13,7 +13,7 @@ class ServerSettings(BaseSettings, MethodSettings, PolicySettings):
     """Flat, so that a name is all a user needs. Read the method's through `method` and `policy`."""
 
     model_config = SettingsConfigDict(
-        env_prefix="FABROUTE_", env_ignore_empty=True, frozen=True, allow_inf_nan=False
+        env_prefix="FABROUTE_", env_ignore_empty=True, frozen=True, allow_inf_nan=False, defer_build=True
     )
 
     preset: Preset = Field(

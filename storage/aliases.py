@@ -7,7 +7,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.abc import MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import ModuleType
 from typing import Any
@@ -57,8 +56,8 @@ class _Kept(SourceFileLoader):
         _forward(module)
 
 
-class _Aliases(MetaPathFinder):
-    """Also the loader of a module that is gone."""
+class _Aliases:
+    """A finder, and the loader of a module that is gone. Their base classes are slow to import."""
 
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None

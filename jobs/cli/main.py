@@ -130,6 +130,8 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     # Imports make many objects that last, and looking through them for garbage is much of a start or an exit.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    # Else pydantic reads the metadata of every installed package, to look for plugins.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
     code = run(sys.argv[1:])
     gc.freeze()
     sys.exit(code)

@@ -47,14 +47,11 @@ def newest_data(engine: Engine, before: int = plant_log.LATEST) -> int | None:
     """
     most = max(rows for _, rows in _STRAY_RULES)
     with plant_log.snapshot(engine) as connection:
-        before, enough = _end_of_real_era(connection, before), most * _STRAY_SHARE
-        times = [
-            time for feed in plant_log.FEEDS for time in plant_log.newest(connection, feed, before, enough)
-        ]
+        before = _end_of_real_era(connection, before)
+        count, times = plant_log.latest_known(connection, before, most * _STRAY_SHARE, most + 1)
     if not times:
         return None
-    times.sort(reverse=True)
-    for strays in range(min(most, len(times) - 1, max(1, len(times) // _STRAY_SHARE)), 0, -1):
+    for strays in range(min(most, count - 1, max(1, count // _STRAY_SHARE)), 0, -1):
         silence = times[strays - 1] - times[strays]
         if any(silence > least and strays <= rows for least, rows in _STRAY_RULES):
             return times[strays] + 1

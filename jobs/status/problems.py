@@ -1,6 +1,6 @@
 """What is wrong with a site's logs, in plain sentences."""
 
-from sqlalchemy import Engine
+from sqlalchemy import Connection, Engine
 
 from fabroute.jobs.moments import to_micros
 from fabroute.jobs.rebuild.log_loading import newest_data
@@ -37,12 +37,16 @@ def data_problems(engine: Engine) -> list[str]:
     """In each feed's newest rows. None of them stops fabroute from running."""
     newest = newest_data(engine)
     with plant_log.snapshot(engine) as connection:
-        now = to_micros(database_time(connection))
-        # A log that lies wholly in the future is a simulator's, not a fault.
-        is_real = newest_data(engine, before=now) is not None
-        until = min((newest or now) + DAY // 2, now + HOUR if is_real else plant_log.LATEST)
-        audits = {table: audit(connection, table, until) for table in plant_log.FEEDS}
-        kinds = other_kinds(connection)
+        return problems_in(connection, newest, other_kinds(connection))
+
+
+def problems_in(connection: Connection, newest: int | None, kinds: dict[str, int]) -> list[str]:
+    """`data_problems`, for a caller that has `newest_data` and `other_kinds` already."""
+    now = to_micros(database_time(connection))
+    # A log that lies wholly in the future is a simulator's, not a fault.
+    is_real = any(plant_log.newest(connection, table, now, 1) for table in plant_log.FEEDS)
+    until = min((newest or now) + DAY // 2, now + HOUR if is_real else plant_log.LATEST)
+    audits = {table: audit(connection, table, until) for table in plant_log.FEEDS}
     problems = []
     for fault, sentence in _FAULTS.items():
         for table, (rows, faults) in audits.items():

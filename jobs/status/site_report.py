@@ -12,7 +12,7 @@ from fabroute.jobs.rebuild.log_loading import newest_data
 from fabroute.jobs.rebuild.stored_models import checked_content, read_model
 from fabroute.jobs.scheduling.schedule import rebuild_due_at
 from fabroute.jobs.settings import Settings
-from fabroute.jobs.status.problems import data_problems
+from fabroute.jobs.status.problems import problems_in
 from fabroute.server.routing.feeds import is_stale
 from fabroute.server.routing.network.choice import Choice
 from fabroute.server.routing.records import DAY, HOUR, MINUTE, SECOND
@@ -62,7 +62,7 @@ class SiteStatus:
 
 
 def site_status(engine: Engine, settings: Settings) -> SiteStatus:
-    status = SiteStatus(schema_revision=schema.REVISION, data_problems=data_problems(engine))
+    status = SiteStatus(schema_revision=schema.REVISION)
     with engine.connect() as connection:
         status.model = active_model(connection)
     silence_limits = _check_model(status, engine)
@@ -75,6 +75,7 @@ def site_status(engine: Engine, settings: Settings) -> SiteStatus:
         status.pending_minutes = pending_minutes(connection)
         status.other_telemetry_kinds = other_kinds(connection)
         status.closures = closures_at(connection, to_micros(now))
+        status.data_problems = problems_in(connection, newest, status.other_telemetry_kinds)
         if unwatched := schema.unwatched_tables(connection):
             status.data_problems.append(
                 f"Triggers are missing or switched off on {', '.join(sorted(unwatched))}, so servers can "

@@ -8,6 +8,9 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator, model_valida
 Rule = Literal["balanced", "strict"]
 Preset = Literal["default", "paper"]
 
+# A validator is slow to build, and most commands need only the one for all settings together.
+_CONFIG = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+
 
 def existing_zone(zone: str | None) -> str | None:
     try:
@@ -19,7 +22,7 @@ def existing_zone(zone: str | None) -> str | None:
 class MethodSettings(BaseModel):
     """Read at rebuild and stored with the model."""
 
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+    model_config = _CONFIG
 
     reference_days: float = Field(28, gt=0, description="Days of history that a rebuild learns from.")
     max_training_rows: int = Field(
@@ -83,7 +86,7 @@ class MethodSettings(BaseModel):
 class PolicySettings(BaseModel):
     """Read when answering. A change needs no rebuild."""
 
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+    model_config = _CONFIG
 
     rule: Rule = Field("balanced", description="The selection rule where a request names none.")
     risk_tolerance: float = Field(

@@ -106,17 +106,32 @@ FEEDS = {
 LATEST = 221_845_392_000_000_000
 
 
+def _newest_known(table: str) -> str:
+    own = FEEDS[table]
+    return f"""(
+        SELECT greatest({own}, recorded_at) AS known FROM fabroute.{table}
+        WHERE {own} > '1000-01-01 00:00Z' AND {own} < {_UNTIL} AND {_RECORDED}
+        ORDER BY {own} DESC LIMIT :limit
+    )"""
+
+
 def newest(connection: Connection, table: str, until: int, limit: int) -> list[int]:
     """When each of a feed's newest rows became known, of those known before `until`."""
-    own = FEEDS[table]
-    query = f"""
-        SELECT fabroute.micros(greatest({own}, recorded_at)) FROM (
-            SELECT {own}, recorded_at FROM fabroute.{table}
-            WHERE {own} > '1000-01-01 00:00Z' AND {own} < {_UNTIL} AND {_RECORDED}
-            ORDER BY {own} DESC LIMIT :limit
-        ) AS newest
-    """
+    query = f"SELECT fabroute.micros(known) FROM {_newest_known(table)} AS newest"
     return list(connection.scalars(text(query), {"until": until, "limit": limit}))
+
+
+def latest_known(connection: Connection, until: int, limit: int, most: int) -> tuple[int, list[int]]:
+    """Of `newest` for all feeds together: how many times there are, and the `most` latest, latest first."""
+    query = f"""
+        WITH newest AS ({" UNION ALL ".join(map(_newest_known, FEEDS))})
+        SELECT (SELECT count(*) FROM newest), ARRAY(
+            SELECT fabroute.micros(known) FROM (SELECT known FROM newest ORDER BY 1 DESC LIMIT :most) AS latest
+            ORDER BY known DESC
+        )
+    """
+    count, times = connection.execute(text(query), {"until": until, "limit": limit, "most": most}).one()
+    return count, times
 
 
 def start_within(connection: Connection, table: str, start: int, until: int, most_rows: int) -> int:
