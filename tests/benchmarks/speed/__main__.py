@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from fabroute.storage.embedded.server import EmbeddedServer
-from tests.benchmarks.speed import batch, latency, strain
+from tests.benchmarks.speed import against_copy, batch, commands, latency, memory, strain
 from tests.benchmarks.speed.results import Results, hardware
 from tests.benchmarks.speed.sites import Sites, note
 from tests.conftest import Databases
@@ -17,7 +17,10 @@ PARTS = {
     "start": latency.start,
     "load": strain.load,
     "nightly": strain.nightly,
+    "commands": commands.start_up,
     "import": batch.importing,
+    "copy": against_copy.against_copy,
+    "memory": memory.memory,
     "rebuild": batch.rebuild,
     "long-rebuild": batch.long_rebuild,
     "history": latency.history,

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -44,25 +44,29 @@ def note(step: str) -> None:
     print(f"{time.strftime('%H:%M:%S')} {step}", file=sys.stderr, flush=True)
 
 
-def run_command(url: str, *arguments: object, **settings: object) -> Cost:
-    """A `fabroute` command's wall-clock time, start-up included, and its peak memory."""
+def run_command(url: str, *arguments: object, saying: str | None = None, **settings: object) -> Cost:
+    """A `fabroute` command's cost. With `saying`, it must print that and exit with 1."""
+    return run_program([*FABROUTE, *map(str, arguments)], environment(url, **settings), saying)
+
+
+def run_program(command: list[str], variables: dict[str, str] | None, saying: str | None = None) -> Cost:
+    """Its wall-clock time, start-up included, and its peak memory."""
     with tempfile.TemporaryFile("w+") as output:
         started, peak = time.perf_counter(), 0
-        command = [*FABROUTE, *map(str, arguments)]
-        with subprocess.Popen(
-            command, env=environment(url, **settings), stdout=output, stderr=output
-        ) as process:
+        with subprocess.Popen(command, env=variables, stdout=output, stderr=output) as process:
             # Not getrusage: a child's peak there starts at its parent's.
             while process.poll() is None:
                 with suppress(OSError, TypeError):
                     peak = int(
                         re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())[1]
                     )
-                time.sleep(0.02)
-        if process.returncode:
-            output.seek(0)
-            raise SystemExit(f"fabroute {arguments[0]} failed:\n{output.read()}")
-    return Cost(time.perf_counter() - started, peak * 1024 / 1e6)
+                time.sleep(0.01)
+        seconds = time.perf_counter() - started
+        output.seek(0)
+        said = output.read()
+    if process.returncode != (saying is not None) or (saying or "") not in said:
+        raise SystemExit(f"{' '.join(command)} exited with {process.returncode}:\n{said}")
+    return Cost(seconds, peak * 1024 / 1e6)
 
 
 def shifted(table: str, micros: str, tag: str) -> str:
@@ -181,6 +185,14 @@ class Sites:
             source.export(Path(folder), copies)
             cost = run_command(url, "import", folder)
         return Site(url), cost
+
+    def scratch(self) -> AbstractContextManager[str]:
+        """An empty database with the schema, which is dropped after use."""
+        return self.databases.copy_of(self._template)
+
+    @cached_property
+    def _template(self) -> str:
+        return self._empty()
 
     def _simulated(self, plant: Plant, hours: float, **settings: object) -> Site:
         note(f"Simulating {hours:g} hours of a plant with {len(plant.nodes):,} nodes")
