@@ -1,5 +1,6 @@
 """Rows into the input tables, by binary COPY. Times are whole microseconds since the Unix epoch."""
 
+import select
 import struct
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
@@ -55,6 +56,7 @@ def copy_columns(
         write_row = copy.write_row
         for batch in batches:
             columns = [_on_wire(values, kind, spelling) for values, kind in zip(batch, kinds, strict=True)]
+            _await_sending(driver)
             for row in zip(*columns, strict=True):
                 write_row(row)
             count += len(columns[0])
@@ -64,6 +66,14 @@ def copy_columns(
 def analyze(connection: Connection, table: str) -> None:
     """Refresh the planner's statistics. PostgreSQL passes over a table that this role may not analyze."""
     connection.exec_driver_sql(f"ANALYZE (SKIP_LOCKED) fabroute.{table}")
+
+
+def _await_sending(driver: psycopg.Connection[Any]) -> None:
+    """libpq keeps all that the server has yet to take, which over a slow link is most of the file."""
+    socket = select.poll()
+    socket.register(driver.pgconn.socket)
+    while driver.pgconn.flush():
+        socket.poll()
 
 
 def _on_wire(values: Sequence[Any], kind: int, spelling: Spelling) -> Sequence[Any]:

@@ -90,12 +90,11 @@ def _merged_value(table: str, column: str, replace: bool, is_given: bool) -> str
 def _new_events(connection: Connection) -> str:
     """Events have no key. Of each distinct event, add as many as the file has beyond those stored."""
     columns = ", ".join(COLUMNS["telemetry_event"])
-    overlap = """
-        FROM fabroute.telemetry_event
-        WHERE observed_at >= (SELECT min(observed_at) FROM pg_temp.staged)
-            AND observed_at <= (SELECT max(observed_at) FROM pg_temp.staged)
-    """
-    if not connection.exec_driver_sql(f"SELECT EXISTS (SELECT {overlap})").scalar_one():
+    first, last = connection.exec_driver_sql(
+        "SELECT min(observed_at)::text, max(observed_at)::text FROM pg_temp.staged"
+    ).one()
+    overlap = f"FROM fabroute.telemetry_event WHERE observed_at BETWEEN '{first}' AND '{last}'"
+    if first is None or not connection.exec_driver_sql(f"SELECT EXISTS (SELECT {overlap})").scalar_one():
         return f"SELECT {columns} FROM pg_temp.staged"
     # Stored events sort first, and each cancels one of the file's.
     return f"""

@@ -52,14 +52,15 @@ def look_over(connection: Connection, table: str) -> tuple[tuple[int, int] | Non
     """The span of the rows' own times, and what looks wrong in them."""
     own = FEEDS.get(table, "NULL::timestamptz")
     checks = {"future": f"{own} > (SELECT now() + interval '1 day')", **FAULTS[table]}
-    tallies = ", ".join(
-        f"count(*) FILTER (WHERE {test}), min(line) FILTER (WHERE {test})" for test in checks.values()
-    )
+    counts = ", ".join(f"count(*) FILTER (WHERE {test})" for test in checks.values())
     first, last, *found = connection.exec_driver_sql(
-        f"SELECT fabroute.micros(min({own})), fabroute.micros(max({own})), {tallies} FROM pg_temp.staged"
+        f"SELECT fabroute.micros(min({own})), fabroute.micros(max({own})), {counts} FROM pg_temp.staged"
     ).one()
-    oddities = map(Oddity, checks, found[0::2], found[1::2])
-    return None if first is None else (first, last), [oddity for oddity in oddities if oddity.rows]
+    # A clean file is spared the search for lines.
+    met = {name: rows for name, rows in zip(checks, found, strict=True) if rows}
+    firsts = ", ".join(f"min(line) FILTER (WHERE {checks[name]})" for name in met)
+    lines = connection.exec_driver_sql(f"SELECT {firsts} FROM pg_temp.staged").one() if met else ()
+    return None if first is None else (first, last), list(map(Oddity, met, met.values(), lines))
 
 
 def disagrees_on_clock(connection: Connection, table: str) -> bool:

@@ -28,16 +28,18 @@ def separator_of(layout: str) -> str | None:
 def as_grid(block: str, mark: str, width: int) -> Grid | None:
     """The columns of whole lines that need none of CSV's rules, each with this many cells."""
     block = block.replace("\r\n", "\n")
-    if (
-        any(odd in block for odd in '"\r\ufeff')
-        or not block.endswith("\n")
-        or len(block) > csv.field_size_limit()
-    ):
+    if any(odd in block for odd in '"\r\ufeff') or not block.endswith("\n") or _has_long_line(block):
         return None
     cells, rows = block.replace("\n", f"{mark}\n{mark}").split(mark), block.count("\n")
     if len(cells) != rows * (width + 1) + 1 or cells[width :: width + 1].count("\n") != rows:
         return None
     return [cells[place : -1 : width + 1] for place in range(width)]
+
+
+def _has_long_line(block: str) -> bool:
+    """True wherever a cell could be over CSV's limit: such a line covers one of these stretches whole."""
+    half = csv.field_size_limit() // 2
+    return any(block.find("\n", start, start + half) < 0 for start in range(0, len(block), half))
 
 
 def _name(mark: str) -> str:

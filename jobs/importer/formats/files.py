@@ -25,7 +25,8 @@ from fabroute.jobs.importer.shapes.header import HEADER_WITHIN
 from fabroute.jobs.importer.shapes.mapping import SiteMap
 from fabroute.storage.errors import FabrouteError
 
-_BLOCK = 120_000
+# Enough to spread numpy's cost for each call.
+_BLOCK = 400_000
 Unpack = Callable[[IO[bytes]], Any]
 _PACKINGS: dict[str, tuple[bytes, Unpack]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),

@@ -45,20 +45,26 @@ def _inspect(raw: IO[bytes]) -> bool:
             raise FabrouteError(
                 f"the workbook unpacks to {unpacked >> 20:,} MB, which is too large. {_AS_CSV}."
             )
+        # Sheets stay in memory until the whole file has loaded, so they share the limit.
+        room = MAX_CELLS
         for part in parts:
             # Reading to the end also checks the size that the archive declares.
             with archive.open(part) as stream:
-                if _extent(stream) > MAX_CELLS:
-                    raise FabrouteError(f"a sheet spans more than {MAX_CELLS:,} cells. {_AS_CSV}.")
+                room -= _extent(stream, room)
+            if room < 0:
+                raise FabrouteError(f"the workbook spans more than {MAX_CELLS:,} cells. {_AS_CSV}.")
         return "xl/styles.xml" in archive.namelist() and bool(
             _ZERO_PADDED.search(archive.read("xl/styles.xml"))
         )
 
 
-def _extent(stream: IO[bytes]) -> int:
-    """The area from A1 to the farthest cell with a value, all of which the reader would allocate."""
+def _extent(stream: IO[bytes], most: int) -> int:
+    """The area from A1 to the farthest cell with a value, all of which the reader would allocate.
+
+    It stops reading once that is over `most`.
+    """
     height, width, tail = 0, 0, b""
-    while block := stream.read(1 << 20):
+    while height * width <= most and (block := stream.read(1 << 20)):
         if found := _CELL.findall(tail + block):
             columns, rows = zip(*found, strict=True)
             height = max(height, *map(int, set(rows)))

@@ -1,18 +1,20 @@
 """A sheet's typed rows, made into rows of an input table."""
 
 from collections.abc import Iterable
-from itertools import groupby
+from itertools import groupby, islice
 from operator import attrgetter
 from typing import Any
 
 from sqlalchemy import Connection
 
+from fabroute.jobs.importer.formats.sheet import quoted
 from fabroute.jobs.importer.notes import Notes
 from fabroute.jobs.importer.shapes.catalog import DURATIONS
 from fabroute.jobs.importer.shapes.events import legs_from_events
 from fabroute.jobs.importer.shapes.header import Header
 from fabroute.jobs.importer.shapes.legs import Leg, chain_carrier, name_alone, number_command
 from fabroute.jobs.importer.shapes.visits import legs_from_visits
+from fabroute.storage.errors import FabrouteError
 from fabroute.storage.ingest import reshaping, staging
 from fabroute.storage.ingest.audit import KNOWN_KINDS
 
@@ -20,6 +22,8 @@ from fabroute.storage.ingest.audit import KNOWN_KINDS
 Columns = dict[str, list[Any]]
 
 _BATCH = 5000
+# One command's or carrier's rows are held in memory together.
+MOST_ROWS_AN_OWNER = 500_000
 _AS_ROW = attrgetter(*Leg.__slots__)
 
 
@@ -87,7 +91,13 @@ class LegMaker:
         staging.stage(connection, "edge_traversal", (), ())
         count, legs = 0, list[Leg]()
         for _, group in groupby(reshaping.by_owner(connection), key=_owner):
-            legs += self._legs(list(group))
+            rows = list(islice(group, MOST_ROWS_AN_OWNER + 1))
+            if len(rows) > MOST_ROWS_AN_OWNER:
+                raise FabrouteError(
+                    f"more than {MOST_ROWS_AN_OWNER:,} rows are of {quoted(rows[0].owner or 'one moment')}. "
+                    "Check that the right column is its id, or export shorter periods."
+                )
+            legs += self._legs(rows)
             if len(legs) >= _BATCH:
                 count, legs = count + _add(connection, legs), []
         return count + _add(connection, legs)
@@ -124,5 +134,6 @@ def _owner(row: reshaping.SourceRow) -> str | int | None:
 
 
 def _add(connection: Connection, legs: Iterable[Leg]) -> int:
-    columns = list(zip(*map(_AS_ROW, legs), strict=True))
-    return staging.stage_more(connection, Leg.__slots__[1:], [columns] if columns else [])
+    rows = map(_AS_ROW, legs)
+    batches = iter(lambda: list(zip(*islice(rows, _BATCH), strict=True)), [])
+    return staging.stage_more(connection, Leg.__slots__[1:], batches)

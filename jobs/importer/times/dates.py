@@ -39,8 +39,9 @@ _DATES = (
     rf"{_NAME}[-/ ]+(?P<day>00?)[-/, ]+(?P<year>0000|00)",
     r"(?P<first>00?)[-/.] ?(?P<middle>00?)[-/.] ?(?P<last>0000|00?)",
 )
+# Slow to compile, so each waits until a shape has fitted none of those before it.
 _FORMS = [
-    re.compile(_WEEKDAY + form, re.IGNORECASE)
+    _WEEKDAY + form
     for form in (
         *(
             rf"{date}(?:(?:[-T_:]|,? +|(?<=[日일])){time}{_ZONE})?"
@@ -116,4 +117,6 @@ def parse_shape(shape: str) -> Shape | None:
 
 @lru_cache(maxsize=4096)
 def _parse_shape(shape: str) -> Shape | None:
-    return next((Shape(match) for form in _FORMS if (match := form.fullmatch(shape))), None)
+    return next(
+        (Shape(match) for form in _FORMS if (match := re.fullmatch(form, shape, re.IGNORECASE))), None
+    )

@@ -57,10 +57,11 @@ def group_alike(values: list[str]) -> list[Alike]:
     shapes = shapes_of(values)
     if values and shapes.count(shapes[0]) == len(values):
         return [Alike(shapes[0], values, np.arange(len(values)))]
-    groups: dict[str, list[int]] = {shape: [] for shape in dict.fromkeys(shapes)}
-    for index, shape in enumerate(shapes):
-        groups[shape].append(index)
-    return [Alike(shape, [values[index] for index in at], np.array(at)) for shape, at in groups.items()]
+    codes = {shape: code for code, shape in enumerate(dict.fromkeys(shapes))}
+    coded = np.fromiter(map(codes.__getitem__, shapes), np.int64, len(shapes))
+    groups = np.split(np.argsort(coded, kind="stable"), np.cumsum(np.bincount(coded))[:-1])
+    held = np.array(values, object)
+    return [Alike(shape, held[at].tolist(), at) for shape, at in zip(codes, groups, strict=False)]
 
 
 def full_year(year: Numbers) -> Numbers:

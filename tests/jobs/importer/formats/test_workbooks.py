@@ -53,6 +53,14 @@ def test_a_sheet_that_would_fill_memory(site):
     )
 
 
+def test_sheets_that_would_fill_memory_together(site):
+    def spread(sheet):
+        for each in sheet.parent:
+            each.cell(10**6, 15, "x")
+
+    assert "spans more than" in site.refusal(workbook(spread, Monday=TYPED, Tuesday=TYPED))
+
+
 def test_a_damaged_workbook_and_a_plain_archive(site):
     assert "damaged" in site.refusal(workbook(Moves=TYPED)[:-200])
     with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:

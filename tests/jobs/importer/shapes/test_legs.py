@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from fabroute.jobs.importer.shapes import conversion
 from tests.jobs.importer.exports import ZONE, timed
 
 BY_COMMAND = "command_id,from_node,to_node,started_at,completed_at"
@@ -96,6 +97,13 @@ def test_an_id_is_not_made_up_while_a_column_looks_like_one(site):
 def test_durations_stand_in_for_times(site, columns, cells, options):
     site.load(timed(f"command_id,seq,from_node,to_node,{columns}", f"K1,1,A,B,{cells}"), *options)
     assert site.legs() == {"K1": [("A", "B", 0, 10, 100)]}
+
+
+def test_a_carrier_with_too_many_rows_to_hold_is_refused(site, monkeypatch):
+    header, rows = "carrier_id,from_node,to_node,completed_at", ("V1,A,B,@0", "V1,B,C,@60", "V1,C,D,@120")
+    monkeypatch.setattr(conversion, "MOST_ROWS_AN_OWNER", 2)
+    assert "more than 2 rows are of 'carrier V1'" in site.refusal(timed(header, *rows))
+    assert site.load(timed(header, *rows[:2]))["added"] == 2
 
 
 def test_a_duration_with_no_unit_is_asked_about(site):
