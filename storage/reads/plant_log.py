@@ -126,8 +126,8 @@ def latest_known(connection: Connection, until: int, limit: int, most: int) -> t
     query = f"""
         WITH newest AS ({" UNION ALL ".join(map(_newest_known, FEEDS))})
         SELECT (SELECT count(*) FROM newest), ARRAY(
-            SELECT fabroute.micros(known) FROM (SELECT known FROM newest ORDER BY 1 DESC LIMIT :most) AS latest
-            ORDER BY known DESC
+            SELECT fabroute.micros(known)
+            FROM (SELECT known FROM newest ORDER BY 1 DESC LIMIT :most) AS latest ORDER BY known DESC
         )
     """
     count, times = connection.execute(text(query), {"until": until, "limit": limit, "most": most}).one()

@@ -37,7 +37,7 @@ class Steps:
         named = plan.decision.devices if plan.decision else None
         devices = named if named and len(named) == len(pairs) else [""] * len(pairs)
         about = (*order, graph.node_index.get(plan.path[-1], -1))
-        basis, steps = UNCONFIRMED if self._is_mere_advice(progress) else PLANNED, []
+        basis, steps = UNCONFIRMED if self._is_mere_advice(progress) else PLANNED, list[Step]()
         for place, stay in enumerate(self.stays(progress, 0, len(pairs))):
             edge = graph.edge_index.get(pairs[place], -1)
             several = edge >= 0 and self._next_cars[edge] != edge
