@@ -3,7 +3,7 @@
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
@@ -16,25 +16,45 @@ _CODEC = pb.Command.SerializeToString, pb.Command.FromString
 _WARM_UP_CALLS = 20
 
 
+class Echo:
+    def __init__(self, address: str, channel: grpc.Channel) -> None:
+        self._address = address
+        self._channel = channel
+
+    def timed(self, calls: int) -> list[float]:
+        """The seconds of that many calls, back to back."""
+        return _timed(self._channel, _WARM_UP_CALLS + calls)[_WARM_UP_CALLS:]
+
+    def seconds_for(self, clients: int, calls_each: int) -> float:
+        """Until all of them are done, each on a channel of its own."""
+
+        def client(calls: int) -> None:
+            with open_channel(self._address) as channel:
+                _timed(channel, calls)
+
+        started = time.perf_counter()
+        with ThreadPoolExecutor(clients) as threads:
+            list(threads.map(client, [calls_each] * clients))
+        return time.perf_counter() - started
+
+
 @contextmanager
-def echo() -> Iterator[Callable[[int], list[float]]]:
-    """Yields a function that times that many calls, back to back."""
+def echo() -> Iterator[Echo]:
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with (
-        subprocess.Popen([sys.executable, "-m", __name__], **pipes) as process,
-        open_channel(f"127.0.0.1:{int(process.stdout.readline())}") as channel,
-    ):
-        call, message = channel.unary_unary("/Echo/Echo", *_CODEC), pb.Command(command_id="echo")
+    with subprocess.Popen([sys.executable, "-m", __name__], **pipes) as process:
+        address = f"127.0.0.1:{int(process.stdout.readline())}"
+        with open_channel(address) as channel:
+            yield Echo(address, channel)
 
-        def timed(calls: int) -> list[float]:
-            seconds = []
-            for _ in range(_WARM_UP_CALLS + calls):
-                started = time.perf_counter()
-                call(message, timeout=30)
-                seconds.append(time.perf_counter() - started)
-            return seconds[_WARM_UP_CALLS:]
 
-        yield timed
+def _timed(channel: grpc.Channel, calls: int) -> list[float]:
+    call, message = channel.unary_unary("/Echo/Echo", *_CODEC), pb.Command(command_id="echo")
+    seconds = []
+    for _ in range(calls):
+        started = time.perf_counter()
+        call(message, timeout=30)
+        seconds.append(time.perf_counter() - started)
+    return seconds
 
 
 def _serve_until_input_ends() -> None:

@@ -19,13 +19,14 @@ _COMPARED_CALLS = 1500
 _PLAIN_CALLS = 100
 _PLAIN_EVERY = 10
 _RAIL_CALLS = 600
+_LEVEL = 1.1
 
 
 def latency(sites: Sites, results: Results) -> None:
     floor: list[float] = []
-    with echo() as timed_echo, replaying(sites.databases, sites.usual) as day:
+    with echo() as bare_server, replaying(sites.databases, sites.usual) as day:
         while (left := day.feed.commands_a_lap - len(day.seconds)) > 0:
-            floor += timed_echo(_TURN)
+            floor += bare_server.timed(_TURN)
             day.call(min(_TURN, left))
         metrics = day.served.metrics()
     bare, most, fullest = milliseconds(floor), max(day.candidates), day.fullest()
@@ -93,18 +94,29 @@ def start(sites: Sites, results: Results) -> None:
 
 def history(sites: Sites, results: Results) -> None:
     """Both servers use the same model, so that only the tables differ."""
-    _compare(sites, results, "10× the history in the tables", sites.usual, sites.long_history_same_model, 1.2)
+    change, other = "10× the history in the tables", sites.long_history_same_model
+    before, after = _compare(sites, results, change, sites.usual, other, _LEVEL)
+    results.add(
+        f"Server memory with {change}",
+        f"{after:.0f} MB against {before:.0f} MB: {after / before:.2f}×",
+        f"at most {_LEVEL}×",
+        after <= _LEVEL * before,
+    )
 
 
 def plant(sites: Sites, results: Results) -> None:
     _compare(sites, results, "10× the nodes and traffic", sites.one_building, sites.large_plant, 3)
 
 
-def _compare(sites: Sites, results: Results, change: str, usual: Site, other: Site, most: float) -> None:
+def _compare(
+    sites: Sites, results: Results, change: str, usual: Site, other: Site, most: float
+) -> tuple[float, float]:
+    """Returns the two servers' megabytes at the end."""
     with replaying(sites.databases, usual) as small, replaying(sites.databases, other) as large:
         for _ in range(_COMPARED_CALLS // _TURN):
             small.call(_TURN)
             large.call(_TURN)
+        megabytes = small.megabytes(), large.megabytes()
     # Like with like: a plant whose log offers fewer routes would seem quicker.
     before, after = milliseconds(small.fullest()), milliseconds(large.fullest())
     results.add(
@@ -113,17 +125,22 @@ def _compare(sites: Sites, results: Results, change: str, usual: Site, other: Si
         f"at most {most}×",
         after <= most * before,
     )
+    return megabytes
 
 
 def rail(sites: Sites, results: Results) -> None:
     if sites.rail_layout is None:
         return results.add("Rail layout", "not run: give --rail-layout")
-    with replaying(sites.databases, sites.rail) as run:
-        run.call(_RAIL_CALLS)
-    p50, p99 = milliseconds(run.seconds), milliseconds(run.seconds, 99)
+    floor: list[float] = []
+    with echo() as bare_server, replaying(sites.databases, sites.rail) as run:
+        for _ in range(_RAIL_CALLS // _TURN):
+            floor += bare_server.timed(_TURN)
+            run.call(_TURN)
+    bare, p50, p99 = milliseconds(floor), milliseconds(run.seconds), milliseconds(run.seconds, 99)
     results.add(
-        f"Rail layout, p50 and p99 ({run.shape()})",
-        f"{p50:.1f} ms and {p99:.1f} ms",
-        "under 50 ms and 250 ms",
-        p50 < 50 and p99 < 250,
+        f"Rail layout, p50 ({run.shape()})",
+        f"{p50:.1f} ms against the echo's {bare:.2f} ms: {p50 / bare:.1f}×",
+        "at most 10×",
+        p50 <= 10 * bare,
     )
+    results.add("Rail layout, p99", f"{p99:.1f} ms", "under 250 ms", p99 < 250)

@@ -96,6 +96,9 @@ class Replaying:
             if self.fallbacks > MOST_FALLBACKS * max(200, len(self.seconds)):
                 raise SystemExit(f"Too many answers are fallbacks to time them: {answer.detail}")
 
+    def megabytes(self) -> float:
+        return self.served.metrics()["process_resident_memory_bytes"] / 1e6
+
     def fullest(self) -> list[float]:
         """The times of the calls with the most candidates."""
         most = max(self.candidates)

@@ -9,11 +9,13 @@ import psycopg
 from fabroute.server.rpc.client import open_channel
 from fabroute.v1 import routing_pb2 as pb
 from fabroute.v1.routing_pb2_grpc import RoutingServiceStub
+from tests.benchmarks.speed.echo import echo
 from tests.benchmarks.speed.replaying import MOST_FALLBACKS, Replaying, replaying
 from tests.benchmarks.speed.results import Results, milliseconds
 from tests.benchmarks.speed.sites import Sites, note
 
 _CLIENTS = 8
+_LEAST_RATE = 302
 _MEMORY_READINGS = 5
 # Growth after the first reading that still counts as flat.
 _FLAT = 1.05
@@ -25,26 +27,40 @@ _FALLBACK_FROM_FAULT = pb.FALLBACK_REASON_NO_MODEL, pb.FALLBACK_REASON_DATABASE_
 
 
 def load(sites: Sites, results: Results) -> None:
-    """The sustained rate, and memory, over the same calls."""
+    """The sustained rate, in turns with the echo server's, and memory over the same calls."""
     share = max(1, sites.calls // _MEMORY_READINGS // _CLIENTS)
     calls, errors, megabytes = share * _MEMORY_READINGS * _CLIENTS, 0, []
-    with replaying(sites.databases, sites.usual) as run, ThreadPoolExecutor(_CLIENTS) as clients:
-        started = time.perf_counter()
+    seconds = echo_seconds = 0.0
+    with (
+        echo() as bare_server,
+        replaying(sites.databases, sites.usual) as run,
+        ThreadPoolExecutor(_CLIENTS) as clients,
+    ):
         for _ in range(_MEMORY_READINGS):
+            echo_seconds += bare_server.seconds_for(_CLIENTS, share)
+            started = time.perf_counter()
             errors += sum(clients.map(_client, [run] * _CLIENTS, [share] * _CLIENTS))
-            megabytes.append(run.served.metrics()["process_resident_memory_bytes"] / 1e6)
+            seconds += time.perf_counter() - started
+            megabytes.append(run.megabytes())
             note(f"{len(megabytes) * share * _CLIENTS:,} calls, {megabytes[-1]:.0f} MB")
-        rate = calls / (time.perf_counter() - started)
         run.served.stop()
         with psycopg.connect(run.url) as connection:
             logged, fallbacks = connection.execute(
                 "SELECT count(*), count(fallback_reason) FROM fabroute.decision"
             ).fetchone()
+    rate, echo_rate = calls / seconds, calls / echo_seconds
+    sound = errors == 0 and logged == calls and fallbacks <= MOST_FALLBACKS * calls
     results.add(
         f"Sustained rate, {_CLIENTS} clients ({calls:,} calls, {logged:,} logged, {fallbacks} fallbacks)",
         f"{rate:.0f} decisions/s, {errors} errors",
-        "300/s, no errors",
-        rate >= 300 and errors == 0 and logged == calls and fallbacks <= MOST_FALLBACKS * calls,
+        f"{_LEAST_RATE}/s, no errors",
+        sound and rate >= _LEAST_RATE,
+    )
+    results.add(
+        f"That rate against the echo server's {echo_rate:,.0f} calls/s",
+        f"{rate / echo_rate:.2f}",
+        "at least a quarter",
+        sound and rate >= echo_rate / 4,
     )
     results.add(
         "Server memory after each fifth of those calls",

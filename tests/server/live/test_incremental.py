@@ -7,12 +7,22 @@ import pytest
 
 from fabroute.jobs.rebuild.log_loading import load_log
 from fabroute.server.calls import Reply
-from fabroute.server.routing.records import DAY, HOUR, MINUTE, READING_LIFETIME, SECOND, Closure, Event
+from fabroute.server.routing.records import (
+    DAY,
+    HOUR,
+    MINUTE,
+    READING_LIFETIME,
+    SECOND,
+    Closure,
+    Event,
+    Traversal,
+)
 from fabroute.server.routing.router import Router
 from fabroute.server.routing.settings import PolicySettings
 from fabroute.server.routing.state.plant_state import PlantState
 from fabroute.server.rpc import requests, responses
 from fabroute.storage.connection.bounded import BoundedConnection, NotQuick
+from fabroute.storage.ingest.loading import copy_rows
 from fabroute.storage.reads import changes
 from tests.server.live.test_time import commands, stored_model, traversals
 from tests.server.serving import BY_LIFT_A, MOMENT, insert, peek, select_request, sql
@@ -98,6 +108,39 @@ def test_rows_that_come_late_or_out_of_order_or_change_or_go_leave_no_trace(plan
         assert kept == from_nothing(plant, t)
         routed += kept.HasField("selected")
     assert routed > 18
+
+
+def test_a_read_of_only_the_new_moves_misses_no_change_to_the_old(plant, server):
+    """Each write touches traversals alone, of commands that the server holds."""
+    held = commands(MOMENT - 5 * MINUTE, count=6)
+    insert(plant, "transport_command", held)
+    answers = [peek(server.stub)]
+
+    def move(seq, edge, completed_at):
+        times = completed_at - MINUTE, completed_at - 30 * SECOND, completed_at
+        return [Traversal(command.command_id, seq, *edge, None, *times) for command in held]
+
+    def is_seen():
+        answers.append(peek(server.stub))
+        return answers[-2] != answers[-1] == from_nothing(plant, MOMENT)
+
+    extras = "command_id ~ '^extra'"
+    insert(plant, "edge_traversal", move(0, BY_LIFT_A[:2], MOMENT - 4 * MINUTE))
+    assert is_seen()
+    with plant.begin() as slow:
+        with slow.begin_nested():
+            copy_rows(slow, "edge_traversal", move(1, BY_LIFT_A[1:3], MOMENT - 2 * MINUTE))
+        insert(plant, "edge_traversal", move(2, BY_LIFT_A[2:], MOMENT - MINUTE))
+        assert is_seen()
+    assert is_seen()
+    for change in (
+        f"UPDATE fabroute.edge_traversal SET outcome = 'aborted' WHERE {extras} AND seq = 1",
+        f"UPDATE fabroute.edge_traversal SET completed_at = NULL WHERE {extras} AND seq = 2",
+        f"UPDATE fabroute.edge_traversal SET command_id = 'new' || command_id WHERE {extras} AND seq = 1",
+        f"DELETE FROM fabroute.edge_traversal WHERE {extras}",
+    ):
+        sql(plant, change)
+        assert is_seen(), change
 
 
 def test_a_closure_counts_in_the_very_next_call_with_no_reload(plant, server, monkeypatch):

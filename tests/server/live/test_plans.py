@@ -43,6 +43,8 @@ def test_every_read_is_an_index_range(plant_url, plant, pooled):
         reads = {
             changes.CHANGES: since,
             changes.CHANGES_AND_RANGE: f"{since}, {MOMENT}, {MOMENT + MINUTE}",
+            changes._changes(with_range=False, news_only=True): since,
+            changes._changes(with_range=True, news_only=True): f"{since}, {MOMENT}, {MOMENT + MINUTE}",
             changes.MINUTES: f"{MOMENT - 5 * MINUTE}, {MOMENT}",
         }
         found = []
