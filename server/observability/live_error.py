@@ -31,7 +31,7 @@ class LiveError:
         if command_id not in self._watched:
             return
         path, predicted, p90 = self._watched[command_id]
-        if len(traversals) < len(path) - 1:
+        if len(traversals) < len(path) - 1 or all(row.to_node != path[-1] for row in traversals):
             return
         moves = list(clean_moves(sorted(traversals, key=lambda row: row.seq)))[1 - len(path) :]
         if [move.edge for move in moves] != list(pairwise(path)):

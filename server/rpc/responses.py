@@ -72,25 +72,20 @@ def _fill_score(message: pb.CandidateScore, score: CandidateScore) -> None:
         message.miss_probability = score.miss_probability
     if score.explanation is not None:
         _fill_explanation(message.explanation, score.explanation)
-    path, devices, times_seen = (
-        score.path,
-        score.edge_devices or repeat(""),
-        score.edge_times_seen or repeat(0),
-    )
-    # Messages that are joined merge, and one parse is quicker than setting four fields of each edge.
-    message.MergeFromString(b"".join(map(_with_one_edge, path, path[1:], devices, times_seen)))
-    figures = score.edge_queue_seconds, score.edge_transfer_seconds, score.edge_risks
-    for edge, queue, transfer, risks in zip(message.edges[:], *figures, strict=True):
-        edge.queue_seconds, edge.transfer_seconds = queue, transfer
+    # Messages that are joined merge, and one parse is quicker than setting three texts of each edge.
+    edges = map(_with_one_edge, score.path, score.path[1:], score.edge_devices or repeat(""))
+    message.MergeFromString(b"".join(edges))
+    times_seen = score.edge_times_seen or [0] * len(score.edge_risks)
+    figures = score.edge_queue_seconds, score.edge_transfer_seconds, times_seen, score.edge_risks
+    for edge, queue, transfer, seen, risks in zip(message.edges[:], *figures, strict=True):
+        edge.queue_seconds, edge.transfer_seconds, edge.times_seen = queue, transfer, seen
         edge.risks.extend(risks)
 
 
 @lru_cache(_CACHED_EDGES)
-def _with_one_edge(from_node: str, to_node: str, device: str, times_seen: int) -> bytes:
+def _with_one_edge(from_node: str, to_node: str, device: str) -> bytes:
     """A CandidateScore with what stays the same of an edge from call to call."""
-    edge = pb.EdgeScore(
-        edge=pb.Edge(from_node=from_node, to_node=to_node), device=device, times_seen=times_seen
-    )
+    edge = pb.EdgeScore(edge=pb.Edge(from_node=from_node, to_node=to_node), device=device)
     return pb.CandidateScore(edges=[edge]).SerializeToString()
 
 

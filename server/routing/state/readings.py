@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_left, insort
 from collections.abc import Iterable, Iterator
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from fabroute.server.routing.state.row_store import LONG_AGO
 RAISED, REPEATED, CLEARED = range(3)
 # Further back than this, only a place's newest reading is sure to be held.
 _HELD_WHOLE = 2 * WINDOWS[-1]
+_CACHED_PLACES = 1 << 16
 
 # When it was observed, its value, and the first decision time at which it is readable.
 _Reading = tuple[int, float, int]
@@ -34,6 +36,7 @@ class Readings:
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
         self._places: dict[tuple[str, str, str | None], list[_Reading]] = {}
+        self._device_at = lru_cache(_CACHED_PLACES)(partial(_device_at, graph))
         self._standing: Standing | None = None
         self._valid_from = self._valid_until = LONG_AGO
 
@@ -66,13 +69,17 @@ class Readings:
             self._valid_from, self._valid_until = cutoff + MINUTE, cutoff + 2 * MINUTE
             alarms = np.full((len(graph.devices), 3), LONG_AGO)
             self._standing = Standing(alarms, np.zeros(len(graph.nodes)), np.full(len(graph.nodes), LONG_AGO))
+            reported: dict[int, tuple[int, ...]] = {}
             for (kind, node_id, to_node), series in self._places.items():
                 known = self._newest_first(series, cutoff, moment)
                 if kind == CRANE_DOWN:
                     if (device := self._device_at(node_id, to_node)) >= 0:
-                        alarms[device] = np.maximum(alarms[device], _alarm(known))
+                        alarm, other = _alarm(known), reported.get(device)
+                        reported[device] = tuple(map(max, alarm, other)) if other else alarm
                 elif (node := graph.node_index.get(node_id)) is not None and (newest := next(known, None)):
                     self._standing.stored_at[node], self._standing.stored[node] = newest[:2]
+            if reported:
+                alarms[list(reported)] = list(reported.values())
         return self._standing
 
     def _newest_first(self, series: list[_Reading], cutoff: int, moment: int) -> Iterator[_Reading]:
@@ -88,12 +95,12 @@ class Readings:
                 self._valid_from, oldest = max(self._valid_from, counts_from), cutoff - _HELD_WHOLE
                 yield series[place]
 
-    def _device_at(self, node_id: str, to_node: str | None) -> int:
-        graph = self._graph
-        if (edge := graph.edge_of(node_id, to_node or "")) >= 0:
-            return graph.edge_device.item(edge)
-        node = graph.node_index.get(node_id)
-        return graph.device_index.get(node_id, -1 if node is None else graph.node_device.item(node))
+
+def _device_at(graph: Graph, node_id: str, to_node: str | None) -> int:
+    if (edge := graph.edge_of(node_id, to_node or "")) >= 0:
+        return graph.edge_device.item(edge)
+    node = graph.node_index.get(node_id)
+    return graph.device_index.get(node_id, -1 if node is None else graph.node_device.item(node))
 
 
 def _alarm(newest_first: Iterator[_Reading]) -> tuple[int, int, int]:
