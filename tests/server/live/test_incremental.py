@@ -133,8 +133,15 @@ def test_a_read_of_only_the_new_moves_misses_no_change_to_the_old(plant, server)
         insert(plant, "edge_traversal", move(2, BY_LIFT_A[2:], MOMENT - MINUTE))
         assert is_seen()
     assert is_seen()
+    with plant.begin() as slow:
+        slow.exec_driver_sql(
+            f"UPDATE fabroute.edge_traversal SET outcome = 'aborted' WHERE {extras} AND seq = 1"
+        )
+        # A later transaction ends first, so the next read's snapshot has passed this one's id.
+        sql(plant, "SELECT pg_current_xact_id()")
+        assert peek(server.stub) == answers[-1]
+    assert is_seen()
     for change in (
-        f"UPDATE fabroute.edge_traversal SET outcome = 'aborted' WHERE {extras} AND seq = 1",
         f"UPDATE fabroute.edge_traversal SET completed_at = NULL WHERE {extras} AND seq = 2",
         f"UPDATE fabroute.edge_traversal SET command_id = 'new' || command_id WHERE {extras} AND seq = 1",
         f"DELETE FROM fabroute.edge_traversal WHERE {extras}",
