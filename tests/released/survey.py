@@ -6,6 +6,7 @@ python -m tests.released.survey TREE > tests/released/VERSION/offered.json
 import ast
 import inspect
 import json
+import re
 import sys
 from contextlib import closing
 from enum import Enum
@@ -89,25 +90,35 @@ def members(owner, node):
     yield from ((name, "value") for name in set_on_self(node))
 
 
-def python_names():
+def api_page(tree):
+    """The table in docs/python-api.md: each module with the names that it offers."""
+    table = (tree / "docs/python-api.md").read_text().split("|---|\n")[1].split("\n\n")[0]
+    rows = (re.findall(r"`([\w.]+)`", line) for line in table.split("\n"))
+    return {module: names for module, *names in rows}
+
+
+def python_names(tree):
     """By module, then by name: `value`, `(arguments)`, or an enum member's `= value`."""
     modules = {}
-    for top in ("jobs", "migrations", "server", "storage"):
-        root = Path(import_module(f"fabroute.{top}").__file__).parent
-        for path in sorted(root.rglob("*.py")):
-            module = ".".join([top, *path.relative_to(root).with_suffix("").parts]).removesuffix(".__init__")
-            if module == "migrations.env":
-                continue
-            loaded, names = import_module(f"fabroute.{module}"), modules.setdefault(module, {})
-            names.update(dict.fromkeys(getattr(loaded, "__all__", ()), "value"))
-            for name, node in defined(ast.parse(path.read_text(encoding="utf-8")).body):
-                thing = getattr(loaded, name)
-                is_enum = isinstance(thing, type) and issubclass(thing, Enum)
-                is_called = isinstance(node, ast.FunctionDef | ast.ClassDef) and not is_enum
-                names[name] = f"({arguments(thing)})" if is_called else "value"
-                if isinstance(node, ast.ClassDef):
-                    names.update({f"{name}.{member}": shape for member, shape in members(thing, node)})
+    for module, offered in api_page(tree).items():
+        loaded, names = import_module(f"fabroute.{module}"), modules.setdefault(module, {})
+        nodes = dict(defined(ast.parse(inspect.getsource(loaded)).body))
+        for name in offered:
+            thing, node = getattr(loaded, name), nodes[name]
+            is_enum = isinstance(thing, type) and issubclass(thing, Enum)
+            is_called = isinstance(node, ast.FunctionDef | ast.ClassDef) and not is_enum
+            names[name] = f"({arguments(thing)})" if is_called else "value"
+            if isinstance(node, ast.ClassDef):
+                names.update({f"{name}.{member}": shape for member, shape in members(thing, node)})
     return modules
+
+
+def formats():
+    """Of what is stored."""
+    from fabroute.server.routing.format_version import FORMAT_VERSION
+    from fabroute.storage.schema import REVISION
+
+    return {"schema": REVISION, "model": FORMAT_VERSION}
 
 
 def command_line(name):
@@ -190,5 +201,5 @@ def metric_labels(address):
 
 if __name__ == "__main__":
     run_on(Path(sys.argv[1]))
-    parts = (commands, settings, contract, tables, python_names)
-    print(json.dumps({part.__name__: part() for part in parts}, indent=1))
+    found = {part.__name__: part() for part in (formats, commands, settings, contract, tables)}
+    print(json.dumps(found | {"python_names": python_names(Path(sys.argv[1]))}, indent=1))

@@ -5,15 +5,16 @@ from importlib import import_module
 from pathlib import Path
 
 from tests.plants import write_run
+from tests.released.survey import api_page
 from tests.sites import QUICK_ENVIRONMENT, first_hours
 
-PAGE = (Path(__file__).parents[2] / "docs/python-api.md").read_text()
+ROOT = Path(__file__).parents[2]
+PAGE = (ROOT / "docs/python-api.md").read_text()
 
 
 def test_every_name_is_in_its_module_and_needs_no_alias():
-    rows = [re.findall(r"`([\w.]+)`", line) for line in PAGE.split("|---|\n")[1].split("\n\n")[0].split("\n")]
-    assert all(len(row) > 1 for row in rows)
-    for module, *names in rows:
+    for module, names in api_page(ROOT).items():
+        assert names, module
         assert not set(names) - set(vars(import_module(f"fabroute.{module}"))), module
 
 

@@ -1,12 +1,12 @@
-"""A program written against the release keeps working: all that it offered resolves, and is called as before.
+"""A program written against a release keeps working: all that it offered resolves, and is called as before.
 
-Never edit or regenerate the list. Mend the code, or the alias table.
+Never edit or regenerate the lists. Mend the code, or the alias table.
 """
 
 import ast
 import inspect
-import json
 import textwrap
+import tomllib
 from functools import cache
 from importlib import import_module
 from itertools import takewhile
@@ -15,10 +15,10 @@ from pathlib import Path
 import pytest
 
 from tests.released import survey
+from tests.released.recorded import FORMATS, OFFERED, RELEASES, numbers
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* is retired:DeprecationWarning")
 
-OFFERED = json.loads((Path(__file__).parent / "0.1.0/offered.json").read_text())
 TABLE = "storage/alias_table.py"
 
 
@@ -80,14 +80,22 @@ def report(faults):
         pytest.fail("\n".join(faults), pytrace=False)
 
 
-@pytest.mark.parametrize("released", OFFERED["python_names"])
-def test_python_names(released):
+@pytest.fixture(params=RELEASES)
+def offered(request):
+    return OFFERED[request.param]
+
+
+@pytest.mark.parametrize(
+    ("release", "released"),
+    [(release, module) for release in RELEASES for module in OFFERED[release]["python_names"]],
+)
+def test_python_names(release, released):
     try:
         module = import_module(f"fabroute.{released}")
         dir(module)
     except ModuleNotFoundError as error:
         report([f'{error}. In {TABLE}, set in MODULES: "{released}": "NEW.MODULE"'])
-    names = OFFERED["python_names"][released].items()
+    names = OFFERED[release]["python_names"][released].items()
     report([f"{released}.{path} {why}" for path, shape in names for why in name_faults(module, path, shape)])
 
 
@@ -106,26 +114,35 @@ def part_faults(released, present):
                 yield f"{whole}: the new {part} needs a default"
 
 
-def test_commands_and_flags():
-    names = {path.split()[1] for path in OFFERED["commands"] if " " in path}
+def test_commands_and_flags(offered):
+    names = {path.split()[1] for path in offered["commands"] if " " in path}
     present = {path: flags for name in names for path, flags in survey.command_line(name).items()}
-    report(list(part_faults(OFFERED["commands"], present)))
+    report(list(part_faults(offered["commands"], present)))
 
 
-def test_settings():
-    assert not set(OFFERED["settings"]) - set(survey.settings())
+def test_settings(offered):
+    assert not set(offered["settings"]) - set(survey.settings())
 
 
-def test_rpcs_fields_and_their_numbers():
-    report(list(part_faults(OFFERED["contract"], survey.contract())))
+def test_rpcs_fields_and_their_numbers(offered):
+    report(list(part_faults(offered["contract"], survey.contract())))
 
 
-def test_tables_and_columns():
+def test_tables_and_columns(offered):
     present = survey.tables()
-    report(list(part_faults(OFFERED["tables"], present)))
+    report(list(part_faults(offered["tables"], present)))
     # COPY and INSERT with no list of columns go by position.
-    for table, columns in OFFERED["tables"].items():
+    for table, columns in offered["tables"].items():
         assert list(present[table])[: len(columns)] == list(columns), table
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_version_rises_when_the_schema_or_the_model_format_moves(release):
+    """Otherwise `pip install --upgrade` installs nothing, and a site cannot tell the two apart."""
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    moved = survey.formats() != FORMATS[release]
+    present = numbers(project["version"])
+    assert present > numbers(release) if moved else present >= numbers(release), "Raise it in pyproject.toml."
 
 
 @pytest.mark.parametrize(
