@@ -11,7 +11,7 @@ from fabroute.storage.errors import FabrouteError
 from fabroute.storage.tables import metadata
 
 # The newest migration. Stated here because loading Alembic would slow every command.
-REVISION = "0002"
+REVISION = "0003"
 OLDEST_POSTGRESQL = 14
 # While a migration waits for a table, the site's feed waits behind it.
 _LOCK_SECONDS = 10

@@ -214,6 +214,7 @@ decision = Table(
     Column("detail", Text),
     Column("trial_id", BigInteger),
     Column("arm", Text),
+    Column("asked_again", Boolean),
     Index("decision_decision_time", "decision_time"),
 )
 

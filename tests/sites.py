@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import psycopg
+from alembic import command
+from alembic.config import Config
 from sqlalchemy import text
 
 from fabroute import migrations
@@ -18,6 +20,7 @@ from fabroute.server.routing.records import HOUR, Bucket
 from fabroute.storage.ingest.loading import copy_rows
 from fabroute.storage.models import active_model, list_models
 from fabroute.storage.reads.plant_log import LATEST, stream
+from tests.conftest import connected
 from tests.plants import small_run
 
 QUICK = {"max_trees": 20, "learning_rate": 0.2, "folds": 2, "graph_block": False, "rebuild_niceness": 0}
@@ -107,6 +110,14 @@ def create_released_schema(url):
     version = "CREATE TABLE fabroute.alembic_version (version_num varchar(32) PRIMARY KEY)"
     stamp = "INSERT INTO fabroute.alembic_version VALUES ('0001')"
     run_script(url, f"CREATE SCHEMA fabroute; {first}; {version}; {stamp}")
+
+
+def migrate_to(url, revision):
+    """By the migrations alone, and no further than that revision."""
+    config = Config()
+    config.set_main_option("script_location", "fabroute.migrations:.")
+    with connected(url) as engine, engine.begin() as config.attributes["connection"]:
+        command.upgrade(config, revision)
 
 
 def as_of_buckets(engine):
