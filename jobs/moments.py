@@ -1,4 +1,4 @@
-"""Times as people type and read them."""
+"""The site's zone, and times as people read them."""
 
 import os
 import re
@@ -51,17 +51,6 @@ def zone_warning(zone: tzinfo | str | None) -> str | None:
             f"Name a place, such as {_WINTER_ONLY[name]}."
         )
     return None
-
-
-def parse_time(typed: str, option: str, zone: tzinfo | None = None) -> int:
-    """A time given to `option`: as an export may write it, or `2h ago`. With no zone, it is in the site's."""
-    # Slow to import, and most commands are given no time.
-    from fabroute.jobs.importer.times.typed import read_typed_time
-
-    try:
-        return read_typed_time(typed.strip(), zone or site_timezone())
-    except ValueError as error:
-        raise FabrouteError(f"{option} {typed!r} {error}.") from None
 
 
 def local_time(moment: int | datetime, zone: tzinfo | None = None) -> datetime:

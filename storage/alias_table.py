@@ -181,6 +181,7 @@ NAMES = {
         "WARM_UP_HOURS": "jobs.simulation.engine.run:WARM_UP_HOURS",
         "Metrics": "jobs.simulation.study.performance:Performance",
     },
+    "jobs.moments": {"parse_time": "jobs.cli.time_options:parse_time"},
     "jobs.status": {"Status": "jobs.status.site_report:SiteStatus"},
     "server.mirror": {"Stretch": "server.live.mirror:MirroredPeriod"},
     "server.routing.promises": {"Promises": "server.routing.prediction.delivery_promises:DeliveryPromises"},

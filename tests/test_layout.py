@@ -3,6 +3,7 @@
 import ast
 from pathlib import Path
 
+import networkx
 import pytest
 
 from fabroute.storage.alias_table import MODULES
@@ -34,6 +35,14 @@ FORBIDDEN = {
 }
 NOWHERE = ("pickle", "joblib", "tests")
 MOST_MODULES_A_FOLDER = 14
+# Each of these modules imports from a subsystem that depends on its own. Do not add to them.
+AGAINST_THE_FLOW = {
+    "storage.connection.database": ("storage.schema",),
+    "server.observability.monitoring": ("server.live", "server.rpc"),
+    "jobs.settings": ("jobs.scheduling",),
+    "jobs.rebuild.building": ("jobs.scheduling",),
+    "jobs.rebuild.subprocess_run": ("jobs.scheduling",),
+}
 
 
 def imports(path):
@@ -59,6 +68,37 @@ def test_imports_run_one_way(folder):
         for name, module in found
         if within(module, FORBIDDEN[folder] + NOWHERE) and not within(module, own)
     ]
+
+
+def own_imports():
+    """Each pair of fabroute's modules of which the first imports the second, inside a function too."""
+    paths = (path for top in SOURCES for path in (ROOT / top).rglob("*.py"))
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in paths}
+    for module, path in modules.items():
+        for name in imports(path):
+            name = name.removeprefix("fabroute.")
+            yield from ((module, other) for other in (name, name.rpartition(".")[0]) if other in modules)
+
+
+def subsystem(module):
+    return ".".join(module.split(".")[:2])
+
+
+def circles(pairs):
+    graph = networkx.DiGraph([pair for pair in pairs if pair[0] != pair[1]])
+    knots = (knot for knot in networkx.strongly_connected_components(graph) if len(knot) > 1)
+    return [networkx.find_cycle(graph.subgraph(knot)) for knot in knots]
+
+
+def test_no_imports_run_in_a_circle():
+    pairs = list(own_imports())
+    assert ("jobs.cli.time_options", "jobs.importer.times.typed") in pairs
+    assert not circles(pairs)
+    assert not circles(
+        (subsystem(module), subsystem(other))
+        for module, other in pairs
+        if not within(other, AGAINST_THE_FLOW.get(module, ()))
+    )
 
 
 def test_only_the_alias_table_reaches_retired_code_or_an_old_name():

@@ -3,7 +3,8 @@ from datetime import datetime
 
 import pytest
 
-from fabroute.jobs.moments import parse_time, show_duration, show_time, to_micros, zone_warning
+from fabroute.jobs.cli.time_options import parse_time
+from fabroute.jobs.moments import show_duration, show_time, to_micros, zone_warning
 from fabroute.storage.errors import FabrouteError
 
 HALF_PAST = to_micros(datetime.fromisoformat("2026-05-19T08:30:00+08:00"))

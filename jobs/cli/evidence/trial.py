@@ -9,7 +9,8 @@ from rich import box
 from rich.table import Table
 
 from fabroute.jobs.cli.console import JsonFlag, database, out, print_json, progress, say, warn
-from fabroute.jobs.moments import parse_time, show_duration, show_time
+from fabroute.jobs.cli.time_options import parse_time
+from fabroute.jobs.moments import show_duration, show_time
 from fabroute.jobs.settings import load_settings
 from fabroute.storage.errors import FabrouteError
 

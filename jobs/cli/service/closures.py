@@ -8,7 +8,8 @@ import typer
 from sqlalchemy import Connection
 
 from fabroute.jobs.cli.console import JsonFlag, database, print_json, say, warn
-from fabroute.jobs.moments import parse_time, show_time, to_micros
+from fabroute.jobs.cli.time_options import parse_time
+from fabroute.jobs.moments import show_time, to_micros
 from fabroute.jobs.plant.closures import ListedClosure, closures_at, describe_target, listed
 from fabroute.jobs.settings import load_settings
 from fabroute.jobs.wording import did_you_mean

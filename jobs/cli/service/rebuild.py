@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fabroute.jobs.cli.console import JsonFlag, database, print_json, progress, say, warn
-from fabroute.jobs.moments import parse_time, show_time, to_datetime, zone_warning
+from fabroute.jobs.cli.time_options import parse_time
+from fabroute.jobs.moments import show_time, to_datetime, zone_warning
 from fabroute.jobs.settings import load_settings
 from fabroute.server.routing.network.trips import CLEANING_RULES
 

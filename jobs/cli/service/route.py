@@ -12,7 +12,8 @@ from sqlalchemy import Engine
 
 from fabroute.jobs.cli.answers import answer_as_json, show_answer
 from fabroute.jobs.cli.console import JsonFlag, database, out, print_json, warn
-from fabroute.jobs.moments import parse_time, site_timezone, zone_warning
+from fabroute.jobs.cli.time_options import parse_time
+from fabroute.jobs.moments import site_timezone, zone_warning
 from fabroute.jobs.rebuild.log_loading import newest_data
 from fabroute.jobs.settings import Settings, load_settings
 from fabroute.jobs.wording import did_you_mean
