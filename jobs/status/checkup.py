@@ -5,18 +5,24 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 import psycopg
+from sqlalchemy import Engine
+from sqlalchemy.exc import DBAPIError
 
 from fabroute.jobs.moments import show_duration
+from fabroute.jobs.rebuild.stored_models import read_model
 from fabroute.jobs.settings import Settings
+from fabroute.jobs.status.servers import MODEL_FIX, without_the_model
 from fabroute.storage import schema
-from fabroute.storage.connection.database import describe_failure
+from fabroute.storage.connection.database import describe_failure, limit_lock_waits, make_engine
 from fabroute.storage.connection.encodings import encoding_problem
+from fabroute.storage.models import DamagedModel, ModelVersion, active_model
 from fabroute.storage.upkeep.facts import Facts, ServerFacts, facts_of
 
 # Rows and decisions are dated by different clocks, and a short move takes some seconds.
 _CLOCK_SECONDS = 2
 _ROLES_FIX = "As a superuser, run the script that `fabroute db roles{}` prints, with your roles' names."
 _MOST_LISTED = 6
+_LOCK_SECONDS = 5
 
 
 class Grade(Enum):
@@ -43,9 +49,12 @@ def check_database(url: str, settings: Settings) -> list[Diagnosis]:
             stage = "role"
             for finding in _schema(facts, server, settings):
                 findings.append(finding)
-    except psycopg.Error as error:
+            unusable = any(each.check == "schema" and each.grade is Grade.FAULT for each in findings)
+            if not unusable and facts.can_read("model", "decision"):
+                findings += _model(url, settings)
+    except (psycopg.Error, DBAPIError) as error:
         found, _, fix = (describe_failure(error) or "").rpartition(". ")
-        if isinstance(error, psycopg.errors.InsufficientPrivilege):
+        if isinstance(getattr(error, "orig", error), psycopg.errors.InsufficientPrivilege):
             fix = _ROLES_FIX.format("")
         elif not found:
             stage, found, fix = "connection", fix.rstrip("."), "Look in the database's log, and in pg_locks."
@@ -154,6 +163,38 @@ def _indexes(facts: Facts) -> Diagnosis:
         fix = " ".join(f"CREATE INDEX ON fabroute.{table} ({column});" for table, column in missing)
         return Diagnosis("indexes", Grade.FAULT, "Some are missing, so reads scan whole tables.", fix)
     return Diagnosis("indexes", Grade.OK, "All in place.")
+
+
+def _model(url: str, settings: Settings) -> list[Diagnosis]:
+    engine = make_engine(url)
+    limit_lock_waits(engine, _LOCK_SECONDS)
+    try:
+        with engine.connect() as connection:
+            active = active_model(connection)
+            failures = list(without_the_model(connection, active)) if active else []
+        if active is None:
+            return [Diagnosis("model", Grade.OK, "None is built yet.")]
+        servers = [Diagnosis("servers", Grade.FAULT, " ".join(failures), MODEL_FIX)] if failures else []
+        return [_loading(engine, active, settings), *servers]
+    finally:
+        engine.dispose()
+
+
+def _loading(engine: Engine, active: ModelVersion, settings: Settings) -> Diagnosis:
+    """It loads the model as a server would, with the compiled code."""
+    from fabroute.server.routing.router import Router
+
+    try:
+        model = read_model(engine, active)
+    except DamagedModel as error:
+        found, _, fix = str(error).rpartition(". ")
+        return Diagnosis("model", Grade.FAULT, f"{found}.", fix)
+    try:
+        Router(model, settings.policy).warm_up()
+    except Exception as error:
+        found = f"Model {active.model_id} is whole, but cannot route on this host: {error!r}."
+        return Diagnosis("model", Grade.FAULT, found, "Install fabroute again, or run `fabroute rebuild`.")
+    return Diagnosis("model", Grade.OK, f"Model {active.model_id} loads and routes.")
 
 
 def _some(names: list[str]) -> str:

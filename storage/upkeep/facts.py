@@ -85,6 +85,10 @@ class Facts:
             ORDER BY place"""
         return self._column(query, *map(list, zip(*needed, strict=True)))
 
+    def can_read(self, *tables: str) -> bool:
+        query = "SELECT has_table_privilege('fabroute.' || name, 'SELECT') FROM unnest(%s::text[]) AS name"
+        return all(self._column(query, list(tables)))
+
     def can_migrate(self) -> bool:
         (can,) = self._column(f"""SELECT coalesce(
             (SELECT bool_and(pg_has_role(relowner, 'USAGE')) FROM pg_class WHERE {_IN_SCHEMA}),

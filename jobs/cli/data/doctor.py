@@ -11,7 +11,7 @@ _STYLES = {Grade.OK: None, Grade.WARNING: "yellow", Grade.FAULT: "red"}
 
 
 def doctor(as_json: JsonFlag = False) -> None:
-    """Check the database's version, encoding, recovery state, clock, schema, role, triggers and indexes.
+    """Check the database's version, encoding, recovery, clock, schema, role, triggers, indexes and model.
 
     It changes nothing, names the fix for each fault, and exits with 1 if there is one.
     """

@@ -39,6 +39,14 @@ def test_no_schema_an_old_one_and_a_newer_one(doctor, empty_url):
     assert "newer fabroute" in doctor(empty_url)["schema"]
 
 
+def test_it_loads_the_active_model(doctor, site, site_url):
+    assert doctor(site_url) == {}
+    sql(site, "UPDATE fabroute.model SET content = 'x'")
+    assert "Model 1 is corrupt" in doctor(site_url)["model"]
+    sql(site, "UPDATE fabroute.model SET format_version = 99")
+    assert "Upgrade fabroute" in doctor(site_url)["model"]
+
+
 def test_no_database(doctor, tmp_path):
     found = doctor(f"postgresql://mcs:hunter2@/fab?host={tmp_path}")
     assert "FABROUTE_DATABASE_URL" in found["connection"]

@@ -10,6 +10,7 @@ from fabroute.jobs.status.problems import data_problems
 from fabroute.server.routing.records import DAY, Event
 from fabroute.server.running import local_server
 from fabroute.storage.job_runs import RunOutcome, begin_run, database_time, finish_run
+from fabroute.storage.models import save_model
 from fabroute.v1 import routing_pb2 as pb
 from tests.jobs.test_deployments import select_route
 from tests.jobs.trial.test_control import REPLAY, feed
@@ -76,6 +77,29 @@ def test_a_corrupt_model(site, site_cli):
 def test_a_model_in_a_newer_format(site, site_cli):
     sql(site, "UPDATE fabroute.model SET format_version = 99")
     assert "Upgrade fabroute" in matters(site_cli)
+
+
+def test_a_server_that_cannot_load_the_model(site, site_cli):
+    """The bytes match their checksum, so only a load shows the fault."""
+    request = pb.SelectRouteRequest(
+        command=pb.Command(command_id="c", origin="ETCH-1", destination="LITHO-1")
+    )
+    request.decision_time.FromMicroseconds(first_hours().end)
+    figures = site_cli("status", "--json").json["model"]["figures"]
+    with local_server(site) as server:
+        server.stub.SelectRoute(request, timeout=60)
+        assert server.flush() and matters(site_cli) == ""
+        save_model(site, b"no model", format_version=1, until=0, figures=figures)
+        sql(site, "UPDATE fabroute.model SET activated_at = now() - interval '1 hour' WHERE active")
+        server.stub.SelectRoute(request, timeout=60)
+    assert "still answered with model 1, not with model 2" in matters(site_cli)
+    with local_server(site) as server:
+        server.stub.SelectRoute(request, timeout=60)
+    assert "Model 2 cannot be loaded" in matters(site_cli)
+    checks = {check["check"]: check for check in site_cli("doctor", "--json").json["checks"]}
+    assert checks["model"]["grade"] == checks["servers"]["grade"] == "fault"
+    site_cli("models", "rollback")
+    assert matters(site_cli) == "" and site_cli("doctor").code == 0
 
 
 def test_a_model_stored_without_figures_still_gives_its_limits(site, site_cli):
