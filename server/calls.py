@@ -1,11 +1,11 @@
 """A call and its reply as the service sees them, free of any transport."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 
 from fabroute.server.routing.answer import Answer
-from fabroute.server.routing.request import Request
+from fabroute.server.routing.request import Closures, Request
 
 
 class Mode(Enum):
@@ -37,3 +37,5 @@ class Reply:
     # While a trial runs. The arm is 'fabroute' or 'usual'.
     trial_id: int | None = None
     arm: str | None = None
+    # The entries of the request's `closed` that name nothing in the plant.
+    unknown_closed: Closures = field(default_factory=Closures)

@@ -99,7 +99,7 @@ MODULES = {
     "server.routing.corrections": "server.routing.prediction.corrections",
     "server.routing.diverse_paths": "jobs.retired.static_search",
     "server.routing.examples": "server.routing.features.examples",
-    "server.routing.features.census": "server.routing.state.in_flight.census",
+    "server.routing.features.census": "jobs.retired.census",
     "server.routing.features.forecast": "jobs.retired.first_come_forecast",
     "server.routing.features.history": "server.routing.features.recent_moves",
     "server.routing.forest": "server.routing.prediction.forest",
@@ -147,15 +147,22 @@ NAMES = {
         "silence_limits": "server.routing.network.staleness:silence_limits",
     },
     "server.routing.graph": {"build_graph": "server.routing.network.layout:build_graph"},
-    "server.routing.reference": {"span_seconds": "server.routing.network.moves:span_seconds"},
+    "server.routing.reference": {
+        "span_seconds": "server.routing.network.moves:span_seconds",
+        "build_reference": "server.routing.network.counting:build_reference",
+        "LONGEST_EXPIRY": "server.routing.network.tuning:LONGEST_EXPIRY",
+    },
     "server.routing.queue_terms": {
         "QueueTerms": "jobs.retired.queue_floors:QueueTerms",
         "ALARM": "jobs.retired.queue_floors:ALARM",
     },
     "server.routing.ledger": {
         **{
-            name: f"server.routing.state.in_flight.rows:{name}"
+            name: f"jobs.retired.ledger_columns:{name}"
             for name in [
+                "COUNTS_FROM",
+                "COUNTS_UNTIL",
+                "STEP_EDGE",
                 "SINCE",
                 "STEPS_AFTER",
                 "OWNER",

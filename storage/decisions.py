@@ -36,24 +36,27 @@ class DecisionRow(NamedTuple):
     detail: str | None = None
     trial_id: int | None = None
     arm: str | None = None
+    asked_again: bool | None = None
+    waiting_since: int | None = None
 
 
 _APPEND = """
     INSERT INTO fabroute.decision (
         command_id, called_at, replica, decision_time, model_id, shadow, origin, destination, deadline,
         outcome, fallback_reason, path, queue_seconds, transfer_seconds, total_seconds, total_p90_seconds,
-        top_risk, miss_probability, candidates, devices, carrier_id, priority, detail, trial_id, arm
+        top_risk, miss_probability, candidates, devices, carrier_id, priority, detail, trial_id, arm,
+        asked_again, waiting_since
     )
     SELECT command_id, fabroute.moment(called_at), replica, fabroute.moment(decision_time), model_id, shadow,
            origin, destination, fabroute.moment(deadline), outcome, fallback_reason, path, queue_seconds,
            transfer_seconds, total_seconds, total_p90_seconds, top_risk, miss_probability, candidates,
-           devices, carrier_id, priority, detail, trial_id, arm
+           devices, carrier_id, priority, detail, trial_id, arm, asked_again, fabroute.moment(waiting_since)
     FROM json_to_recordset($1::json) AS given (
         command_id text, called_at bigint, replica text, decision_time bigint, model_id text, shadow boolean,
         origin text, destination text, deadline bigint, outcome text, fallback_reason text, path text[],
         queue_seconds float8, transfer_seconds float8, total_seconds float8, total_p90_seconds float8,
         top_risk float8, miss_probability float8, candidates jsonb, devices text[], carrier_id text,
-        priority integer, detail text, trial_id bigint, arm text
+        priority integer, detail text, trial_id bigint, arm text, asked_again boolean, waiting_since bigint
     )
     ON CONFLICT DO NOTHING
 """

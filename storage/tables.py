@@ -215,6 +215,7 @@ decision = Table(
     Column("trial_id", BigInteger),
     Column("arm", Text),
     Column("asked_again", Boolean),
+    Column("waiting_since", Moment),
     Index("decision_decision_time", "decision_time"),
 )
 

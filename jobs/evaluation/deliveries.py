@@ -21,9 +21,7 @@ from fabroute.server.routing.records import HOUR, SECOND
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.scoring import score_paths
 from fabroute.server.routing.settings import PolicySettings
-from fabroute.server.routing.state.in_flight.ledger import owner_of
 from fabroute.server.routing.state.replay import Replay
-from fabroute.server.routing.state.situation import situation_at
 
 # Logs hold no deadlines, so each delivery is given these multiples of its path's static time.
 DEADLINE_FACTORS = (1.0, 1.25, 1.5, 2.0)
@@ -92,11 +90,11 @@ def _served_promises(
         at, route = trip.decided_at, [trip.moves[0].edge[0], *(move.edge[1] for move in trip.moves)]
         paths = Paths.of([test.edges[test.bounds[number] : test.bounds[number + 1]].tolist()])
         state = replay.at(at)
-        now = situation_at(reference, state, at, owner_of(trip.command_id))
+        picture = state.picture(at).without(trip.command_id)
         for row, left in enumerate(deadlines):
             about = (trip.carrier_type, trip.priority, at + round(left[number] * SECOND))
             request = Request(trip.command_id, route[0], route[-1], at, *about)
-            (score,) = score_paths(model, policy, request, state, now, None, [route], paths)
+            (score,) = score_paths(model, policy, request, state, picture, [route], paths)
             # A repair, a closure or an undriven edge changes a promise. Most have none, and need one call.
             if score.status != Status.SCORED or (row == 0 and isclose(score.total_p90_seconds, p90[number])):
                 break

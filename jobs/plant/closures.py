@@ -87,20 +87,25 @@ def target_problem(target: Target, names: PlantNames) -> str | None:
     if (node, to_node, None) in names.edges:
         # An edge that names no car is closed whichever is named.
         return None
+    if not to_node and (node or device) in names.equipment:
+        return None
     for name, kind, known in (
         (node, "node", names.nodes),
         (to_node, "node", names.nodes),
         (device, "device", names.devices),
     ):
-        if name and name not in known:
+        if name and name not in known and not (kind == "node" and name in names.equipment):
             if name in names.nodes | names.devices:
                 return f"{name!r} is a {'device' if kind == 'node' else 'node'}, not a {kind}."
             return f"No {kind} {name!r} is in the layout or the recent log.{did_you_mean(name, known)}"
-    cars = {car for *pair, car in names.edges if pair == [node, to_node]} if to_node else set()
+    starts, ends = (
+        {name} if name in names.nodes else names.equipment.get(name or "", set()) for name in (node, to_node)
+    )
+    cars = {car for start, end, car in names.edges if start in starts and end in ends}
     if to_node and not cars:
         other_way = any(pair == [to_node, node] for *pair, _ in names.edges)
         return f"No edge runs from {node!r} to {to_node!r}" + (", only the other way." if other_way else ".")
-    if to_node and device and device not in cars:
+    if to_node and device and device not in cars and None not in cars:
         served = ", ".join(sorted(map(repr, filter(None, cars))))
         return f"That edge is served by {served}, not by {device!r}."
     return None

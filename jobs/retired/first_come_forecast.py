@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from fabroute.jobs.retired.census import KEPT_FINISHES
+from fabroute.jobs.retired.ledger_columns import SINCE, STEP_EDGE, STEPS_AFTER
 from fabroute.server.routing.compiled import Floats, Ints, compiled
 from fabroute.server.routing.records import MINUTE, SECOND
-from fabroute.server.routing.state.in_flight.census import KEPT_FINISHES
-from fabroute.server.routing.state.in_flight.rows import SINCE, STEP_EDGE, STEPS_AFTER
 
 # A visit is one open command's turn at a device. FREE_AFTER is when the next in line could start.
 ARRIVES, WORK, FREE_AFTER = range(3)

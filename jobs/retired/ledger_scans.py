@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from fabroute.server.routing.compiled import Ints
 from fabroute.server.routing.records import Traversal
-from fabroute.server.routing.state.in_flight.timeline import Plan, Progress, Stay
+from fabroute.server.routing.state.in_flight.timeline import Journey, Plan, Stay
 from fabroute.server.routing.state.row_store import LONG_AGO
 
 
@@ -14,9 +14,9 @@ def stays(
     """One stay for each of the plan's edges. `traversals` are in the order they became known."""
     if not edges:
         return []
-    progress = Progress(plan._replace(path=[edges[0][0], *(end for _, end in edges)]), expiry)
-    progress.see(traversals)
-    return progress.stays
+    journey = Journey(plan._replace(path=[edges[0][0], *(end for _, end in edges)]), expiry)
+    journey.see(traversals)
+    return journey.stays
 
 
 def newest_known(times: Ints, moment: int) -> int:

@@ -1,13 +1,12 @@
 """The load block, filled from a ledger alone."""
 
 from fabroute.server.routing.compiled import Matrix
-from fabroute.server.routing.features.load import COLUMNS, fill_load
+from fabroute.server.routing.features.load import COLUMNS, load_rows
 from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.usual_times import UsualTimes
 from fabroute.server.routing.state.in_flight.ledger import Ledger
 from fabroute.server.routing.state.plant_state import PlantState
-from fabroute.server.routing.state.situation import situation_at
 from fabroute.server.routing.state.telemetry import Windows
 
 
@@ -26,12 +25,5 @@ def fill(
     state.ledger = ledger
     if out.shape[1] < at + len(COLUMNS):
         raise ValueError(f"The load block needs {len(COLUMNS)} columns.")
-    fill_load(
-        out,
-        at,
-        paths,
-        situation_at(reference, state, moment, own, usual),
-        usual,
-        windows,
-        reference.priority_of(None),
-    )
+    picture = state.picture(moment, usual).without_owner(own)
+    out[:, at : at + len(COLUMNS)] = load_rows(paths, picture, picture.traveller(None), windows)

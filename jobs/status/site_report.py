@@ -85,6 +85,7 @@ def site_status(engine: Engine, settings: Settings) -> SiteStatus:
                 f"Triggers are missing or switched off on {', '.join(sorted(unwatched))}, so servers can "
                 "miss rows. Run `fabroute db upgrade`."
             )
+    status.data_problems += status.model.figures.get("name_warnings", ()) if status.model else ()
     zones = dict.fromkeys((settings.timezone, settings.schedule_timezone))
     status.data_problems += filter(None, map(zone_warning, zones))
     status.ok = not status.needs_attention

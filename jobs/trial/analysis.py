@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabroute.jobs.trial.intervals import Change, Sample, mean_change, standard_errors, tail_change
+from fabroute.jobs.trial.intervals import ArmDifference, Sample, mean_change, standard_errors, tail_change
 from fabroute.jobs.trial.journeys import Flags, Floats, Journeys, Numbers
 from fabroute.server.live.trial_arms import (
     FABROUTE,
@@ -52,7 +52,7 @@ class Findings:
     verdict: Verdict
     # `mean`, `p95` and `waiting` in seconds, and `undelivered` in percent of commands. One that an arm
     # has no value for is left out.
-    changes: dict[str, Change]
+    changes: dict[str, ArmDifference]
     arms: dict[str, ArmCounts]
     # The counted blocks that had traffic, and the independent tosses that ordered them.
     blocks: int
@@ -160,11 +160,11 @@ def blocks_needed(
     return None
 
 
-def _harms(changes: dict[str, Change]) -> list[str]:
+def _harms(changes: dict[str, ArmDifference]) -> list[str]:
     return [name for name in ("mean", "p95", "undelivered") if name in changes and changes[name].is_higher]
 
 
-def _verdict(changes: dict[str, Change], margin: float) -> Verdict:
+def _verdict(changes: dict[str, ArmDifference], margin: float) -> Verdict:
     if _harms(changes):
         return Verdict.WORSE
     mean = changes.get("mean")
@@ -178,7 +178,7 @@ def _verdict(changes: dict[str, Change], margin: float) -> Verdict:
 
 
 def _days_left(
-    trial: Trial, verdict: Verdict, mean: Change | None, blocks: int, tosses: int, days_run: float
+    trial: Trial, verdict: Verdict, mean: ArmDifference | None, blocks: int, tosses: int, days_run: float
 ) -> float | None:
     if verdict not in (Verdict.TOO_EARLY, Verdict.UNDECIDED):
         return 0.0

@@ -29,7 +29,7 @@ class Sample(NamedTuple):
     trip: Numbers
 
 
-class Change(NamedTuple):
+class ArmDifference(NamedTuple):
     """fabroute's arm less the usual one. A bound that the data cannot give yet is None."""
 
     usual: float
@@ -64,7 +64,7 @@ def standard_errors(tosses: int) -> float:
     return math.sqrt(bound * (tosses - 1) / (tosses - bound)) if tosses >= FEWEST_TOSSES else math.inf
 
 
-def mean_change(sample: Sample) -> Change | None:
+def mean_change(sample: Sample) -> ArmDifference | None:
     """Allows for the mix of long and short trips. None while an arm is empty."""
     values, in_fabroute = sample.values, sample.in_fabroute
     if in_fabroute.all() or not in_fabroute.any():
@@ -80,7 +80,7 @@ def mean_change(sample: Sample) -> Change | None:
     return _rounded(usual, usual + difference, difference, low, high, *percents, error)
 
 
-def tail_change(sample: Sample, share: float = 0.05) -> Change | None:
+def tail_change(sample: Sample, share: float = 0.05) -> ArmDifference | None:
     """For the quantile that `share` of the values pass.
 
     Shifting one arm decides how many of the pooled slowest values are fabroute's. So each such count
@@ -201,6 +201,8 @@ def _numbered(labels: Numbers) -> Numbers:
     return np.asarray(np.unique(labels, return_inverse=True)[1], np.int64)
 
 
-def _rounded(*figures: float | None) -> Change:
+def _rounded(*figures: float | None) -> ArmDifference:
     """Or rounding error would pass for a difference where nothing varies."""
-    return Change._make(None if figure is None else round(float(figure), 6) + 0.0 for figure in figures)
+    return ArmDifference._make(
+        None if figure is None else round(float(figure), 6) + 0.0 for figure in figures
+    )

@@ -2,7 +2,7 @@
 
 from fabroute.jobs.moments import show_duration
 from fabroute.jobs.trial.analysis import Findings, Verdict
-from fabroute.jobs.trial.intervals import Change
+from fabroute.jobs.trial.intervals import ArmDifference
 from fabroute.jobs.wording import NOT_DEFINED, percent
 from fabroute.server.live.trial_arms import FABROUTE, USUAL
 
@@ -44,7 +44,7 @@ def results_table(findings: Findings) -> list[list[str]]:
         else:
             continue
         rows[-1] += _change_and_interval(name, change)
-    return [["", "Usual", "fabroute", "Change", "95% interval"], *rows] if rows else []
+    return [["", "Usual", "fabroute", "ArmDifference", "95% interval"], *rows] if rows else []
 
 
 def advice_sentences(findings: Findings) -> list[str]:
@@ -76,7 +76,7 @@ def _changed(findings: Findings, name: str) -> str:
     return f"{_SUBJECTS[name]} {change} (95% interval {interval})"
 
 
-def _change_and_interval(name: str, change: Change) -> list[str]:
+def _change_and_interval(name: str, change: ArmDifference) -> list[str]:
     figures: tuple[float | None, ...] = change.percent, change.percent_low, change.percent_high
     unit = "%"
     if name == "undelivered" or change.percent is None or (change.low is not None and figures[1] is None):

@@ -1,4 +1,7 @@
-"""The model that answers. A newly activated one is loaded beside it, and takes over when ready."""
+"""The model that answers. It stands on the site's layout as that is now.
+
+A newly activated model, or the same one on a changed layout, is loaded beside it and takes over when ready.
+"""
 
 import logging
 import threading
@@ -10,10 +13,13 @@ from sqlalchemy import Engine
 
 from fabroute.server.observability.logs import fields
 from fabroute.server.routing.model import Model
+from fabroute.server.routing.records import DeclaredEdge, Device, Layout, Node
 from fabroute.server.routing.router import Router
 from fabroute.server.routing.settings import PolicySettings
+from fabroute.storage.connection.bounded import BoundedConnection
 from fabroute.storage.connection.database import describe_failure
 from fabroute.storage.models import model_content
+from fabroute.storage.reads.layout import read_layout
 
 NONE_BUILT = "There is no model yet. Build one with `fabroute rebuild`."
 STILL_LOADING = "The model is still being loaded."
@@ -22,6 +28,7 @@ _RETRY_SECONDS = 2
 _BAD_MODEL_RETRY_SECONDS = 60
 _FIRST_LOAD_SECONDS = 120
 _WAITING_SECONDS = 0.2
+_LAYOUT_EVERY_SECONDS = 2
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +39,8 @@ class LoadedModel:
     checksum: str
     model: Model
     router: Router
+    # The fingerprint of the layout that it stands on.
+    layout: str | None = None
 
 
 class ActiveModel:
@@ -43,13 +52,16 @@ class ActiveModel:
         self._while_waiting = while_waiting
         self._engine = engine
         self._policy = policy
+        # For the loader's thread.
+        self._link = BoundedConnection(engine)
+        self._closed = False
         self.loaded: LoadedModel | None = None
         # Why nothing is loaded.
         self.absence = NONE_BUILT
         self._loader: threading.Thread | None = None
         self._ready: LoadedModel | None = None
         self._failed: tuple[str, str] | None = None
-        self._retry_at = 0.0
+        self._retry_at = self._layout_due_at = 0.0
 
     @property
     def loading(self) -> bool:
@@ -59,17 +71,23 @@ class ActiveModel:
         """Given the active model's id and checksum. It waits for a load only if there is nothing to serve."""
         if active is None:
             self.loaded, self.absence = None, NONE_BUILT
-        elif not (_is(self.loaded, active) or self.loading or _is(self._ready, active)):
+        elif not (self.loading or _is(self._ready, active)) and (
+            not _is(self.loaded, active) or time.monotonic() >= self._layout_due_at
+        ):
             self._start_loading(active)
         if _is(self._ready, active):
+            news = "serving a changed layout" if _is(self.loaded, active) else "serving a new model"
             self.loaded, self._ready = self._ready, None
-            log.info("serving a new model", extra=fields(model_id=active and active[0]))
+            log.info(news, extra=fields(model_id=active and active[0]))
 
     def prepare_candidates(self) -> None:
         """Does nothing: candidates are searched for at each call. Kept for programs that call it."""
 
     def close(self) -> None:
-        """Does nothing: a load under way ends by itself. Kept for programs that call it."""
+        """A load under way ends by itself."""
+        self._closed = True
+        if not self.loading:
+            self._link.close()
 
     def _start_loading(self, active: tuple[str, str]) -> None:
         if active == self._failed and time.monotonic() < self._retry_at:
@@ -84,22 +102,43 @@ class ActiveModel:
                 self._loader.join(_WAITING_SECONDS)
 
     def _load(self, active: tuple[str, str]) -> None:
-        if active != self._failed:
+        if active != self._failed and self.loaded is None:
             self.absence = STILL_LOADING
+        serving = self.loaded if _is(self.loaded, active) else None
         try:
-            with self._engine.connect() as connection:
-                content = model_content(connection, active[0])
-            model = Model.from_bytes(content)
-            router = Router(model, self._policy)
-            router.warm_up()
-            self._ready, self._failed = LoadedModel(*active, model, router), None
+            self._ready, self._failed = self._on_present_layout(active, serving), None
         except Exception as error:
             outage = describe_failure(error)
             self.absence = f"Model {active[0]} cannot be loaded. {outage or error}"
-            if active != self._failed:
+            if active != self._failed and serving:
+                log.warning(
+                    "the layout cannot be read, so its changes do not count",
+                    extra=fields(cause=outage or repr(error)),
+                )
+            elif active != self._failed:
                 log.error("the active model cannot be loaded", extra=fields(cause=self.absence))
             wait = _RETRY_SECONDS if outage else _BAD_MODEL_RETRY_SECONDS
             self._failed, self._retry_at = active, time.monotonic() + wait
+        self._layout_due_at = time.monotonic() + _LAYOUT_EVERY_SECONDS
+        if self._closed:
+            self._link.close()
+
+    def _on_present_layout(self, active: tuple[str, str], serving: LoadedModel | None) -> LoadedModel | None:
+        """None where the model that is serving already stands on it."""
+        rows = read_layout(self._link, serving.layout if serving else None)
+        if rows is None:
+            return None
+        if serving:
+            model = serving.model
+        else:
+            with self._engine.connect() as connection:
+                content = model_content(connection, active[0])
+            model = Model.from_bytes(content)
+        nodes, edges = list(map(Node._make, rows.nodes)), list(map(DeclaredEdge._make, rows.edges))
+        model = model.on(Layout(nodes, edges, list(map(Device._make, rows.devices))))
+        router = Router(model, self._policy)
+        router.warm_up()
+        return LoadedModel(*active, model, router, rows.fingerprint)
 
 
 def _is(loaded: LoadedModel | None, active: tuple[str, str] | None) -> bool:

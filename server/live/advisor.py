@@ -231,6 +231,7 @@ class Advisor:
                     self._beat_at = time.monotonic() + _HEARTBEAT_SECONDS
                 for each in work:
                     if each is None:
+                        self.models.close()
                         return self._link.close()
                     if isinstance(each, _Inspection):
                         self._show(each)
@@ -326,6 +327,9 @@ class Advisor:
                 answer.detail = f"{answer.detail} {_HELD.format(ended)}".lstrip()
         thresholds = loaded.model.risk_thresholds
         reply = Reply(answer, request.decision_time, loaded.model_id, thresholds, trial_id, arm)
+        reply.unknown_closed = loaded.router.unknown_closed(request)
+        if reply.unknown_closed:
+            self._metrics.unknown_closed.inc(len(reply.unknown_closed))
         self._metrics.route_seconds.observe(time.monotonic() - started)
         if call.mode.logged:
             self.decisions.record(call, reply)

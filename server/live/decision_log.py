@@ -154,6 +154,8 @@ def _row(call: Call, reply: Reply, called_at: int, replica: str) -> DecisionRow:
         detail=answer.detail or None,
         trial_id=reply.trial_id,
         arm=reply.arm,
+        asked_again=request.asks_again,
+        waiting_since=answer.waiting_since,
     )
 
 
@@ -180,4 +182,9 @@ def _as_load(row: DecisionRow) -> Decision:
         tuple(row.devices) if row.devices else None,
         row.carrier_id,
         row.priority,
+        row.asked_again,
+        row.waiting_since,
+        row.total_seconds,
+        row.total_p90_seconds,
+        row.deadline,
     )

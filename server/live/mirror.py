@@ -22,6 +22,7 @@ from fabroute.server.routing.records import (
 )
 from fabroute.server.routing.state.buckets import telemetry_cutoff
 from fabroute.server.routing.state.plant_state import PlantState
+from fabroute.server.routing.state.row_store import NEVER
 from fabroute.storage.connection.bounded import BoundedConnection, NotQuick
 from fabroute.storage.reads.changes import (
     BRIEF_SPAN,
@@ -32,6 +33,7 @@ from fabroute.storage.reads.changes import (
     read_changes,
     read_closures,
     read_minutes,
+    read_moved_at,
     read_newest_readings,
     read_readings,
     read_trials,
@@ -77,6 +79,9 @@ class MirroredPeriod:
         self.changed_minutes: set[int] = set()
         self.cutoff: int | None = None
         self.reread_buckets = 0
+        # The nodes whose moves from before the lookback are held too, and from when.
+        self.older_moves: dict[str, int] = {}
+        self.older_moves_checked = False
         # Commands' rows as the tables have them: those that changed since `_held_since`, and just before.
         self._held: dict[str, _Rows] = {}
         self._held_before: dict[str, _Rows] = {}
@@ -255,9 +260,9 @@ class Mirror:
         for row in changes.traversals:
             traversals[row[0]].append(Traversal._make(row))
         logged: defaultdict[str, list[Decision]] = defaultdict(list)
-        for command_id, at, called_at, origin, path, devices, *carrier in changes.decisions:
+        for command_id, at, called_at, origin, path, devices, *rest in changes.decisions:
             route = tuple(path), tuple(devices) if devices else None
-            logged[command_id].append(Decision(command_id, at, called_at, origin, *route, *carrier))
+            logged[command_id].append(Decision(command_id, at, called_at, origin, *route, *rest))
         for command_id in changes.command_ids:
             rows = commands.get(command_id), traversals.get(command_id, ()), logged.get(command_id, ())
             if command_id in self._round.command_ids:
@@ -307,12 +312,23 @@ class Mirror:
         if cutoff > stretch.minutes_end:
             self._read_minutes(stretch, stretch.minutes_end, cutoff)
             stretch.minutes_end = cutoff
+        if not stretch.older_moves_checked:
+            self._read_older_moves(stretch)
+
+    def _read_older_moves(self, stretch: MirroredPeriod) -> None:
+        """A count or an alarm can stand for longer than the lookback, and the moves since then go with it."""
+        needed, held = stretch.state.older_moves_needed(stretch.first), stretch.older_moves
+        if missing := {node: since for node, since in needed.items() if since < held.get(node, NEVER)}:
+            end = stretch.first - stretch.loaded.model.command_lookback
+            command_ids = read_moved_at(self._link, missing, min(missing.values()), end)
+            self._apply(stretch, read_changes(self._link, None, stretch.first, command_ids))
+        stretch.older_moves, stretch.older_moves_checked = needed, True
 
     def _read_minutes(self, stretch: MirroredPeriod, start: int, end: int) -> int:
         """Returns how much that cost, in buckets."""
         link, state = self._link, stretch.state
         recent = min(max(start, stretch.oldest_minute), end)
-        cost = 0
+        cost, stretch.older_moves_checked = 0, False
         if start < recent:
             rows = read_newest_readings(link, max(start, stretch.oldest_reading), recent, stretch.first)
             state.put_readings(start, recent, [Event._make(row) for row in rows])

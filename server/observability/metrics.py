@@ -23,6 +23,9 @@ class Metrics:
         # Made now, so that each series starts at zero and its first rise shows.
         self.outcomes = {outcome: outcomes.labels(outcome.name.lower()) for outcome in Outcome}
         self.fallbacks = {reason: fallbacks.labels(reason.name.lower()) for reason in FallbackReason}
+        self.unknown_closed = self._counter(
+            "unknown_closed", "Entries of requests' closed lists that name nothing in the plant."
+        )
         self.logged_decisions = self._counter("decisions_logged", "Decisions committed to the log.")
         self.lost_decisions = self._counter("decisions_lost", "Decisions that could not be logged.")
         self.unwritten_decisions = Gauge(

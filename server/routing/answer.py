@@ -78,3 +78,5 @@ class Answer:
     selected: CandidateScore | None = None
     fallback_reason: FallbackReason | None = None
     detail: str = ""
+    # When the carrier joined the queue that the selected route keeps it in. None where it is in none.
+    waiting_since: int | None = None

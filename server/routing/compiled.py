@@ -1,4 +1,4 @@
-"""Compiling the inner loops with numba."""
+"""Compiling the inner loops with numba, and the types of array that they take."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,13 +8,31 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from fabroute.server.routing.kernels.cache import KernelCache
+
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 # Features are rounded to single precision once, where they are made, so training and serving agree.
 Matrix = NDArray[np.float32]
+# An array of a `record` type, and one entry of it. A kernel reads `entry.field`, and Python `entry["field"]`.
+Records = NDArray[Any]
+Record = Any
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def record(**fields: type) -> np.dtype[Any]:
+    """The type of an array whose entries have named fields."""
+    return np.dtype(list(fields.items()), align=True)
+
+
+def table(kind: np.dtype[Any], size: int, **columns: Any) -> Records:
+    """Records of that type. A field that is not given is zero."""
+    records = np.zeros(size, kind)
+    for name, values in columns.items():
+        records[name] = values
+    return records
 
 
 def compiled(function: _Function) -> _Function:
@@ -27,20 +45,9 @@ def compiled_in_place(function: _Function) -> _Function:
     return _compile(function, _nrt=False)
 
 
-def _compile(function: _Function, **options: bool | str) -> _Function:
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        kernel = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No writable folder: compile at each start instead.
-        return cast(_Function, numba.njit(**options)(function))
-    # numba's cache notices edits to a kernel's own file only, yet the kernels it calls are built into it.
-    called = (value for value in function.__globals__.values() if isinstance(value, type(kernel)))
-    with suppress(AttributeError):
-        stamps = {
-            other._cache._cache_file._source_stamp
-            for other in called
-            if other.__module__ != kernel.__module__
-        }
-        index = kernel._cache._cache_file
-        index._source_stamp = (index._source_stamp, *sorted(stamps, key=repr))
+def _compile(function: _Function, **options: bool) -> _Function:
+    kernel = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    # With no writable folder, it is compiled at each start instead.
+    with suppress(RuntimeError, OSError):
+        kernel._cache = KernelCache(function)
     return cast(_Function, kernel)

@@ -10,25 +10,25 @@ from fabroute.server.routing.compiled import Floats, Matrix
 from fabroute.server.routing.model import Model
 from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.prediction.queue_terms import CLOSURE, FORECAST, STOPPAGE, column
-from fabroute.server.routing.state.device_health import Health
+from fabroute.server.routing.state.health.outages import evidence_in_words
+from fabroute.server.routing.state.picture import Picture
 
 _DRIVERS = 3
 
 
 def explain(
-    model: Model, paths: Paths, features: Matrix, queue: Floats, health: Health | None = None
+    model: Model, paths: Paths, features: Matrix, queue: Floats, picture: Picture | None = None
 ) -> list[Explanation]:
     graph = model.reference.graph
     contributions = _contributions(model, features, queue)
     explanations = []
     for first, end in zip(paths.bounds[:-1], paths.bounds[1:], strict=True):
         worst = first + int(np.argmax(queue[first:end]))
-        edge = paths.edges[worst]
+        edge = paths.edges.item(worst)
         device = graph.edge_device.item(edge)
         drivers = _drivers(model, contributions[first:end].sum(axis=0))
         summary = f"The longest wait is at {graph.devices[device]}, about {queue[worst]:.0f} s."
-        if health and (evidence := health.in_words(device)):
-            summary += f" It is {health.out_chance[device]:.0%} likely to have stopped: {evidence}."
+        summary += _faults(picture, edge, device) if picture else ""
         explanations.append(
             Explanation(
                 graph.edges[edge],
@@ -39,6 +39,16 @@ def explain(
             )
         )
     return explanations
+
+
+def _faults(picture: Picture, edge: int, device: int) -> str:
+    outlook, told = picture.outlook, ""
+    if (outage := outlook.outages[device])["chance"]:
+        told += f" It is {outage['chance']:.0%} likely to have stopped: {evidence_in_words(outage)}."
+    if len(outlook.blockages) and (fault := outlook.blockages[edge])["chance"]:
+        name = ">".join(picture.reference.graph.edges[edge])
+        told += f" Its edge {name} is {fault['chance']:.0%} likely to be blocked: {evidence_in_words(fault)}."
+    return told
 
 
 def _contributions(model: Model, features: Matrix, queue: Floats) -> Floats:

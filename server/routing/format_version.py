@@ -1,3 +1,3 @@
 """The newest format of a stored model. It stands alone, so that reading it loads no library."""
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3

@@ -3,7 +3,7 @@
 import gzip
 import json
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import lightgbm
@@ -12,10 +12,12 @@ from fabroute.server.routing.features.encoder import Encoder
 from fabroute.server.routing.format_version import FORMAT_VERSION
 from fabroute.server.routing.model_format import from_json, to_json
 from fabroute.server.routing.network.choice import Choice
+from fabroute.server.routing.network.overlay import with_layout
 from fabroute.server.routing.network.reference import Reference
+from fabroute.server.routing.network.spelling import name_warnings
 from fabroute.server.routing.prediction.delivery_promises import DeliveryPromises
 from fabroute.server.routing.prediction.predictor import Predictor
-from fabroute.server.routing.records import SECOND
+from fabroute.server.routing.records import SECOND, Layout
 from fabroute.server.routing.settings import MethodSettings
 
 __all__ = ["FORMAT_VERSION", "Model", "UnreadableModel"]
@@ -53,6 +55,16 @@ class Model:
     def telemetry_lookback(self) -> int:
         return self.reference.telemetry_lookback
 
+    def on(self, layout: Layout) -> Self:
+        """The same model on the site's tables as they are now. A server routes on nothing else.
+
+        Until this is called, a model has the layout of the log that it was trained on.
+        """
+        trained = self.encoder.trained
+        encoder = Encoder(with_layout(trained, layout), self.encoder.projection, self.settings, trained)
+        predictor = Predictor(self.predictor.fitted, encoder, self.predictor.forest)
+        return replace(self, encoder=encoder, predictor=predictor)
+
     def summary(self) -> dict[str, Any]:
         reference, graph = self.reference, self.reference.graph
         return {
@@ -65,6 +77,9 @@ class Model:
             "trees": sum(booster.num_trees() for booster in self.predictor.fitted.boosters),
             "risk_thresholds": self.risk_thresholds,
             "choice": self.choice and self.choice._asdict(),
+            "name_warnings": name_warnings(graph),
+            "replaced_devices": reference.replaced_devices,
+            "clears_alarms": reference.reliability.clears_alarms,
             "expiry_seconds": reference.expiry / SECOND,
             "stale_after_seconds": {feed: limit / SECOND for feed, limit in reference.silence_limits.items()},
         }
@@ -75,7 +90,7 @@ class Model:
             "settings": self.settings.model_dump(mode="json"),
             "until": self.until,
             "training_rows": self.training_rows,
-            "reference": self.reference,
+            "reference": self.encoder.trained,
             "projection": self.encoder.projection,
             "fitted": self.predictor.fitted,
             "promises": self.promises,

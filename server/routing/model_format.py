@@ -39,12 +39,13 @@ PARTS = {
         Reference,
         "graph usual static_weights transfer_scales servers risk_thresholds edges_by_queueing carrier_types "
         "expiry silence_limits reliability service_order onward_moves shunned_edges usual_routes "
-        "placeholder_carriers wait_fences transfer_fences",
+        "placeholder_carriers wait_fences transfer_fences seen_servers odd_edges replaced_devices",
     ),
     "Graph": _part(
         Graph,
         "nodes devices relay edge_from edge_to edge_device edge_count turns declared enabled "
-        "nominal_seconds carrier_types device_kinds",
+        "nominal_seconds carrier_types device_kinds named_in_log device_aliases unlinked_nodes "
+        "unlinked_devices",
     ),
     "Node": _part(Node, "node_id equipment_id equipment_type sub_type location stock_key relay capacity x y"),
     "Usual": _part(
@@ -56,7 +57,8 @@ PARTS = {
     "Fitted": _part(Fitted, "boosters queue_terms calibration corrections"),
     "QueueTerms": _part(OutsideTerms, "slope longest_forecast stoppage_weight transfer_base"),
     "Reliability": _part(
-        Reliability, "outages_per_second mean_outage_seconds stray_share abort_share outage_seconds"
+        Reliability,
+        "outages_per_second mean_outage_seconds stray_share abort_share outage_seconds clears_alarms",
     ),
     "ServiceOrder": _part(ServiceOrder, "by_priority reordering_seconds usual_priority"),
     "OnwardMoves": _part(OnwardMoves, "edge chance ends"),

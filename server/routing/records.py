@@ -48,6 +48,14 @@ class Device(NamedTuple):
     servers: int | None = None
 
 
+class Layout(NamedTuple):
+    """The site's `node`, `edge` and `device` tables."""
+
+    nodes: Sequence[Node] = ()
+    edges: Sequence[DeclaredEdge] = ()
+    devices: Sequence[Device] = ()
+
+
 class Closure(NamedTuple):
     """A node, an edge or a device that is not to be used from `starts_at` up to `ends_at`."""
 
@@ -131,6 +139,14 @@ class Decision(NamedTuple):
     devices: Sequence[str] | None = None
     carrier_id: str | None = None
     priority: int | None = None
+    # The call gave `current_route` or `visited`.
+    asked_again: bool | None = None
+    # When the carrier joined the queue for the path's first edge, if it kept a place that it already had.
+    waiting_since: int | None = None
+    # What the answer promised, and the command's deadline.
+    total_seconds: float | None = None
+    total_p90_seconds: float | None = None
+    deadline: int | None = None
 
 
 @dataclass
@@ -147,6 +163,10 @@ class Log:
     closures: list[Closure] = field(default_factory=list)
     # The events of READING_KINDS.
     readings: list[Event] = field(default_factory=list)
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.nodes, self.edges, self.devices)
 
 
 def known_from(own_time: int, recorded_at: int | None) -> int:

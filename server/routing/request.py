@@ -13,6 +13,9 @@ class Closures:
     edges: frozenset[tuple[str, str]] = frozenset()
     devices: frozenset[str] = frozenset()
 
+    def __len__(self) -> int:
+        return len(self.nodes) + len(self.edges) + len(self.devices)
+
 
 class Alternative(NamedTuple):
     node: str
@@ -40,6 +43,10 @@ class Request:
     carrier_id: str | None = None
     # Other nodes that would serve in place of the destination.
     alternatives: Sequence[Alternative] = ()
+
+    @property
+    def asks_again(self) -> bool:
+        return bool(self.visited or self.current_route)
 
     @property
     def destinations(self) -> dict[str, float]:

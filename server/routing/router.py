@@ -1,173 +1,183 @@
 """Answering a request from a model and the plant's state, for the twin and the server alike."""
 
 from collections.abc import Sequence
-
-import numpy as np
+from dataclasses import replace
 
 from fabroute.server.routing.answer import Answer, CandidateScore, FallbackReason, Outcome, Status
 from fabroute.server.routing.candidates.generator import Generator
+from fabroute.server.routing.candidates.names import Names
+from fabroute.server.routing.candidates.obstacles import Obstacles
 from fabroute.server.routing.candidates.screening import CandidateSet, Refusal, Screen
-from fabroute.server.routing.compiled import Flags
+from fabroute.server.routing.cost import route_costs
 from fabroute.server.routing.model import Model
 from fabroute.server.routing.network.paths import Paths
-from fabroute.server.routing.records import SECOND
-from fabroute.server.routing.request import Request
+from fabroute.server.routing.records import MINUTE, SECOND
+from fabroute.server.routing.request import Closures, Request
 from fabroute.server.routing.scoring import score_paths
 from fabroute.server.routing.selection import choose
 from fabroute.server.routing.settings import PolicySettings
-from fabroute.server.routing.state.in_flight.ledger import owner_of
+from fabroute.server.routing.state.overview import device_overview
+from fabroute.server.routing.state.picture import Picture
 from fabroute.server.routing.state.plant_state import PlantState
-from fabroute.server.routing.state.situation import Situation, situation_at
-from fabroute.server.routing.state.stock import full_nodes
 
 
 class Router:
+    """A state that it is given must be made for `model.reference`."""
+
     def __init__(self, model: Model, policy: PolicySettings) -> None:
         self.model = model
         self.policy = policy
         reference = model.reference
-        self._screen = Screen(
-            reference.graph,
-            model.settings.min_edge_traversals,
-            policy.max_path_edges,
-            reference.shunned_edges,
-            declared_only=policy.declared_edges_only,
-            undriven=policy.undriven_edges,
-        )
+        self._names = Names(reference.graph)
+        self._screen = Screen.of(reference, model.settings.min_edge_traversals, policy)
         self._generator = Generator(reference, self._screen, policy)
-        # A capacity of zero is how many tables say "none given".
-        capacity = np.array(
-            [max(node.capacity or 0, 0) or np.inf for node in reference.graph.nodes], np.float64
-        )
-        self._capacity = capacity if policy.avoid_full_nodes and np.isfinite(capacity).any() else None
+        self._obstacles = Obstacles(reference, self._screen, self._generator)
 
     def candidates(self, request: Request) -> Sequence[Sequence[str]]:
         """Those of a plant with no traffic."""
-        return self._candidates(request, None, None).routes
+        return self._candidates(self._names.resolved(request), None).routes
 
     def score(self, request: Request, state: PlantState) -> list[CandidateScore]:
-        return self._score(request, state, self._staleness(request, state))
+        request, picture = self._names.resolved(request), _picture(request, state)
+        return self._score(request, state, picture, self._candidates(request, picture))
 
     def select(self, request: Request, state: PlantState) -> Answer:
         """It records nothing: the caller adds the decision to the state."""
-        stale = self._staleness(request, state)
-        candidates = self._score(request, state, stale)
-        return self._fallback(request, candidates, stale) or choose(candidates, request, self.policy)
+        resolved, picture = self._names.resolved(request), _picture(request, state)
+        candidates = self._score(resolved, state, picture, self._candidates(resolved, picture))
+        answer = self._fallback(request, state, picture, candidates) or choose(
+            candidates, resolved, self.policy
+        )
+        return self._completed(answer, request, picture)
 
     def select_usual(self, request: Request, state: PlantState) -> Answer:
         """As `select`, but it takes the route that the site would, blind to queues. Closures hold."""
-        stale = self._staleness(request, state)
-        candidates = self._score(request, state, stale, usual=True)
+        resolved, picture = self._names.resolved(request), _picture(request, state)
+        usual = None
+        if not request.candidates:
+            # The site would turn to an alternative only when its destination cannot be reached.
+            usual = self._generator.usual_route(
+                self._names.resolved(replace(request, alternatives=())), picture
+            )
+            usual = usual if usual.routes else self._generator.usual_route(resolved, picture)
+        candidates = self._score(resolved, state, picture, self._candidates(resolved, picture, usual))
         scored = [candidate for candidate in candidates if candidate.status == Status.SCORED]
         kept = [candidate for candidate in scored if tuple(candidate.path) == tuple(request.current_route)]
-        answer = self._fallback(request, candidates, stale) or choose(
-            (kept or scored)[:1], request, self.policy
+        answer = self._fallback(request, state, picture, candidates) or choose(
+            (kept or scored)[:1], resolved, self.policy
         )
         answer.candidates = candidates
         answer.detail = "It is the site's usual route." if answer.selected else answer.detail
-        return answer
+        return self._completed(answer, request, picture)
+
+    def unknown_closed(self, request: Request) -> Closures:
+        """The entries of the request's `closed` that name nothing in the plant, and so close nothing."""
+        return self._names.unknown(request.closed) if request.closed else request.closed
 
     def warm_up(self) -> None:
         """Compile or load every kernel, so that no caller waits for it."""
         request = Request("", *self.model.reference.graph.edges[0], self.model.until)
         state = PlantState(self.model.reference)
-        now = situation_at(self.model.reference, state, request.decision_time)
+        picture = state.warm_up(request.decision_time)
         self.select(request, state)
-        self._generator.warm_up(now)
-        full = self._full_nodes(state, now)
-        score_paths(
-            self.model,
-            self.policy,
-            request,
-            state,
-            now,
-            full,
-            [(request.origin, request.destination)],
-            Paths.of([[0]]),
-        )
+        self._generator.warm_up(picture)
+        device_overview(picture)
+        route = request.origin, request.destination
+        scores = score_paths(self.model, self.policy, request, state, picture, [route], Paths.of([[0]]))
+        route_costs(scores, request, self.policy)
 
     def _score(
-        self, request: Request, state: PlantState, stale: str, usual: bool = False
+        self, request: Request, state: PlantState, picture: Picture, found: CandidateSet
     ) -> list[CandidateScore]:
-        now = situation_at(self.model.reference, state, request.decision_time, owner_of(request.command_id))
-        full = None if usual else self._full_nodes(state, now)
-        routes, refusals, paths = self._candidates(request, now, full, usual)
-        if stale:
+        routes, refusals, paths = found
+        if stale := self._staleness(state, picture.moment):
             refusals = [refusal or Refusal(Status.UNSUPPORTED, stale) for refusal in refusals]
         usable = [route for route, refusal in zip(routes, refusals, strict=True) if not refusal]
-        scores = iter(
-            score_paths(self.model, self.policy, request, state, now, full, usable, paths) if usable else ()
+        scored = iter(
+            score_paths(self.model, self.policy, request, state, picture, usable, paths) if usable else ()
         )
-        found = [
-            CandidateScore(route, *refusal) if refusal else next(scores)
+        scores = [
+            CandidateScore(route, *refusal) if refusal else next(scored)
             for route, refusal in zip(routes, refusals, strict=True)
         ]
         if request.candidates:
-            return found
+            return scores
         # A route of fabroute's own that meets a closure is worth showing only to say why there is no other.
         current = tuple(request.current_route)
         return [
-            score for score in found if score.status != Status.INFEASIBLE or score.path == current
-        ] or found
+            score for score in scores if score.status != Status.INFEASIBLE or score.path == current
+        ] or scores
 
     def _candidates(
-        self, request: Request, now: Situation | None, full: Flags | None, usual: bool = False
+        self, request: Request, picture: Picture | None, found: CandidateSet | None = None
     ) -> CandidateSet:
         if request.candidates:
-            return self._given(request.candidates, request, now)
-        if now and usual:
-            found = self._generator.usual_route(request, now)
-        else:
-            found = self._generator.candidates(request, now, full)
+            return self._given(request.candidates, request, picture)
+        found = found or self._generator.candidates(request, picture)
         current = tuple(request.current_route)
         if current and current not in found.routes:
-            return found.followed_by(self._given([current], request, now))
+            return found.followed_by(self._given([current], request, picture))
         return found
 
     def _given(
-        self, routes: Sequence[Sequence[str]], request: Request, now: Situation | None
+        self, routes: Sequence[Sequence[str]], request: Request, picture: Picture | None
     ) -> CandidateSet:
         screened = self._screen.screen(routes, request)
-        return self._generator.with_best_cars(screened, request, now) if now else screened
+        return self._generator.with_best_cars(screened, request, picture) if picture else screened
 
-    def _full_nodes(self, state: PlantState, now: Situation) -> Flags | None:
-        if self._capacity is None:
+    def _completed(self, answer: Answer, request: Request, picture: Picture) -> Answer:
+        if unknown := self.unknown_closed(request):
+            answer.detail = f"{answer.detail} {self._names.warning(unknown)}"
+        if answer.selected:
+            graph, path = self.model.reference.graph, answer.selected.path
+            traveller = picture.traveller(request.priority, graph.node_index[path[0]])
+            if traveller.queued_for == graph.edge_index[path[0], path[1]]:
+                answer.waiting_since = picture.moment + round(traveller.joined * SECOND)
+        return answer
+
+    def _fallback(
+        self, request: Request, state: PlantState, picture: Picture, candidates: Sequence[CandidateScore]
+    ) -> Answer | None:
+        if any(candidate.status == Status.SCORED for candidate in candidates):
             return None
-        graph, moment = self.model.reference.graph, now.conditions.moment
-        _, stored, stored_at = state.readings.at(moment)
-        finishes = now.recent_finishes
-        full = full_nodes(
-            self._capacity, stored, stored_at, now.bound_for, finishes, graph.edge_from, graph.edge_to, moment
-        )
-        return full if full.any() else None
-
-    def _fallback(self, request: Request, candidates: Sequence[CandidateScore], stale: str) -> Answer | None:
-        if stale:
+        if stale := self._staleness(state, picture.moment):
             return Answer(Outcome.FALLBACK, candidates, None, FallbackReason.STALE_DATA, stale)
-        if not request.candidates and not any(candidate.status == Status.SCORED for candidate in candidates):
-            why = "".join(f" One way is refused: {candidate.status_detail}." for candidate in candidates[:1])
-            return Answer(
-                Outcome.FALLBACK,
-                candidates,
-                None,
-                FallbackReason.NO_USABLE_CANDIDATE,
-                self._no_route(request) + why,
-            )
-        return None
+        if request.candidates:
+            detail = f"No candidate is both feasible and supported. The first is refused: {candidates[0].status_detail}."
+        else:
+            detail = self._no_route(request, picture, [each.status_detail for each in candidates[:1]])
+        return Answer(Outcome.FALLBACK, candidates, None, FallbackReason.NO_USABLE_CANDIDATE, detail)
 
-    def _staleness(self, request: Request, state: PlantState) -> str:
+    def _staleness(self, state: PlantState, moment: int) -> str:
         limits = self.model.reference.silence_limits
         return "; ".join(
-            f"stale data: {feed} has been silent for {limits[feed] / SECOND / 60:.0f} minutes or more"
-            for feed in state.stale_feeds(request.decision_time)
+            f"stale data: {feed} has been silent for {limits[feed] / MINUTE:.0f} minutes or more"
+            for feed in state.stale_feeds(moment)
         )
 
-    def _no_route(self, request: Request) -> str:
-        for node in (request.origin, request.destination):
-            if node not in self.model.reference.graph.node_index:
-                return f"The reference period does not show node {node}, and nor does the layout."
-        if request.origin == request.destination:
+    def _no_route(self, request: Request, picture: Picture, refusals: Sequence[str]) -> str:
+        graph, resolved = self.model.reference.graph, self._names.resolved(request)
+        if ports := graph.equipment.get(request.origin):
+            return (
+                f"{request.origin} is an equipment. Give the port where the carrier is, such as {ports[0]}."
+            )
+        if request.origin == resolved.destination:
             return "The carrier is already at its destination."
+        unknown = [node for node in (request.origin, resolved.destination) if node not in graph.node_index]
+        if request.origin in unknown or graph.node_index.keys().isdisjoint(resolved.destinations):
+            hint = self._names.hint("node", unknown[0])
+            return f"Node {unknown[0]} is on no edge of the model's log or of the edge table.{hint}"
         carrier = f" for a carrier of type {request.carrier_type}" if request.carrier_type else ""
-        declared = " Only declared edges are used." if self.policy.declared_edges_only else ""
-        return f"No open route from {request.origin} to {request.destination} is known{carrier}.{declared}"
+        told = f"No open route leads from {request.origin} to {request.destination}{carrier}."
+        obstacles = self._obstacles.on_the_way(resolved, picture)
+        if obstacles is None:
+            return f"{told} No edges of the model's log or of the edge table join them."
+        return (
+            f"{told} On the best way, {'; and '.join(obstacles or refusals)}."
+            if obstacles or refusals
+            else told
+        )
+
+
+def _picture(request: Request, state: PlantState) -> Picture:
+    return state.picture(request.decision_time).without(request.command_id)

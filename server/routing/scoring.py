@@ -1,24 +1,22 @@
-"""From candidate paths to their scores: times, risks, promises and the price of holding others up."""
+"""From candidate paths to their scores: times, risks, promises and the delay to others."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from fabroute.server.routing.answer import CandidateScore, Status
-from fabroute.server.routing.compiled import Flags
+from fabroute.server.routing.cost import Prices
 from fabroute.server.routing.explanation import explain
+from fabroute.server.routing.features.load import LOAD
 from fabroute.server.routing.model import Model
 from fabroute.server.routing.network.paths import Paths
-from fabroute.server.routing.prediction import path_figures as figures
 from fabroute.server.routing.prediction.delivery_promises import recent_delays
-from fabroute.server.routing.prediction.queue_terms import CLOSURE
+from fabroute.server.routing.prediction.path_figures import PathFigures, Surroundings, path_figures
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.settings import PolicySettings
+from fabroute.server.routing.state.picture import Picture
 from fabroute.server.routing.state.plant_state import PlantState
-from fabroute.server.routing.state.situation import Situation
-
-_NONE_FULL = np.zeros(0, bool)
 
 
 def score_paths(
@@ -26,50 +24,56 @@ def score_paths(
     policy: PolicySettings,
     request: Request,
     state: PlantState,
-    now: Situation,
-    full: Flags | None,
+    picture: Picture,
     routes: Sequence[Sequence[str]],
     paths: Paths,
 ) -> list[CandidateScore]:
-    reference, index, moment, edges = (
-        model.reference,
+    """`picture` is the state's, without the request's command."""
+    graph, index, moment, edges = (
+        model.reference.graph,
         model.encoder.column_index,
-        request.decision_time,
+        picture.moment,
         paths.edges,
     )
-    graph = reference.graph
-    features = model.encoder.encode(request, moment, paths, state, situation=now)
-    queue, transfer, risks = model.predictor.predict(features, edges)
-    since_built = state.ledger.finishes.moves_since(max(model.until, moment - reference.expiry), moment)
-    totals, open_queue, spreads, times_seen = figures.path_figures(
-        features, figures.columns_read(index), *paths, queue, transfer, risks, graph.edge_count, since_built,
-        reference.usual.edge_spread, graph.edge_device, graph.edge_to, now.health.out_chance,
-        now.health.out_seconds, _NONE_FULL if full is None else full, now.bound_for,
-        float(model.predictor.fitted.queue_terms.stoppage_weight), float(policy.delay_to_others_weight),
-        bool(request.alternatives),
-    )  # fmt: skip
-    left = None
-    if request.deadline is not None:
-        left = (request.deadline - moment) / SECOND - totals[:, figures.CLOSED_FOR]
-    p90s, misses = model.promises.promise(
-        open_queue, transfer, paths.bounds, left, recent_delays(features, index), totals[:, figures.WIDER]
+    features = model.encoder.encode_in(picture, request, paths, state)
+    predicted, load = model.predictor.predict(features, edges), LOAD.of(features, index)
+    around = Surroundings(
+        Prices.of(request, policy),
+        picture.outlook,
+        picture.moves_since(model.until),
+        picture.into_full,
+        picture.bound_for if request.alternatives else np.zeros(len(graph.nodes), np.int64),
+        float(model.predictor.fitted.queue_terms.stoppage_weight),
     )
-    explanations = explain(model, paths, features, queue, now.health) if request.explain else None
+    figures = PathFigures(*path_figures(paths, load, predicted, around))
+    totals = figures.totals
+    left = None if request.deadline is None else (request.deadline - moment) / SECOND - totals["closed_for"]
+    p90s, misses = model.promises.promise(
+        figures.open_queue,
+        predicted.transfer,
+        paths.bounds,
+        left,
+        recent_delays(features, index),
+        totals["wider"],
+    )
+    explanations = explain(model, paths, features, predicted.queue, picture) if request.explain else None
 
-    bounds, edge_risks, extras = paths.bounds.tolist(), risks.tolist(), request.destinations
-    queues, transfers = queue.tolist(), transfer.tolist()
-    counts, deviations = times_seen.tolist(), spreads.tolist()
+    bounds, extras, top_risks = paths.bounds.tolist(), request.destinations, figures.risks.tolist()
+    queues, transfers, edge_risks = (each.tolist() for each in predicted)
+    counts, deviations = figures.times_seen.tolist(), figures.spreads.tolist()
     devices = list(map(graph.device_names.__getitem__, edges.tolist()))
-    longest_closure = policy.longest_closure_wait_minutes * 60
+    longest_wait, support = policy.longest_closure_wait_minutes * 60, features[:, index["dynamic_support"]]
     scores = []
-    for number, (route, total, p90) in enumerate(zip(routes, totals.tolist(), p90s.tolist(), strict=True)):
+    for number, (route, total) in enumerate(zip(routes, totals.tolist(), strict=True)):
         first, end = bounds[number], bounds[number + 1]
-        if total[figures.LONGEST_CLOSURE] > longest_closure:
-            row = first + int(np.argmax(features[first:end, index[CLOSURE]].astype(float) > longest_closure))
-            reason = state.closed_edges.reason(edges.item(row), moment)
-            scores.append(CandidateScore(route, Status.INFEASIBLE, reason))
-        elif total[figures.SUPPORT] / (end - first) < policy.min_dynamic_support - 1e-6:
-            row = first + int(np.argmin(features[first:end, index["dynamic_support"]]))
+        queue, transfer, delay, full_nodes, longest_closure, closed_for, _ = total
+        if longest_closure > longest_wait:
+            row = first + int(np.argmax(load["closure_wait"][first:end].astype(float) > longest_wait))
+            scores.append(
+                CandidateScore(route, Status.INFEASIBLE, picture.closed.reason(edges.item(row), moment))
+            )
+        elif policy.min_dynamic_support and support[first:end].mean() < policy.min_dynamic_support - 1e-6:
+            row = first + int(np.argmin(support[first:end]))
             detail = "too few nodes along it send telemetry, fewest around edge {}>{}"
             scores.append(CandidateScore(route, Status.UNSUPPORTED, detail.format(*graph.edges[edges[row]])))
         else:
@@ -77,13 +81,13 @@ def score_paths(
                 CandidateScore(
                     route,
                     Status.SCORED,
-                    queue_seconds=total[figures.QUEUE],
-                    transfer_seconds=total[figures.TRANSFER],
-                    total_seconds=total[figures.QUEUE] + total[figures.TRANSFER],
-                    risks=total[figures.RISKS :],
-                    total_p90_seconds=p90 + total[figures.CLOSED_FOR],
+                    queue_seconds=queue,
+                    transfer_seconds=transfer,
+                    total_seconds=queue + transfer,
+                    risks=top_risks[number],
+                    total_p90_seconds=p90s.item(number) + closed_for,
                     miss_probability=None if misses is None else misses.item(number),
-                    delay_to_others_seconds=total[figures.DELAY],
+                    delay_to_others_seconds=delay,
                     edge_queue_seconds=queues[first:end],
                     edge_transfer_seconds=transfers[first:end],
                     edge_risks=edge_risks[first:end],
@@ -92,7 +96,7 @@ def score_paths(
                     edge_times_seen=counts[first:end],
                     edge_spreads=deviations[first:end],
                     extra_seconds=extras.get(route[-1], 0.0),
-                    full_nodes=int(total[figures.FULL_NODES]),
+                    full_nodes=full_nodes if policy.avoid_full_nodes else 0,
                 )
             )
     return scores

@@ -129,7 +129,16 @@ class PolicySettings(BaseModel):
     declared_edges_only: bool = Field(False, description="Use only the edges that the `edge` table declares.")
     undriven_edges: bool = Field(True, description="Use declared edges that the log does not show.")
     avoid_full_nodes: bool = Field(
-        True, description="Shun nodes that are at their capacity, if there is another way."
+        True, description="Put a price on nodes that are at their capacity, under the balanced rule."
+    )
+    full_node_seconds: float = Field(
+        1800,
+        ge=0,
+        le=1e6,
+        description="The price of entering a full node: the longest detour that it justifies.",
+    )
+    bar_untyped_carriers: bool = Field(
+        False, description="Keep a carrier that gives no type off every edge that takes only some types."
     )
     longest_closure_wait_minutes: float = Field(
         15,

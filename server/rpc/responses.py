@@ -50,6 +50,12 @@ def _fill_basis(basis: pb.Basis, reply: Reply) -> None:
     if reply.model_id is not None:
         basis.model_id = reply.model_id
         basis.risk_thresholds.extend(reply.risk_thresholds)
+    if unknown := reply.unknown_closed:
+        basis.unknown_closed.nodes.extend(sorted(unknown.nodes))
+        basis.unknown_closed.edges.extend(
+            pb.Edge(from_node=start, to_node=end) for start, end in sorted(unknown.edges)
+        )
+        basis.unknown_closed.devices.extend(sorted(unknown.devices))
     seconds, microseconds = divmod(reply.decision_time, SECOND)
     basis.decision_time.seconds = seconds
     basis.decision_time.nanos = microseconds * 1000

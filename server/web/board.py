@@ -60,6 +60,7 @@ class Board:
         # The map as the browser gets it. None until a model is loaded.
         self.plan: dict[str, Any] | None = None
         self._nodes: frozenset[str] = frozenset()
+        self._equipment: frozenset[str | None] = frozenset()
         self._moment: int | None = None
         self._moved_at = self._dry_run_at = -math.inf
         self._dry_running = threading.Lock()
@@ -104,7 +105,7 @@ class Board:
             self._link_free.release()
 
     def _known(self, node: str) -> str:
-        if not self._nodes or node in self._nodes:
+        if not self._nodes or node in self._nodes or node in self._equipment:
             return node
         if node.strip() in self._nodes:
             return node.strip()
@@ -177,6 +178,7 @@ class Board:
         ]
         plant = self._plant = PlantMap(nodes, links)
         self._nodes = frozenset(node.node_id for node in nodes)
+        self._equipment = frozenset(node.equipment_id for node in nodes)
         self.plan = plant.as_json() | {
             "map_id": graph["checksum"],
             # The busiest first, so that a click on a place means its busiest node.

@@ -4,6 +4,7 @@ from typing import Any
 
 from fabroute.server.calls import Call, Mode
 from fabroute.server.errors import DatabaseUnavailable, Malformed, NoModel, Overloaded
+from fabroute.server.live.active_model import LoadedModel
 from fabroute.server.live.advisor import Advisor
 from fabroute.server.live.mirror import MirroredPeriod
 from fabroute.server.routing.answer import Status
@@ -27,7 +28,7 @@ class Lookout:
             raise NoModel(self._advisor.models.absence)
         reference, graph = loaded.model.reference, loaded.model.reference.graph
         return {
-            "checksum": loaded.checksum,
+            "checksum": _map_id(loaded),
             "nodes": graph.nodes,
             "devices": graph.devices,
             "edges": [each.tolist() for each in (graph.edge_from, graph.edge_to, graph.edge_device)],
@@ -36,7 +37,7 @@ class Lookout:
 
     def _sight(self) -> dict[str, Any]:
         loaded = self._advisor.models.loaded
-        model = {"model_id": loaded and loaded.model_id, "checksum": loaded and loaded.checksum}
+        model = {"model_id": loaded and loaded.model_id, "checksum": loaded and _map_id(loaded)}
         try:
             return model | self._advisor.inspect(_look)
         except (NoModel, DatabaseUnavailable, Overloaded) as error:
@@ -71,11 +72,15 @@ class Lookout:
         }
 
 
+def _map_id(loaded: LoadedModel) -> str:
+    return f"{loaded.checksum}-{loaded.layout}"
+
+
 def _look(period: MirroredPeriod) -> dict[str, Any]:
     moment, state = period.moment, period.state
     return {
         "moment": moment,
-        "devices": device_overview(period.loaded.model.reference, state, moment, busy_only=True),
+        "devices": device_overview(state.picture(moment), busy_only=True),
         # Rows with one heading are quicker to make here than a dictionary for each.
         "device_fields": DeviceView._fields,
         "closures": [each for each in state.closures if each.ends_at is None or each.ends_at > moment],

@@ -59,14 +59,18 @@ _BRIEF_COMMANDS = 500
 _MOST_NOTED = 5000
 
 # A later call for the same time or an earlier one supersedes a call for good. Leaving those out keeps a
-# command that is asked about over and over from slowing every read.
+# command that is asked about over and over from slowing every read. The first call holds the promise.
 _STANDING_DECISIONS = f"""(SELECT json_agg(json_build_array({DECISION_COLUMNS})) FROM (
-        SELECT command_id, decision_time, called_at, origin, path, devices, carrier_id, priority,
+        SELECT command_id, decision_time, called_at, origin, path, devices, carrier_id, priority, asked_again,
+        waiting_since, total_seconds, total_p90_seconds, deadline,
         min(decision_time) OVER (
-            PARTITION BY command_id ORDER BY called_at DESC GROUPS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
-        ) AS superseded_at
+            calls GROUPS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
+        ) AS superseded_at, min(decision_time) OVER (PARTITION BY command_id) AS set_out_at
         FROM fabroute.decision WHERE command_id = ANY (ids) AND NOT shadow
-    ) AS calls WHERE superseded_at IS NULL OR superseded_at > greatest(decision_time, fabroute.moment($3)))"""
+        WINDOW calls AS (PARTITION BY command_id ORDER BY called_at DESC)
+    ) AS calls WHERE superseded_at IS NULL
+        OR superseded_at > greatest(decision_time, CASE WHEN decision_time > set_out_at THEN fabroute.moment($3) END)
+    )"""
 
 
 _STARTED = "fabroute.micros(pg_postmaster_start_time())"
@@ -201,6 +205,14 @@ CLOSURES = f"""
     SELECT json_agg(json_build_array({CLOSURE_COLUMNS})) FROM fabroute.closure
     WHERE ends_at IS NULL OR ends_at > fabroute.moment($1)
 """
+MOVED_AT = """
+    SELECT json_agg(command_id) FROM (
+        SELECT DISTINCT command_id
+        FROM fabroute.edge_traversal, (SELECT ARRAY(SELECT json_array_elements_text($3::json)) OFFSET 0) AS given (nodes)
+        WHERE completed_at > fabroute.moment($1) AND completed_at <= fabroute.moment($2)
+          AND (from_node = ANY (nodes) OR to_node = ANY (nodes))
+    ) AS moved
+"""
 TRIALS = """
     SELECT json_agg(json_build_array(
         trial_id, fabroute.micros(starts_at), fabroute.micros(ends_at), seed, block_seconds, washout_seconds,
@@ -279,6 +291,13 @@ def read_readings(link: BoundedConnection, start: int, end: int) -> Rows:
 def read_newest_readings(link: BoundedConnection, start: int, end: int, earliest: int) -> Rows:
     """Of the same, those that can be their place's newest at a decision time from `earliest` on."""
     return _listed(link.value(NEWEST_READINGS, (start, end, earliest), patient=True))
+
+
+def read_moved_at(link: BoundedConnection, nodes: Iterable[str], start: int, end: int) -> list[str]:
+    """The commands with a move to or from one of the nodes that ended in (start, end]."""
+    named = json.dumps(list(nodes), ensure_ascii=False)
+    command_ids: list[str] = json.loads(link.value(MOVED_AT, (start, end, named), patient=True) or "[]")
+    return command_ids
 
 
 def read_closures(link: BoundedConnection, ending_after: int) -> Rows:

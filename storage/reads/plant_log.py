@@ -16,6 +16,10 @@ def _if_possible(column: str) -> str:
     return f"CASE WHEN fabroute.minute_of({column}) IS NOT NULL THEN fabroute.micros({column}) END"
 
 
+def _if_finite(column: str) -> str:
+    return f"CASE WHEN abs({column}) < 'Infinity' THEN {column} END"
+
+
 # The columns of each record, for every reader of these tables.
 _PATH = "CASE WHEN array_ndims(path) = 1 THEN array_remove(path, NULL) ELSE '{}' END"
 COMMAND_COLUMNS = f"""command_id, fabroute.micros(decided_at), origin, destination, {_PATH}, carrier_id,
@@ -24,10 +28,19 @@ TRAVERSAL_COLUMNS = f"""command_id, seq, from_node, to_node, device, {_if_possib
     {_if_possible("started_at")}, fabroute.micros(completed_at), coalesce(outcome, 'completed'),
     fabroute.micros(recorded_at)"""
 DECISION_COLUMNS = """command_id, fabroute.micros(decision_time), fabroute.micros(called_at), origin, path,
-    devices, carrier_id, priority"""
+    devices, carrier_id, priority, asked_again, fabroute.micros(waiting_since), total_seconds,
+    total_p90_seconds, fabroute.micros(deadline)"""
 CLOSURE_COLUMNS = """fabroute.micros(starts_at), fabroute.micros(ends_at), node_id, to_node, device, reason,
     fabroute.micros(recorded_at)"""
 EVENT_COLUMNS = "fabroute.micros(observed_at), node_id, to_node, kind, value, fabroute.micros(recorded_at)"
+LAYOUT_COLUMNS = {
+    "node": f"""node_id, equipment_id, equipment_type, sub_type, location, stock_key, relay, capacity,
+        {_if_finite("x")}, {_if_finite("y")}""",
+    "edge": f"""from_node, to_node, device, {_if_finite("seconds")},
+        CASE WHEN coalesce(array_ndims(carrier_types), 1) = 1 THEN array_remove(carrier_types, NULL) END,
+        coalesce(enabled, true)""",
+    "device": "device_id, kind, servers",
+}
 IS_READING = "kind IN ('stored', 'crane_down') AND abs(value) < 'Infinity'"
 
 _START, _UNTIL = "fabroute.moment(:start)", "fabroute.moment(:until)"
@@ -44,12 +57,7 @@ _OF_THE_STRETCH = f"""command_id IN (
 )"""
 
 _QUERIES = {
-    "nodes": """SELECT node_id, equipment_id, equipment_type, sub_type, location, stock_key, relay,
-        capacity, x, y FROM fabroute.node""",
-    "edges": """SELECT from_node, to_node, device, seconds,
-        CASE WHEN coalesce(array_ndims(carrier_types), 1) = 1 THEN array_remove(carrier_types, NULL) END,
-        coalesce(enabled, true) FROM fabroute.edge""",
-    "devices": "SELECT device_id, kind, servers FROM fabroute.device",
+    **{f"{table}s": f"SELECT {columns} FROM fabroute.{table}" for table, columns in LAYOUT_COLUMNS.items()},
     "closures": f"""SELECT {CLOSURE_COLUMNS} FROM fabroute.closure
         WHERE (ends_at IS NULL OR ends_at > {_START}) AND {_RECORDED}""",
     "readings": f"""SELECT {EVENT_COLUMNS} FROM fabroute.telemetry_event

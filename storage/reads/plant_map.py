@@ -1,5 +1,6 @@
 """Which nodes, edges and devices the tables name, read without a model."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from sqlalchemy import Connection, text
@@ -12,6 +13,8 @@ _NEWEST = f"""(
     ORDER BY completed_at DESC LIMIT {NEWEST_MOVES}
 ) AS newest"""
 
+_EQUIPMENT = "SELECT equipment_id, array_agg(node_id) FROM fabroute.node WHERE equipment_id <> '' GROUP BY 1"
+
 NAMING_TABLES = ("edge_traversal", "edge", "node", "device")
 
 # From, to and device.
@@ -22,6 +25,8 @@ class PlantNames(NamedTuple):
     nodes: set[str]
     devices: set[str]
     edges: set[EdgeKey]
+    # The nodes of each equipment id.
+    equipment: Mapping[str, set[str]] = {}
 
 
 def seen_edges(connection: Connection) -> set[EdgeKey]:
@@ -41,6 +46,7 @@ def plant_names(connection: Connection) -> PlantNames:
         nodes | {node for edge in edges for node in edge[:2]},
         devices | {device for _, _, device in edges if device},
         edges,
+        {name: set(ports) for name, ports in connection.execute(text(_EQUIPMENT))},
     )
 
 

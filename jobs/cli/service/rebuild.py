@@ -52,6 +52,8 @@ def rebuild(
         )
     else:
         _show(rebuilt)
+    for warning in rebuilt.figures["name_warnings"]:
+        warn(warning)
     if not rebuilt.activated:
         warn(
             "The active model stays. `fabroute status` lists problems in the logs, and "
@@ -68,6 +70,8 @@ def _show(rebuilt: "Rebuilt") -> None:
     say("  Trained on {training_rows:,} traversals: {features} features, {trees:,} trees".format_map(figures))
     thresholds = ", ".join(f"{threshold:.2f}" for threshold in figures["risk_thresholds"])
     say(f"  Risk levels: a wait of {thresholds} times the edge's usual transfer time")
+    for old, new in figures["replaced_devices"].items():
+        say(f"  Device {old!r} seems replaced by {new!r}, so it is not used. To keep it, declare its edges.")
     touched = {rule: rows for rule, rows in rebuilt.cleaning.items() if rows}
     say("Rows with dirty times" + ("" if touched else ": none"), "bold")
     for rule, rows in touched.items():

@@ -13,7 +13,8 @@ from fabroute.jobs.simulation.engine.run import WARM_UP_HOURS, Run
 from fabroute.jobs.simulation.fitting.plant_fit import fit_plant
 from fabroute.jobs.simulation.policies.shortest import ShortestPaths
 from fabroute.server.routing.compiled import Floats
-from fabroute.server.routing.network.reference import Reference, build_reference
+from fabroute.server.routing.network.counting import build_reference
+from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.trips import known_trips
 from fabroute.server.routing.records import DAY, HOUR, MINUTE, Log, known_from
 from fabroute.server.routing.settings import MethodSettings

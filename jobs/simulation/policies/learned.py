@@ -78,6 +78,11 @@ class LearnedRouting:
             chosen.edge_devices if chosen else None,
             request.carrier_id,
             request.priority,
+            request.asks_again,
+            answer.waiting_since,
+            chosen.total_seconds if chosen else None,
+            chosen.total_p90_seconds if chosen else None,
+            request.deadline,
         )
         self.decisions.append(decision)
         # The state gets it with the next call, together with the command's own row.

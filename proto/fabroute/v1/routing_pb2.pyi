@@ -478,6 +478,7 @@ class Basis(_message.Message):
     DECISION_TIME_FIELD_NUMBER: _builtins.int
     TELEMETRY_CUTOFF_FIELD_NUMBER: _builtins.int
     RISK_THRESHOLDS_FIELD_NUMBER: _builtins.int
+    UNKNOWN_CLOSED_FIELD_NUMBER: _builtins.int
     model_id: _builtins.str
     @_builtins.property
     def decision_time(self) -> _timestamp_pb2.Timestamp: ...
@@ -489,6 +490,10 @@ class Basis(_message.Message):
     def risk_thresholds(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """For each risk level, mildest first: the ratio of queue time to usual transfer time that it marks."""
 
+    @_builtins.property
+    def unknown_closed(self) -> Global___Closures:
+        """The entries of the request's `closed` that name nothing in the plant, and so closed nothing."""
+
     def __init__(
         self,
         *,
@@ -496,10 +501,11 @@ class Basis(_message.Message):
         decision_time: _timestamp_pb2.Timestamp | None = ...,
         telemetry_cutoff: _timestamp_pb2.Timestamp | None = ...,
         risk_thresholds: _abc.Iterable[_builtins.float] | None = ...,
+        unknown_closed: Global___Closures | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["decision_time", b"decision_time", "telemetry_cutoff", b"telemetry_cutoff"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision_time", b"decision_time", "telemetry_cutoff", b"telemetry_cutoff", "unknown_closed", b"unknown_closed"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision_time", b"decision_time", "model_id", b"model_id", "risk_thresholds", b"risk_thresholds", "telemetry_cutoff", b"telemetry_cutoff"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decision_time", b"decision_time", "model_id", b"model_id", "risk_thresholds", b"risk_thresholds", "telemetry_cutoff", b"telemetry_cutoff", "unknown_closed", b"unknown_closed"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -18,7 +18,7 @@ _REAL_ALTERNATIVES = PolicySettings(candidate_count=4, max_detour=1.5)
 
 def measure_choice(reference: Reference, trips: Sequence[Trip]) -> Choice:
     graph, policy = reference.graph, _REAL_ALTERNATIVES
-    generator = Generator(reference, Screen(graph, 1, policy.max_path_edges, reference.shunned_edges), policy)
+    generator = Generator(reference, Screen.of(reference, 1, policy), policy)
 
     def has_alternative(trip: Trip) -> bool:
         nodes = trip.plan or (trip.moves[0].edge[0], trip.moves[-1].edge[1])

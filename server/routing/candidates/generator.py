@@ -2,68 +2,59 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
 from fabroute.server.routing.candidates.k_shortest import k_shortest
+from fabroute.server.routing.candidates.pricing import Tariff, least_costs, price_edge
 from fabroute.server.routing.candidates.screening import CandidateSet, Screen
-from fabroute.server.routing.candidates.search import Network
-from fabroute.server.routing.candidates.tolls import tolled_costs
+from fabroute.server.routing.candidates.search import Ends, Network
 from fabroute.server.routing.compiled import Flags, Floats
+from fabroute.server.routing.cost import Prices
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.settings import PolicySettings
 from fabroute.server.routing.state.closures import opens_at
-from fabroute.server.routing.state.in_flight.forecast import waits_on_arrival
+from fabroute.server.routing.state.picture import Picture
 from fabroute.server.routing.state.plant_state import PlantState
-from fabroute.server.routing.state.situation import Situation, situation_at
 
-_CACHED_PAIRS = 4096
-# The forecast holds only the commands issued so far. Those still to come make this share of the usual wait.
-_UNFORESEEN_SHARE = 0.5
 # Dearer than any way round, and yet not closed.
-_LAST_RESORT_SECONDS = 1e7
+LAST_RESORT_SECONDS = 1e7
+_CACHED_PAIRS = 4096
+# Share of the usual wait. The forecast holds only the commands issued so far, and those still to come make
+# about half of all waiting.
+_UNFORESEEN_SHARE = 0.5
 
 
 class Generator:
     def __init__(self, reference: Reference, screen: Screen, policy: PolicySettings) -> None:
-        self._reference, self._screen, self._policy = reference, screen, policy
+        self._screen, self._policy = screen, policy
         self._graph = graph = reference.graph
         turns = graph.turns if policy.seen_turns_only else None
         self._turns = None if turns is None else set(map(tuple, turns.tolist()))
         self._network = Network(graph.edge_from, graph.edge_to, graph.relay, turns)
-        self._empty_plant = situation_at(reference, PlantState(reference), 0)
+        self._empty_plant = PlantState(reference).picture(0)
         self._longest_closure = policy.longest_closure_wait_minutes * 60.0
         unusable = np.where(screen.unsupported, np.inf, 0.0)
         self._unforeseen = unusable + np.maximum(
             _UNFORESEEN_SHARE * reference.usual.edge_queue, reference.usual.device_delay[graph.edge_device]
         )
         self._static = unusable + reference.static_weights
-        self._as_logged = self._static + _LAST_RESORT_SECONDS * (graph.edge_count == 0)
+        self._as_logged = self._static + LAST_RESORT_SECONDS * (graph.edge_count == 0)
         self._usual_routes = {
             (graph.edges[route[0]][0], graph.edges[route[-1]][1]): route for route in reference.usual_routes
         }
         self._kept = lru_cache(_CACHED_PAIRS)(self._unhindered)
         self._kept_shortest = lru_cache(_CACHED_PAIRS)(self._shortest)
 
-    def candidates(
-        self, request: Request, situation: Situation | None = None, full: Flags | None = None
-    ) -> CandidateSet:
-        """On the situation's live costs, or with none, on static weights. `full` marks the nodes to shun."""
-        closed = self._screen.closed_edges(request)
-        if situation is None or self._policy.candidate_search == "shortest":
-            shut = self._shut_for_long(situation)
-            if closed is None and shut is None and full is None and not request.alternatives:
-                return self._set_of(self._kept(request.origin, request.destination))
-            return self._set_of(self._on_static_weights(request, _either(closed, shut), full))
-        reference, balanced = self._reference, (request.rule or self._policy.rule) == "balanced"
-        costs, waiting = tolled_costs(
-            float(self._policy.delay_to_others_weight * balanced), situation.due, reference.usual.device_busy,
-            reference.servers, self._graph.edge_device, situation.conditions.transfer, self._unforeseen,
-        )  # fmt: skip
-        costs = self._barring(costs, closed, full)
-        count = self._policy.candidate_count
-        found = self._best(request, costs, situation, count, waiting)
+    def candidates(self, request: Request, picture: Picture | None = None) -> CandidateSet:
+        """On the picture's live costs, or with none, on static weights."""
+        closed, count = self._closed_edges(request), self._policy.candidate_count
+        if picture is None or self._policy.candidate_search == "shortest":
+            return self._set_of(self._on_static_weights(request, closed, picture or self._empty_plant))
+        tariff = self._live_tariff(request, picture, closed)
+        found = self._best(request, tariff, count, picture)
         # The static route is scored too, which shows what a way round is saving.
         shown = self._turns is None and count > 1
         static = self._kept_shortest(request.origin, request.destination) if shown else []
@@ -71,59 +62,83 @@ class Generator:
             found = [*found[: count - 1], static]
         return self._set_of(found)
 
-    def warm_up(self, situation: Situation) -> None:
+    def warm_up(self, picture: Picture) -> None:
         """For the kernels that few calls need."""
-        plant = situation.conditions
-        opens_at(plant.closures, 0, 0, plant.moment, 0.0, 0.0)
-        waits_on_arrival(plant, situation.forecast.visits, 0, 0, 0, 0.0, 0)
-        self._best(Request("", *self._graph.edges[0], 0), self._as_logged, situation, 1)
+        request = Request("", *self._graph.edges[0], 0)
+        tariff = self._live_tariff(request, picture, None)
+        opens_at(picture.scene.closures, 0, picture.moment, 0.0, 0.0)
+        price_edge(tariff, 0, 0.0)
+        self._best(request, tariff, 1, picture)
 
-    def usual_route(self, request: Request, situation: Situation) -> CandidateSet:
+    def usual_route(self, request: Request, picture: Picture) -> CandidateSet:
         """The route that the site would give, blind to queues, or if it is closed, the shortest open one."""
-        now, empty = situation.conditions, self._empty_plant
-        blind = empty._replace(
-            conditions=empty.conditions._replace(
-                moment=now.moment, closures=now.closures, closure_bounds=now.closure_bounds
-            )
-        )
-        costs = self._barring(self._as_logged, self._screen.closed_edges(request), None)
+        empty = self._empty_plant
+        scene = empty.scene._replace(moment=picture.moment, closures=picture.scene.closures)
+        seconds = _barring(self._as_logged, self._closed_edges(request))
+        tariff = self._tariff(request, empty, seconds)._replace(outlook=empty.outlook._replace(scene=scene))
         habitual = self._usual_routes.get((request.origin, request.destination), [])
         # Its own edges cost next to nothing, so it is found unless a closure breaks it.
-        favouring = costs.copy()
-        favouring[habitual] *= 1e-3
-        asked = Request("", request.origin, request.destination, 0)
-        found = self._best(asked, favouring, blind, 1)
-        return self._set_of(
-            found
-            if found == [habitual]
-            else self._best(asked, costs, blind, 1) or self._best(request, costs, blind, 1)
-        )
+        favouring = seconds.copy()
+        favouring[habitual] /= LAST_RESORT_SECONDS
+        found = self._best(request, tariff._replace(seconds=favouring), 1, empty)
+        return self._set_of(found if found == [habitual] else self._best(request, tariff, 1, empty))
 
-    def with_best_cars(
-        self, candidates: CandidateSet, request: Request, situation: Situation
-    ) -> CandidateSet:
-        """Where several devices join two nodes of a route, the one that would get the carrier there first."""
+    def with_best_cars(self, candidates: CandidateSet, request: Request, picture: Picture) -> CandidateSet:
+        """Where several devices join two nodes of a route, the one that costs least."""
         graph, (edges, bounds) = self._graph, candidates.paths
         if (graph.next_car[edges] == edges).all():
             return candidates
-        closed = _either(self._screen.closed_edges(request), self._screen.unsupported)
-        plant, (visits, firsts, ends) = situation.conditions, situation.forecast
-        priority, edges, lead = self._reference.priority_of(request.priority), edges.copy(), 0.0
-
-        def seconds(car: int) -> float:
-            device = graph.edge_device[car]
-            waits = waits_on_arrival(plant, visits, firsts[device], ends[device], car, lead, priority)
-            return float(sum(waits) + plant.delay[device] + plant.transfer[car])
-
-        starts = set(bounds.tolist())
-        for row, edge in enumerate(edges.tolist()):
-            lead = 0.0 if row in starts else lead
-            edges[row] = min(
-                (car for car in graph.cars[graph.edges[edge]] if closed is None or not closed[car]),
-                key=seconds,
-            )
-            lead += seconds(edges.item(row))
+        # A route that every car would wait too long on is still scored, so that its answer can say why.
+        tariff = self._live_tariff(request, picture, self._screen.closed_edges(request))
+        tariff, edges = tariff._replace(longest_closure=np.inf), edges.copy()
+        for first, end in pairwise(bounds.tolist()):
+            lead = 0.0
+            for row in range(first, end):
+                cars = graph.cars[graph.edges[edges[row]]]
+                (_, seconds), edges[row] = min((price_edge(tariff, car, lead), car) for car in cars)
+                lead += seconds
         return candidates._replace(paths=candidates.paths._replace(edges=edges))
+
+    def shut_for_long(self, picture: Picture) -> Flags:
+        """The edges that the longest wait would not open, for a search that knows no time of arrival."""
+        scene, later = picture.scene, self._longest_closure
+        shut = np.zeros(len(self._graph.edges), bool)
+        for edge in np.flatnonzero(np.diff(scene.closures.bounds)).tolist():
+            shut[edge] = (
+                opens_at(scene.closures, edge, scene.moment, later, scene.transfer.item(edge)) > later
+            )
+        return shut
+
+    def unseen_turns(self, request: Request, path: Sequence[int]) -> list[str]:
+        """Each turn of the path that the settings forbid, as a clause."""
+        names, turns = self._graph.edges, pairwise([*self._came_by(request)[:1], *path])
+        return [
+            f"the turn {'>'.join(names[first])}>{names[second][1]} was never seen, and only seen turns are used"
+            for first, second in turns
+            if self._turns is not None and (first, second) not in self._turns
+        ]
+
+    def _closed_edges(self, request: Request) -> Flags | None:
+        """The way that a carrier came decides which turns it may take first."""
+        closed = self._screen.closed_edges(request)
+        if self._turns is not None and (came_by := self._came_by(request)):
+            closed = np.zeros(len(self._graph.edges), bool) if closed is None else closed.copy()
+            for edge in self._network.leaving(self._graph.node_index[request.origin]).tolist():
+                closed[edge] |= (came_by[0], edge) not in self._turns
+        return closed
+
+    def _came_by(self, request: Request) -> list[int]:
+        """The cars from the last node visited that has an edge to the origin."""
+        ways = (self._graph.cars.get((node, request.origin)) for node in reversed(request.visited))
+        return next(filter(None, ways), [])
+
+    def _live_tariff(self, request: Request, picture: Picture, closed: Flags | None) -> Tariff:
+        return self._tariff(request, picture, _barring(picture.scene.transfer + self._unforeseen, closed))
+
+    def _tariff(self, request: Request, picture: Picture, seconds: Floats) -> Tariff:
+        traveller = picture.traveller(request.priority, self._graph.node_index.get(request.origin, -1))
+        prices = Prices.of(request, self._policy)
+        return Tariff(prices, picture.outlook, traveller, seconds, picture.into_full, self._longest_closure)
 
     def _shortest(self, origin: str, destination: str) -> list[int]:
         index = self._graph.node_index
@@ -131,70 +146,42 @@ class Generator:
             return []
         return self._network.shortest(self._as_logged, index[origin], index[destination])
 
-    def _unhindered(self, origin: str, destination: str) -> list[list[int]]:
-        return self._on_static_weights(Request("", origin, destination, 0), None, None)
+    def _on_static_weights(self, request: Request, closed: Flags | None, picture: Picture) -> list[list[int]]:
+        shut, prices = self.shut_for_long(picture), Prices.of(request, self._policy)
+        if closed is None and not (
+            request.alternatives or shut.any() or (prices.full_node and picture.into_full.any())
+        ):
+            return self._kept(request.origin, request.destination)
+        costs = least_costs(prices, _barring(_barring(self._static, closed), shut), picture.into_full)
+        return self._on_fixed_costs(request, costs)
 
-    def _on_static_weights(
-        self, request: Request, closed: Flags | None, full: Flags | None
-    ) -> list[list[int]]:
-        policy, costs = self._policy, self._barring(self._static, closed, full)
+    def _unhindered(self, origin: str, destination: str) -> list[list[int]]:
+        return self._on_fixed_costs(Request("", origin, destination, 0), self._static)
+
+    def _on_fixed_costs(self, request: Request, costs: Floats) -> list[list[int]]:
+        graph, policy, empty = self._graph, self._policy, self._empty_plant
         if policy.candidate_search == "diverse":
-            return self._best(request, costs, self._empty_plant, policy.candidate_count)
-        origin = self._graph.node_index.get(request.origin)
-        if origin is None:
+            return self._best(request, self._tariff(request, empty, costs), policy.candidate_count, empty)
+        if (origin := graph.node_index.get(request.origin)) is None:
             return []
-        return k_shortest(
-            self._graph,
-            costs,
-            self._ends(request),
-            origin,
-            self._turns,
-            policy.candidate_count,
-            policy.max_detour,
+        ends = self._ends(request, empty).costs
+        return k_shortest(graph, costs, ends, origin, self._turns, policy.candidate_count, policy.max_detour)
+
+    def _best(self, request: Request, tariff: Tariff, count: int, picture: Picture) -> list[list[int]]:
+        if (origin := self._graph.node_index.get(request.origin)) is None:
+            return []
+        return self._network.best_routes(
+            tariff, origin, self._ends(request, picture), count, self._policy.max_detour
         )
 
-    def _best(
-        self,
-        request: Request,
-        costs: Floats,
-        situation: Situation,
-        count: int,
-        wait_tolls: Floats | None = None,
-    ) -> list[list[int]]:
-        origin = self._graph.node_index.get(request.origin)
-        if origin is None:
-            return []
-        wait_tolls = np.zeros(len(self._graph.devices)) if wait_tolls is None else wait_tolls
-        return self._network.best_routes(
-            costs, wait_tolls, self._ends(request), origin, situation.conditions, situation.forecast,
-            self._reference.priority_of(request.priority), self._longest_closure, count,
-            self._policy.max_detour,
-        )  # fmt: skip
-
-    def _ends(self, request: Request) -> Floats:
-        ends, extras = np.full(len(self._graph.nodes), np.inf), request.destinations
+    def _ends(self, request: Request, picture: Picture) -> Ends:
+        costs, extras = np.full(len(self._graph.nodes), np.inf), request.destinations
         least = min(extras.values())
         for node, extra in extras.items():
             if node in self._graph.node_index and node != request.origin:
-                ends[self._graph.node_index[node]] = min(extra - least, _LAST_RESORT_SECONDS / 10)
-        return ends
-
-    def _barring(self, costs: Floats, closed: Flags | None, full: Flags | None) -> Floats:
-        costs = costs if full is None else costs + _LAST_RESORT_SECONDS * full[self._graph.edge_to]
-        return costs if closed is None else np.where(closed, np.inf, costs)
-
-    def _shut_for_long(self, situation: Situation | None) -> Flags | None:
-        """Static weights know no time of arrival, so they shun what the longest wait would not open."""
-        if situation is None or not len(situation.conditions.closures):
-            return None
-        plant, shut = situation.conditions, np.zeros(len(self._graph.edges), bool)
-        for edge in np.flatnonzero(np.diff(plant.closure_bounds)).tolist():
-            first, end = plant.closure_bounds[edge : edge + 2].tolist()
-            later = self._longest_closure
-            shut[edge] = (
-                opens_at(plant.closures, first, end, plant.moment, later, plant.transfer.item(edge)) > later
-            )
-        return shut if shut.any() else None
+                costs[self._graph.node_index[node]] = min(extra - least, LAST_RESORT_SECONDS)
+        # With one destination, its crowd is the same on every route.
+        return Ends(costs, (picture if request.alternatives else self._empty_plant).bound_for)
 
     def _set_of(self, found: Sequence[list[int]]) -> CandidateSet:
         names = self._graph.edges
@@ -206,5 +193,5 @@ class Generator:
         return CandidateSet.of(list(routes), list(routes.values()))
 
 
-def _either(first: Flags | None, second: Flags | None) -> Flags | None:
-    return first if second is None else second if first is None else first | second
+def _barring(seconds: Floats, closed: Flags | None) -> Floats:
+    return seconds if closed is None else np.where(closed, np.inf, seconds)

@@ -11,7 +11,9 @@ from fabroute.server.routing.answer import Status
 from fabroute.server.routing.compiled import Flags
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.paths import Paths
+from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.request import Request
+from fabroute.server.routing.settings import PolicySettings
 
 _CACHED_TYPES = 64
 
@@ -51,12 +53,16 @@ class Screen:
         *,
         declared_only: bool = False,
         undriven: bool = True,
+        doubts: Mapping[int, str] | None = None,
+        bar_untyped: bool = False,
     ) -> None:
-        """`shunned` lists the edges that the log shows each carrier type to avoid."""
+        """`shunned` lists the edges that the log shows each carrier type to avoid. `doubts` gives the reason
+        for each edge that the log shows and that is not believed."""
         self._graph = graph
         self._min_traversals = min_traversals
         self._max_edges = max_edges
         self._shunned = shunned or {}
+        self._doubts, self._bar_untyped = doubts or {}, bar_untyped
         self._restricted = [
             (edge, types) for edge, types in enumerate(graph.carrier_types) if types is not None
         ]
@@ -65,11 +71,32 @@ class Screen:
         too_rare = (graph.edge_count < min_traversals) & ~(graph.declared & undriven)
         # The edges that no request may use.
         self.unsupported: Flags = too_rare | self._undeclared | ~graph.enabled
+        self.unsupported[list(self._doubts)] = True
+
+    @classmethod
+    def of(cls, reference: Reference, min_traversals: int, policy: PolicySettings) -> Self:
+        graph = reference.graph
+        doubts = dict.fromkeys(reference.odd_edges, "rests only on odd rows of the log, and is not declared")
+        for edge, device in enumerate(graph.device_names):
+            if successor := reference.replaced_devices.get(device):
+                doubts[edge] = (
+                    f"is served by {device}, which is not declared and seems replaced by {successor}"
+                )
+        return cls(
+            graph,
+            min_traversals,
+            policy.max_path_edges,
+            reference.shunned_edges,
+            declared_only=policy.declared_edges_only,
+            undriven=policy.undriven_edges,
+            doubts=doubts,
+            bar_untyped=policy.bar_untyped_carriers,
+        )
 
     def closed_edges(self, request: Request) -> Flags | None:
         """The edges that this request must not use, or None where there are none."""
         graph, closed, barred = self._graph, request.closed, self._barred_to(request.carrier_type)
-        if not (closed.nodes or closed.edges or closed.devices or request.visited):
+        if not (closed or request.visited):
             return barred
         nodes, devices = np.zeros(len(graph.nodes), bool), np.zeros(len(graph.devices), bool)
         nodes[
@@ -82,11 +109,11 @@ class Screen:
         return edges if barred is None else edges | barred
 
     def _edges_barred_to(self, carrier_type: str | None) -> Flags | None:
-        if not carrier_type:
+        if not (carrier_type or self._bar_untyped):
             return None
         barred = np.zeros(len(self._graph.edges), bool)
         barred[[edge for edge, types in self._restricted if carrier_type not in types]] = True
-        barred[list(self._shunned.get(carrier_type, ()))] = True
+        barred[list(self._shunned.get(carrier_type or "", ()))] = True
         return barred if barred.any() else None
 
     def screen(self, routes: Sequence[Sequence[str]], request: Request) -> CandidateSet:
@@ -140,9 +167,7 @@ class Screen:
     def _unknown(self, ends: tuple[str, str]) -> Refusal:
         nodes = [f"node {node}" for node in ends if node not in self._graph.node_index]
         what = " and ".join([*nodes, f"edge {'>'.join(ends)}"])
-        return Refusal(
-            Status.UNSUPPORTED, f"the reference period does not show {what}, and nor does the layout"
-        )
+        return Refusal(Status.UNSUPPORTED, f"neither the model's log nor the edge table has {what}")
 
     def _refusal(self, edge: int, request: Request, barred: Flags | None) -> Refusal | None:
         graph, closed_devices = self._graph, request.closed.devices
@@ -155,7 +180,10 @@ class Screen:
             return Refusal(Status.INFEASIBLE, f"{name} is not enabled in the edge table")
         if barred is not None and barred[edge]:
             verb = "is declared not to take" if graph.declared[edge] else "has conspicuously never taken"
-            return Refusal(Status.INFEASIBLE, f"{name} {verb} a carrier of type {request.carrier_type}")
+            carrier = f"of type {request.carrier_type}" if request.carrier_type else "that gives no type"
+            return Refusal(Status.INFEASIBLE, f"{name} {verb} a carrier {carrier}")
+        if edge in self._doubts:
+            return Refusal(Status.UNSUPPORTED, f"{name} {self._doubts[edge]}")
         if self._undeclared[edge]:
             return Refusal(Status.UNSUPPORTED, f"{name} is not declared, and only declared edges are used")
         if self.unsupported[edge]:

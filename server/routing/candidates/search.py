@@ -5,18 +5,63 @@ quickest route. Its estimate of what is left is the least cost with no waiting a
 """
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Flags, Floats, Ints, compiled
-from fabroute.server.routing.heap import drop_first, push
-from fabroute.server.routing.state.in_flight.forecast import Conditions, Forecast, waits_on_arrival
+from fabroute.server.routing.candidates.pricing import Tariff, least_costs, price_edge
+from fabroute.server.routing.compiled import Flags, Floats, Ints, Records, compiled, compiled_in_place, record
+from fabroute.server.routing.cost import delay_to_others
+from fabroute.server.routing.kernels.heap import drop_first, push
 
-# Each route found makes its devices dearer by this share of their transfer times, so that the next differs.
+# Share of a transfer time. Each route found makes its devices this much dearer, so that the next differs.
 # Plain k-shortest paths mostly reach the same cranes by other ports, or share most of a long rail.
 _PENALTY = 0.3
-# The penalty doubles whenever a search finds nothing new, this many times in a row at most.
+# The penalty doubles whenever a search finds nothing new, this many times in a row: then it is over two moves.
 _REPEATS = 3
+# For each state: its cost with penalties and without, when it is reached, and by which edge from which state.
+_LABEL = record(penalised=float, cost=float, clock=float, edge=int, previous=int, settled=bool)
+
+
+class Ends(NamedTuple):
+    """For each node."""
+
+    # The cost of ending there, which is not negative. It is infinite where no route may end.
+    costs: Floats
+    # The carriers that ending there would hold up.
+    crowds: Ints
+
+
+class _Lists(NamedTuple):
+    """Key `k` has `members[bounds[k] : bounds[k + 1]]`."""
+
+    members: Ints
+    bounds: Ints
+
+
+class _Maze(NamedTuple):
+    """A search's states are nodes, or where turns matter, the edges that led to them."""
+
+    relay: Flags
+    state_after: Ints
+    onward: _Lists
+
+
+class _Goal(NamedTuple):
+    origin: int
+    first_edges: Ints
+    ends: Ends
+    # The least that each edge costs, and that the rest of a route from each node does.
+    least: Floats
+    left: Floats
+
+
+class _Scratch(NamedTuple):
+    labels: Records
+    keys: Floats
+    states: Ints
+    device_penalty: Floats
+    edge_penalty: Floats
 
 
 class Network:
@@ -28,69 +73,49 @@ class Network:
         edges = np.arange(len(edge_from))
         self._entering = _grouped(edge_to, edges, len(relay))
         self._leaving = _grouped(edge_from, edges, len(relay))
-        # A search's states are nodes, or where turns matter, the edges that led to them.
-        self._states = (
-            (edge_to, *self._leaving)
-            if turns is None
-            else (edges, *_grouped(turns[:, 0], turns[:, 1], len(edges)))
-        )
+        if turns is None:
+            self._maze = _Maze(relay, edge_to, self._leaving)
+        else:
+            self._maze = _Maze(relay, edges, _grouped(turns[:, 0], turns[:, 1], len(edges)))
 
-    def shortest(self, weights: Floats, origin: int, destination: int) -> list[int]:
-        """Edge numbers. Empty where there is no path."""
+    def leaving(self, node: int) -> Ints:
+        return self._leaving.members[self._leaving.bounds[node] : self._leaving.bounds[node + 1]]
+
+    def shortest(self, weights: Floats, origin: int, *destinations: int) -> list[int]:
+        """Edge numbers, to the nearest of the destinations. Empty where there is no path."""
         ends = np.full(len(self._relay), np.inf)
-        ends[destination] = 0.0
-        _, onward = _costs_to_go(weights, ends, origin, self._from, self._relay, *self._entering, True)
+        ends[list(destinations)] = 0.0
+        _, onward = _costs_to_go(weights, ends, origin, self._from, self._relay, self._entering, True)
         path = []
-        while origin != destination and (edge := onward.item(origin)) >= 0:
+        while (edge := onward.item(origin)) >= 0:
             path.append(edge)
             origin = self._to.item(edge)
         return path
 
     def best_routes(
-        self,
-        costs: Floats,
-        wait_tolls: Floats,
-        ends: Floats,
-        origin: int,
-        plant: Conditions,
-        forecast: Forecast,
-        priority: int,
-        longest_closure: float,
-        count: int,
-        detour: float,
+        self, tariff: Tariff, origin: int, ends: Ends, count: int, detour: float
     ) -> list[list[int]]:
-        """The cheapest route, then others by other devices that cost at most `detour` times as much.
-
-        `costs` leave out the forecast waits, which each device's toll makes dearer.
-        `ends` has each node's cost of ending there, which is not negative.
-        """
-        left, _ = _costs_to_go(costs, ends, origin, self._from, self._relay, *self._entering, False)
-        leaving, bounds = self._leaving
-        edges, route_bounds = _routes(
-            costs, wait_tolls, ends, left, leaving[bounds[origin] : bounds[origin + 1]], *self._states,
-            self._from, self._to, self._relay, plant, *forecast, priority, longest_closure, count, detour,
-        )  # fmt: skip
+        """The cheapest route, then others by other devices that cost at most `detour` times as much."""
+        least = least_costs(tariff.prices, tariff.seconds, tariff.into_full)
+        left, _ = _costs_to_go(least, ends.costs, origin, self._from, self._relay, self._entering, False)
+        edges, bounds = _routes(
+            self._maze, tariff, _Goal(origin, self.leaving(origin), ends, least, left), count, detour
+        )
         flat = edges.tolist()
-        return [flat[first:end] for first, end in pairwise(route_bounds.tolist())]
+        return [flat[first:end] for first, end in pairwise(bounds.tolist())]
 
 
-def _grouped(keys: Ints, values: Ints, size: int) -> tuple[Ints, Ints]:
+def _grouped(keys: Ints, values: Ints, size: int) -> _Lists:
     order = np.lexsort((values, keys))
-    return values[order], np.searchsorted(keys[order], np.arange(size + 1))
+    return _Lists(values[order], np.searchsorted(keys[order], np.arange(size + 1)))
 
 
 @compiled
 def _costs_to_go(
-    costs: Floats,
-    ends: Floats,
-    origin: int,
-    edge_from: Ints,
-    relay: Flags,
-    entering: Ints,
-    bounds: Ints,
-    stop: bool,
+    costs: Floats, ends: Floats, origin: int, edge_from: Ints, relay: Flags, entering: _Lists, stop: bool
 ) -> tuple[Floats, Ints]:
     """Dijkstra's search, back from the ends. For each node: its least cost, and its next edge."""
+    members, bounds = entering
     left, onward = ends.copy(), np.full(len(ends), -1)
     keys, nodes, size = np.empty(len(costs) + len(ends)), np.empty(len(costs) + len(ends), np.int64), 0
     for node in range(len(ends)):
@@ -102,7 +127,7 @@ def _costs_to_go(
         if cost > left[node] or node == origin:
             continue
         for place in range(bounds[node], bounds[node + 1]):
-            edge = entering[place]
+            edge = members[place]
             before = edge_from[edge]
             if (relay[before] or before == origin) and cost + costs[edge] < left[before]:
                 left[before], onward[before] = cost + costs[edge], edge
@@ -111,95 +136,29 @@ def _costs_to_go(
 
 
 @compiled
-def _routes(
-    costs: Floats,
-    wait_tolls: Floats,
-    ends: Floats,
-    left: Floats,
-    seeds: Ints,
-    state_after: Ints,
-    links: Ints,
-    link_bounds: Ints,
-    edge_from: Ints,
-    edge_to: Ints,
-    relay: Flags,
-    plant: Conditions,
-    visits: Floats,
-    visit_bounds: Ints,
-    visit_ends: Ints,
-    priority: int,
-    longest_closure: float,
-    count: int,
-    detour: float,
-) -> tuple[Ints, Ints]:
+def _routes(maze: _Maze, tariff: Tariff, goal: _Goal, count: int, detour: float) -> tuple[Ints, Ints]:
     """The routes' edges, and their bounds."""
-    edge_device, transfer, delay, out_chance = (
-        plant.edge_device,
-        plant.transfer,
-        plant.delay,
-        plant.out_chance,
-    )
-    closure_bounds, states = plant.closure_bounds, len(link_bounds) - 1
-    # For each state: its cost with penalties and without, when it is reached, and by which edge from where.
-    reached, plain, clock = np.empty(states), np.empty(states), np.empty(states)
-    came_by, came_from, settled = (
-        np.empty(states, np.int64),
-        np.empty(states, np.int64),
-        np.empty(states, np.bool_),
-    )
-    room = len(links) + len(seeds) + states
-    keys, items = np.empty(room), np.empty(room, np.int64)
-    device_penalty, edge_penalty = np.zeros(len(delay)), np.zeros(len(costs))
+    scene, states = tariff.outlook.scene, len(maze.onward.bounds) - 1
+    room = len(maze.onward.members) + len(goal.first_edges) + states
+    penalties = np.zeros(len(scene.devices)), np.zeros(len(scene.edges))
+    scratch = _Scratch(np.empty(states, _LABEL), np.empty(room), np.empty(room, np.int64), *penalties)
+    labels, last_seen = scratch.labels, np.full(scene.nodes, -1)
     found, bounds, routes = np.empty((count + 1) * states, np.int64), np.zeros(count + 1, np.int64), 0
-    last_seen = np.full(len(ends), -1)
     limit, repeats, by_device = np.inf, 0, True
 
     for search in range((_REPEATS + 1) * (count + 1)):
-        reached[:], settled[:] = np.inf, False
-        size, state, best, best_cost = 0, -1, -1, np.inf
-        so_far = plainly = now = 0.0
-        while True:
-            if state < 0 or relay[edge_to[came_by[state]]]:
-                for edge in seeds if state < 0 else links[link_bounds[state] : link_bounds[state + 1]]:
-                    node, after, device = edge_to[edge], state_after[edge], edge_device[edge]
-                    cost = so_far + costs[edge] + device_penalty[device] + edge_penalty[edge]
-                    if cost >= reached[after] or settled[after] or not cost + left[node] < best_cost:
-                        continue
-                    if node == edge_from[seeds[0]] or plainly + costs[edge] + left[node] > limit:
-                        continue
-                    wait, price, first, end = 0.0, 0.0, visit_bounds[device], visit_ends[device]
-                    if (
-                        first < end
-                        or out_chance[device] > 0
-                        or closure_bounds[edge] < closure_bounds[edge + 1]
-                    ):
-                        closure, queue = waits_on_arrival(plant, visits, first, end, edge, now, priority)
-                        wait = queue + (closure if closure <= longest_closure else np.inf)
-                        price = wait + queue * wait_tolls[device]
-                    if cost + price < reached[after]:
-                        reached[after], plain[after] = cost + price, plainly + costs[edge] + price
-                        clock[after] = now + wait + delay[device] + transfer[edge]
-                        came_by[after], came_from[after] = edge, state
-                        size = push(keys, items, size, cost + price + left[node], after)
-            while size and settled[items[0]]:
-                size = drop_first(keys, items, size)
-            if not size or keys[0] >= best_cost:
-                break
-            state = items[0]
-            settled[state], so_far, plainly, now = True, reached[state], plain[state], clock[state]
-            if so_far + ends[edge_to[came_by[state]]] < best_cost:
-                best, best_cost = state, so_far + ends[edge_to[came_by[state]]]
+        best, cost = _cheapest(maze, tariff, goal, scratch, limit)
         if best < 0:
             break
-
-        length, state, fresh = 0, best, plain[best] + ends[edge_to[came_by[best]]] <= limit
+        length, state, fresh = 0, best, cost <= limit
         while state >= 0:
             # Only a search over turns can come back to a node.
-            fresh &= last_seen[edge_to[came_by[state]]] != search
-            last_seen[edge_to[came_by[state]]], length, state = search, length + 1, came_from[state]
+            node = scene.edges[labels[state].edge].to_node
+            fresh &= last_seen[node] != search
+            last_seen[node], length, state = search, length + 1, labels[state].previous
         start, state = bounds[routes], best
         for place in range(start + length - 1, start - 1, -1):
-            found[place], state = came_by[state], came_from[state]
+            found[place], state = labels[state].edge, labels[state].previous
         for other in range(routes):
             same = bounds[other + 1] - bounds[other] == length
             for place in range(length * same):
@@ -207,18 +166,60 @@ def _routes(
             fresh &= not same
         repeats = 0 if fresh else repeats + 1
         if fresh:
-            limit = min(limit, (plain[best] + ends[edge_to[came_by[best]]]) * detour * (1 + 1e-9))
-            routes += 1
+            limit, routes = min(limit, cost * detour * (1 + 1e-9)), routes + 1
             bounds[routes] = start + length
         if repeats > _REPEATS and by_device and routes == 1:
             # No other devices will do, so other ports may.
             by_device, repeats = False, 0
         if routes == count or repeats > _REPEATS:
             break
-        for place in range(start, start + length):
-            penalty = _PENALTY * 2**repeats * transfer[found[place]]
+        for edge in found[start : start + length]:
+            penalty = _PENALTY * 2**repeats * scene.transfer[edge]
             if by_device:
-                device_penalty[edge_device[found[place]]] += penalty
+                scratch.device_penalty[scene.edges[edge].device] += penalty
             else:
-                edge_penalty[found[place]] += penalty
+                scratch.edge_penalty[edge] += penalty
     return found[: bounds[routes]], bounds[: routes + 1]
+
+
+@compiled_in_place
+def _cheapest(maze: _Maze, tariff: Tariff, goal: _Goal, scratch: _Scratch, limit: float) -> tuple[int, float]:
+    """A* on the penalised costs. Returns the last state, or -1, and the route's cost without penalties."""
+    edges, transfer = tariff.outlook.scene.edges, tariff.outlook.scene.transfer
+    labels, keys, states = scratch.labels, scratch.keys, scratch.states
+    for label in labels:
+        label.penalised, label.settled = np.inf, False
+    size, state, best, best_penalised, best_cost = 0, -1, -1, np.inf, np.inf
+    penalised = cost = clock = 0.0
+    members, first, end = goal.first_edges, 0, len(goal.first_edges)
+    while True:
+        for place in range(first, end):
+            edge = members[place]
+            node, label = edges[edge].to_node, labels[maze.state_after[edge]]
+            so_far = penalised + scratch.device_penalty[edges[edge].device] + scratch.edge_penalty[edge]
+            least, left = goal.least[edge], goal.left[node]
+            if label.settled or node == goal.origin or so_far + least >= label.penalised:
+                continue
+            if not so_far + least + left < best_penalised or cost + least + left > limit:
+                continue
+            price, seconds = price_edge(tariff, edge, clock)
+            if so_far + price < label.penalised:
+                label.penalised, label.cost, label.clock = so_far + price, cost + price, clock + seconds
+                label.edge, label.previous = edge, state
+                size = push(keys, states, size, so_far + price + left, maze.state_after[edge])
+        while size and labels[states[0]].settled:
+            size = drop_first(keys, states, size)
+        if not size or keys[0] >= best_penalised:
+            return best, best_cost
+        state = states[0]
+        label = labels[state]
+        node = edges[label.edge].to_node
+        label.settled, penalised, cost, clock = True, label.penalised, label.cost, label.clock
+        crowding = delay_to_others(
+            tariff.prices, transfer[label.edge], float(goal.ends.crowds[node]), 0.0, 0.0
+        )
+        ending = goal.ends.costs[node] + tariff.prices.delay * crowding
+        if penalised + ending < best_penalised:
+            best, best_penalised, best_cost = state, penalised + ending, cost + ending
+        members, first = maze.onward.members, maze.onward.bounds[state]
+        end = maze.onward.bounds[state + 1] if maze.relay[node] else first

@@ -5,13 +5,18 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled_in_place
+from fabroute.server.routing.compiled import Floats, Matrix, Records, compiled_in_place, record, table
 from fabroute.server.routing.features.columns import MAX_CATEGORIES, Column, category_codes
 from fabroute.server.routing.features.descriptors import DESCRIPTORS, descriptor_codes
+from fabroute.server.routing.network.layout import learned_edges
 from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.usual_times import UsualTimes
 from fabroute.server.routing.records import DAY, MINUTE
+
+_EDGE = record(
+    from_node=int, to_node=int, rank=float, device_code=float, queue=float, transfer=float, device_queue=float
+)
 
 
 class Attributes:
@@ -19,7 +24,7 @@ class Attributes:
         Column("carrier_type", "the carrier's type", "attributes", categorical=True),
         Column("priority", "the command's priority", "attributes"),
         Column("minute_of_day", "the time of day", "attributes"),
-        Column("edge", "which edge it is", "attributes"),
+        Column("edge", "how much traffic the edge usually has", "attributes"),
         Column("device", "which device serves the edge", "attributes", categorical=True),
         Column("usual_queue", "the usual wait on this edge", "attributes"),
         Column("usual_transfer", "the usual transfer time of this edge", "attributes"),
@@ -31,11 +36,25 @@ class Attributes:
         ),
     )
 
-    def __init__(self, reference: Reference, timezone: str | None = None) -> None:
+    def __init__(
+        self, reference: Reference, timezone: str | None = None, trained: Reference | None = None
+    ) -> None:
         self._zone = ZoneInfo(timezone) if timezone else None
-        graph = reference.graph
+        self._graph, known = reference.graph, (trained or reference).graph
         self._carrier_codes = category_codes(reference.carrier_types)
-        self._graph = graph.edge_from, graph.edge_to, graph.edge_device, descriptor_codes(graph)
+        self._node_codes = descriptor_codes(self._graph, known)
+        # The trees know an edge and a device by their rank in the traffic that they learned from.
+        rank = learned_edges(known, self._graph)
+        device = known.edge_device[rank]
+        self._edges = table(
+            _EDGE,
+            len(rank),
+            from_node=self._graph.edge_from,
+            to_node=self._graph.edge_to,
+            rank=np.where(rank >= 0, rank, np.count_nonzero(known.edge_count)),
+            device_code=np.where((rank >= 0) & (device < MAX_CATEGORIES), device, np.nan),
+        )
+        self._with_times: tuple[UsualTimes, Records] | None = None
 
     def fill(
         self,
@@ -47,15 +66,21 @@ class Attributes:
         carrier_type: str | None,
         priority: int | None,
     ) -> None:
-        command = np.array(
-            [
-                self._carrier_codes.get(carrier_type or "", math.nan),
-                math.nan if priority is None else priority,
-                self._minute_of_day(moment),
-            ]
+        command = (
+            self._carrier_codes.get(carrier_type or "", math.nan),
+            math.nan if priority is None else float(priority),
+            float(self._minute_of_day(moment)),
         )
-        times = usual.edge_queue, usual.edge_transfer, usual.device_queue
-        _fill(out, at, paths.edges, paths.bounds, command, *self._graph, *times)
+        _fill(out, at, paths, command, self._edges_with(usual), self._node_codes)
+
+    def _edges_with(self, usual: UsualTimes) -> Records:
+        kept = self._with_times
+        if kept is None or kept[0] is not usual:
+            edges = self._edges.copy()
+            edges["queue"], edges["transfer"] = usual.edge_queue, usual.edge_transfer
+            edges["device_queue"] = usual.device_queue[self._graph.edge_device]
+            kept = self._with_times = usual, edges
+        return kept[1]
 
     def _minute_of_day(self, moment: int) -> int:
         if self._zone is None:
@@ -68,30 +93,26 @@ class Attributes:
 def _fill(
     out: Matrix,
     at: int,
-    edges: Ints,
-    bounds: Ints,
-    command: Floats,
-    edge_from: Ints,
-    edge_to: Ints,
-    edge_device: Ints,
-    codes: Floats,
-    edge_queue: Floats,
-    edge_transfer: Floats,
-    device_queue: Floats,
+    paths: Paths,
+    command: tuple[float, float, float],
+    edges: Records,
+    node_codes: Floats,
 ) -> None:
-    descriptors = codes.shape[1]
-    for path in range(len(bounds) - 1):
-        origin, destination = edge_from[edges[bounds[path]]], edge_to[edges[bounds[path + 1] - 1]]
-        for row in range(bounds[path], bounds[path + 1]):
-            edge = edges[row]
-            device = edge_device[edge]
-            for column in range(3):
-                out[row, at + column] = command[column]
-            out[row, at + 3] = edge
-            out[row, at + 4] = device if device < MAX_CATEGORIES else np.nan
-            out[row, at + 5] = edge_queue[edge]
-            out[row, at + 6] = edge_transfer[edge]
-            out[row, at + 7] = device_queue[device]
-            for column in range(descriptors):
-                out[row, at + 8 + column] = codes[origin, column]
-                out[row, at + 8 + descriptors + column] = codes[destination, column]
+    """In the order of `Attributes.columns`."""
+    for path in range(len(paths.bounds) - 1):
+        first, end = paths.bounds[path], paths.bounds[path + 1]
+        ends = edges[paths.edges[first]].from_node, edges[paths.edges[end - 1]].to_node
+        for row in range(first, end):
+            edge, column = edges[paths.edges[row]], at
+            for value in (
+                *command,
+                edge.rank,
+                edge.device_code,
+                edge.queue,
+                edge.transfer,
+                edge.device_queue,
+            ):
+                out[row, column], column = value, column + 1
+            for node in ends:
+                for code in node_codes[node]:
+                    out[row, column], column = code, column + 1

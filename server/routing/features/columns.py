@@ -1,8 +1,11 @@
 """Every feature column has a name, a meaning in plain words, and a block."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
+import numpy as np
+
+from fabroute.server.routing.compiled import Matrix, Records, record
 from fabroute.server.routing.network.reference import WINDOWS
 from fabroute.server.routing.records import MINUTE
 
@@ -31,6 +34,26 @@ class Column(NamedTuple):
     meaning: str
     block: Block
     categorical: bool = False
+
+
+class Section:
+    """Adjacent columns, which kernels write and read by name."""
+
+    def __init__(self, columns: Sequence[Column]) -> None:
+        self._first, self._width = columns[0].name, len(columns)
+        self._kind = record(**{column.name: np.float32 for column in columns})
+
+    def blank(self, rows: int) -> Matrix:
+        return np.zeros((rows, self._width), np.float32)
+
+    def named(self, rows: Matrix) -> Records:
+        """The same memory, as records."""
+        return rows.view(self._kind).ravel()
+
+    def of(self, features: Matrix, index: Mapping[str, int]) -> Records:
+        """A copy of these columns of whole feature rows."""
+        first = index[self._first]
+        return self.named(np.ascontiguousarray(features[:, first : first + self._width]))
 
 
 def category_codes(ranked: Sequence[str]) -> dict[str, float]:

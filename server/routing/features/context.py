@@ -38,7 +38,7 @@ _WIDTH = len(COLUMNS)
 
 
 def fill(out: Matrix, at: int, paths: Paths, graph: Graph, windows: Windows) -> None:
-    _fill(out, at, *paths, graph.edge_from, graph.edge_to, windows.network, windows.nodes, windows.edges)
+    _fill(out, at, paths, graph.edge_from, graph.edge_to, windows)
 
 
 @compiled_in_place
@@ -62,17 +62,9 @@ def _summarise(values: Floats, at: int, states: Floats, members: Ints, window: i
 
 
 @compiled
-def _fill(
-    out: Matrix,
-    at: int,
-    edges: Ints,
-    bounds: Ints,
-    edge_from: Ints,
-    edge_to: Ints,
-    network: Floats,
-    node_states: Floats,
-    edge_states: Floats,
-) -> None:
+def _fill(out: Matrix, at: int, paths: Paths, edge_from: Ints, edge_to: Ints, windows: Windows) -> None:
+    edges, bounds = paths
+    network, node_states, edge_states = windows.network, windows.nodes, windows.edges
     values = np.empty(_WIDTH)
     for path in range(len(bounds) - 1):
         path_edges = edges[bounds[path] : bounds[path + 1]]

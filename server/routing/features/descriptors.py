@@ -33,10 +33,10 @@ def ranked_values(values: Sequence[str | None]) -> list[str]:
     return by_frequency(Counter(value for value in values if value))
 
 
-def descriptor_codes(graph: Graph) -> Floats:
-    """A row for each node and a column for each of DESCRIPTORS."""
-    columns = []
-    for values in descriptor_values(graph).values():
-        codes = category_codes(ranked_values(values))
+def descriptor_codes(graph: Graph, trained: Graph | None = None) -> Floats:
+    """A row for each node and a column for each of DESCRIPTORS. A value keeps the code it had in training."""
+    columns, known = [], descriptor_values(trained or graph)
+    for name, values in descriptor_values(graph).items():
+        codes = category_codes(ranked_values(known[name]))
         columns.append([codes.get(value or "", np.nan) for value in values])
     return np.ascontiguousarray(np.array(columns).T)

@@ -15,9 +15,8 @@ from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.usual_times import UsualTimes
 from fabroute.server.routing.settings import MethodSettings
-from fabroute.server.routing.state.in_flight.ledger import owner_of
+from fabroute.server.routing.state.picture import Picture
 from fabroute.server.routing.state.plant_state import PlantState
-from fabroute.server.routing.state.situation import Situation, situation_at
 
 
 class Asker(Protocol):
@@ -34,11 +33,18 @@ class Asker(Protocol):
 class Encoder:
     """It fills every block. A model reads only the columns of the blocks that it was built with."""
 
-    def __init__(self, reference: Reference, projection: Projection, settings: MethodSettings) -> None:
-        self.reference = reference
+    def __init__(
+        self,
+        reference: Reference,
+        projection: Projection,
+        settings: MethodSettings,
+        trained: Reference | None = None,
+    ) -> None:
+        """`trained` is the reference that the model learned on, where `reference` has a newer layout."""
+        self.reference, self.trained = reference, trained or reference
         self.projection = projection
-        self._attributes = Attributes(reference, settings.timezone)
-        self._structural = Structural(reference, settings)
+        self._attributes = Attributes(reference, settings.timezone, trained)
+        self._structural = Structural(reference, settings, trained)
         self._neighbourhoods = Neighbourhoods(reference.graph, settings)
         parts = (
             self._attributes.columns,
@@ -67,25 +73,25 @@ class Encoder:
         paths: Paths,
         state: PlantState,
         usual: UsualTimes | None = None,
-        situation: Situation | None = None,
     ) -> Matrix:
         """A row for each edge of each path. Training passes statistics that leave the command out."""
-        reference, graph = self.reference, self.reference.graph
-        usual = usual or reference.usual
-        situation = situation or situation_at(reference, state, moment, owner_of(asker.command_id), usual)
+        return self.encode_in(state.picture(moment, usual).without(asker.command_id), asker, paths, state)
+
+    def encode_in(self, picture: Picture, asker: Asker, paths: Paths, state: PlantState) -> Matrix:
+        """`picture` is the state's, without the asker."""
+        graph, usual, moment = self.reference.graph, picture.usual, picture.moment
         windows = state.telemetry.windows(moment)
+        origin = graph.edge_from.item(paths.edges[0]) if len(paths.edges) else -1
         out = np.zeros((len(paths.edges), len(self.columns)), np.float32)
         attributes_at, structural_at, context_at, history_at, graph_at, load_at, nodes_at = self._starts
         self._attributes.fill(out, attributes_at, paths, usual, moment, asker.carrier_type, asker.priority)
         self._structural.fill(out, structural_at, paths)
         context.fill(out, context_at, paths, graph, windows)
-        recent_moves.fill(out, history_at, paths.edges, len(graph.edges), situation.recent_finishes, moment)
+        recent_moves.fill(out, history_at, paths.edges, len(graph.edges), picture.recent_finishes, moment)
         self._neighbourhoods.fill(out, graph_at, paths.edges, windows, self.projection, usual.edge_count)
-        load.fill_load(out, load_at, paths, situation, usual, windows, reference.priority_of(asker.priority))
-        junctions.fill_junctions(
-            out, nodes_at, paths.edges, self.column_index["lead_time"], *situation.routes_left,
-            graph.edge_from, graph.edge_to, situation.conditions.transfer, len(graph.nodes),
-        )  # fmt: skip
+        loads = load.load_rows(paths, picture, picture.traveller(asker.priority, origin), windows)
+        out[:, load_at:nodes_at] = loads
+        out[:, nodes_at:] = junctions.junction_rows(paths.edges, load.LOAD.named(loads), picture)
         return out
 
     def columns_of(self, settings: MethodSettings) -> list[int]:

@@ -8,8 +8,12 @@ import math
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled
-from fabroute.server.routing.features.columns import Column
+from fabroute.server.routing.compiled import Ints, Matrix, Records, compiled
+from fabroute.server.routing.features.columns import Column, Section
+from fabroute.server.routing.records import SECOND
+from fabroute.server.routing.state.in_flight.open_commands import is_queued
+from fabroute.server.routing.state.picture import Picture
+from fabroute.server.routing.state.scene import Scene
 
 COLUMNS = (
     Column("node_stops_before", "carriers that end at the next node just before this one is there", "load"),
@@ -17,45 +21,41 @@ COLUMNS = (
     Column("node_passes", "carriers that pass the next node about when this one is there", "load"),
     Column("node_leavers", "carriers that have yet to get away from the next node", "load"),
 )
+_JUNCTIONS = Section(COLUMNS)
+
+
+def junction_rows(edges: Ints, load: Records, picture: Picture) -> Matrix:
+    rows, traffic = _JUNCTIONS.blank(len(edges)), picture.traffic
+    _fill(_JUNCTIONS.named(rows), edges, load, traffic.commands, traffic.routes, picture.scene)
+    return rows
 
 
 @compiled
-def fill_junctions(
-    out: Matrix,
-    at: int,
-    edges: Ints,
-    lead_column: int,
-    others: Ints,
-    bounds: Ints,
-    since: Floats,
-    edge_from: Ints,
-    edge_to: Ints,
-    transfer: Floats,
-    nodes: int,
-) -> None:
-    """`others` and `bounds` give what each open command has left to drive, and `since` when it began that."""
-    newest, earlier = np.full(nodes, -1), np.empty(len(edges), np.int64)
-    for row in range(len(edges)):
-        newest[edge_to[edges[row]]], earlier[row] = row, newest[edge_to[edges[row]]]
-    for job in range(len(since)):
-        clock = since[job]
-        for place in range(bounds[job], bounds[job + 1]):
-            edge = others[place]
-            if edge < 0 or clock == np.inf:
+def _fill(rows: Records, edges: Ints, load: Records, commands: Records, routes: Ints, scene: Scene) -> None:
+    transfer, about = scene.transfer, scene.edges
+    # A linked list of the rows whose edge leads to each node.
+    newest, earlier = np.full(scene.nodes, -1), np.empty(len(edges), np.int64)
+    for row, edge in enumerate(edges):
+        newest[about[edge].to_node], earlier[row] = row, newest[about[edge].to_node]
+    for command in commands:
+        clock = (command.since - scene.moment) / SECOND
+        for place in range(command.first, command.end if is_queued(command) else 0):
+            edge = routes[place]
+            if edge < 0:
                 break
             clock = max(clock + transfer[edge], 0.0)
-            row = newest[edge_from[edge]] if place == bounds[job] else -1
+            row = newest[about[edge].from_node] if place == command.first else -1
             while row >= 0:
-                out[row, at + 3] += math.exp(-max(out[row, lead_column] - clock, 0.0) / transfer[edge])
+                rows[row].node_leavers += math.exp(-max(load[row].lead_time - clock, 0.0) / transfer[edge])
                 row = earlier[row]
-            row = newest[edge_to[edge]]
+            row = newest[about[edge].to_node]
             while row >= 0:
                 # In units of the edge's own time, which is about as well as arrivals can be foreseen.
                 own = transfer[edges[row]]
-                later = (clock - out[row, lead_column] - own) / own
-                if place + 1 < bounds[job + 1]:
-                    out[row, at + 2] += math.exp(-(later**2))
+                later = (clock - load[row].lead_time - own) / own
+                if place + 1 < command.end:
+                    rows[row].node_passes += math.exp(-(later**2))
                 else:
-                    out[row, at] += math.exp(-((later + 1) ** 2))
-                    out[row, at + 1] += math.exp(-(later**2))
+                    rows[row].node_stops_before += math.exp(-((later + 1) ** 2))
+                    rows[row].node_stops += math.exp(-(later**2))
                 row = earlier[row]

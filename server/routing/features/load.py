@@ -2,27 +2,21 @@
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled_in_place
-from fabroute.server.routing.features.columns import QUANTITY_WORDS, WINDOW_MINUTES, Column
+from fabroute.server.routing.compiled import Floats, Matrix, Record, Records, compiled_in_place
+from fabroute.server.routing.features.columns import QUANTITY_WORDS, WINDOW_MINUTES, Column, Section
 from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.network.reference import WINDOWS
-from fabroute.server.routing.network.usual_times import UsualTimes
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.state.closures import FOR_EVER
-from fabroute.server.routing.state.device_health import wait_for_repair
-from fabroute.server.routing.state.in_flight.census import FINISHED, QUEUE_SUM, TIMED, TRANSFER_SUM, USUAL_SUM
-from fabroute.server.routing.state.in_flight.forecast import (
-    ARRIVAL_DOUBT,
-    ARRIVES,
-    RANK,
-    WORK,
-    Conditions,
-    queue_at,
-    waits_on_arrival,
-)
-from fabroute.server.routing.state.situation import Situation
+from fabroute.server.routing.state.forecast import Outlook, Traveller, arrival_at, outage_at, queue_at
+from fabroute.server.routing.state.health.outages import wait_for_repair
+from fabroute.server.routing.state.in_flight.open_commands import is_queued
+from fabroute.server.routing.state.in_flight.recent_work import RecentWork
+from fabroute.server.routing.state.picture import Picture
 from fabroute.server.routing.state.telemetry import QUANTITIES, Windows
+from fabroute.server.routing.state.tuning import DOUBT
 
+# What "just before" and "soon after" mean. It is part of those features, so stored models fix it.
 _NEAR_SECONDS = 120.0
 _ON_ARRIVAL = {
     "lead_time": "how long the carrier needs to reach the device",
@@ -54,6 +48,7 @@ _BESIDE_THE_TREES = {
     "closure_wait": "a closure to wait out",
     "expected_transfer": "the edge's transfer time, with its newest moves",
     "held_up_per_server": "carriers that this one may hold up at the device",
+    "held_up_share": "the share of the device's carriers that this one has no right to precede",
 }
 COLUMNS = (
     *(Column(name, meaning, "load") for name, meaning in _ON_ARRIVAL.items()),
@@ -68,107 +63,85 @@ COLUMNS = (
     ),
     *(Column(name, meaning, "terms") for name, meaning in _BESIDE_THE_TREES.items()),
 )
-_DEVICE_AT, _TERMS_AT = list(_ON_ARRIVAL).index("commands_at_device"), len(COLUMNS) - len(_BESIDE_THE_TREES)
+LOAD = Section(COLUMNS)
+_RECENT_AT = len(_ON_ARRIVAL)
 
 
-def fill_load(
-    out: Matrix, at: int, paths: Paths, now: Situation, usual: UsualTimes, windows: Windows, priority: int
-) -> None:
-    plant, (visits, bounds, ends) = now.conditions, now.forecast
-    _fill_arrival(out, at, *paths, plant, visits, bounds, ends, now.due, priority)
-    _fill_device(
-        out, at + _DEVICE_AT, paths.edges, plant.edge_device, plant.servers, usual.device_busy,
-        now.present, now.due, now.passed_over, now.oldest, now.recent_sums, now.latest_finishes,
-        windows.devices, plant.moment, now.open_commands,
-    )  # fmt: skip
+def load_rows(paths: Paths, picture: Picture, traveller: Traveller, windows: Windows) -> Matrix:
+    rows = LOAD.blank(len(paths.edges))
+    commands, _, outlook = picture.traffic
+    _fill_arrival(LOAD.named(rows), paths, outlook, traveller, commands)
+    _fill_recent(LOAD.named(rows), rows, paths, outlook, picture.work, windows.devices)
+    return rows
 
 
 @compiled_in_place
 def _fill_arrival(
-    out: Matrix,
-    at: int,
-    edges: Ints,
-    bounds: Ints,
-    plant: Conditions,
-    visits: Floats,
-    visit_bounds: Ints,
-    visit_ends: Ints,
-    due: Ints,
-    priority: int,
+    rows: Records, paths: Paths, outlook: Outlook, traveller: Traveller, commands: Records
 ) -> None:
-    for path in range(len(bounds) - 1):
+    scene, under_way = outlook.scene, 0
+    for command in commands:
+        under_way += is_queued(command)
+    for path in range(len(paths.bounds) - 1):
         lead = 0.0
-        for row in range(bounds[path], bounds[path + 1]):
-            device, transfer = plant.edge_device[edges[row]], plant.transfer[edges[row]]
-            first, end, lanes = visit_bounds[device], visit_ends[device], plant.servers[device]
-            closure, wait = waits_on_arrival(plant, visits, first, end, edges[row], lead, priority)
-            rank, doubt = float(priority * plant.by_priority[device]), ARRIVAL_DOUBT * lead
+        for number in range(paths.bounds[path], paths.bounds[path + 1]):
+            row, edge = rows[number], paths.edges[number]
+            device, transfer = scene.devices[scene.edges[edge].device], scene.transfer[edge]
+            line, rank = outlook.lines[scene.edges[edge].device], traveller.priority * device.by_priority
+            arrival, doubt = arrival_at(outlook, traveller, edge, lead), DOUBT * lead
             # A route that is closed for good is refused, so what lies beyond only has to be a number.
-            lead += closure if closure < FOR_EVER / 2 else 0.0
-            before = just_before = soon_after = 0.0
-            outranked = 0
-            for visit in range(first, end):
-                arrives, work = visits[visit, ARRIVES], visits[visit, WORK] / lanes
-                if visits[visit, RANK] < rank:
-                    outranked += 1
-                elif arrives <= lead:
-                    before += work
-                    just_before += work if arrives >= lead - _NEAR_SECONDS else 0.0
-                elif arrives <= lead + _NEAR_SECONDS:
-                    soon_after += work
-            out[row, at] = lead
-            out[row, at + 1] = wait
-            out[row, at + 2] = wait / transfer
-            out[row, at + 3] = queue_at(visits, first, end, lead - doubt, rank)
-            out[row, at + 4] = queue_at(visits, first, end, lead + doubt, rank)
-            out[row, at + 5] = wait_for_repair(plant.out_chance[device], plant.out_seconds[device], lead)
-            out[row, at + 6] = before
-            out[row, at + 7] = just_before
-            out[row, at + 8] = soon_after
-            out[row, at + _TERMS_AT] = closure
-            out[row, at + _TERMS_AT + 1] = transfer
-            out[row, at + _TERMS_AT + 2] = (due[device] - outranked) / lanes
-            lead += wait + plant.delay[device] + transfer
+            lead += arrival.closure if arrival.closure < FOR_EVER / 2 else 0.0
+            joined = arrival.joined if arrival.joined < 0 else lead
+            row.lead_time, row.closure_wait, row.expected_transfer = lead, arrival.closure, transfer
+            row.forecast_wait, row.forecast_wait_ratio = arrival.queue, arrival.queue / transfer
+            row.forecast_wait_if_early = queue_at(outlook.visits, line, joined - doubt, rank)
+            row.forecast_wait_if_late = queue_at(outlook.visits, line, joined + doubt, rank)
+            row.stoppage_wait = wait_for_repair(outage_at(outlook, edge), lead)
+            row.held_up_per_server, row.held_up_share = arrival.held_up / device.servers, arrival.share
+            _fill_work(row, outlook.visits, line, joined, rank, device.servers)
+            # To a carrier that keeps its place, the line looks as if it ended there.
+            row.commands_at_device = line.present - arrival.behind
+            row.commands_bound, row.commands_overtaken = line.due - line.present, line.overtaken
+            row.commands_per_server = (line.due - arrival.behind) / device.servers
+            row.oldest_wait = line.oldest if line.present > arrival.behind else 0.0
+            row.servers, row.usual_utilisation, row.open_commands = (
+                device.servers,
+                device.utilisation,
+                under_way,
+            )
+            lead += arrival.queue + device.delay + transfer
 
 
 @compiled_in_place
-def _fill_device(
-    out: Matrix,
-    at: int,
-    edges: Ints,
-    edge_device: Ints,
-    servers: Ints,
-    busy: Floats,
-    present: Ints,
-    due: Ints,
-    passed_over: Ints,
-    oldest: Floats,
-    sums: Ints,
-    latest: Ints,
-    last_minute: Floats,
-    moment: int,
-    open_commands: int,
+def _fill_work(row: Record, visits: Records, line: Record, joined: float, rank: int, servers: int) -> None:
+    before = just_before = soon_after = 0.0
+    for number in range(line.first, line.end):
+        visit = visits[number]
+        if visit.rank >= rank and visit.arrives <= joined:
+            before += visit.work
+            just_before += visit.work if visit.arrives >= joined - _NEAR_SECONDS else 0.0
+        elif visit.rank >= rank and 0 < visit.arrives <= joined + _NEAR_SECONDS:
+            soon_after += visit.work
+    row.work_before, row.work_just_before = before / servers, just_before / servers
+    row.work_soon_after = soon_after / servers
+
+
+@compiled_in_place
+def _fill_recent(
+    rows: Records, cells: Matrix, paths: Paths, outlook: Outlook, work: RecentWork, last_minute: Floats
 ) -> None:
-    for row in range(len(edges)):
-        device = edge_device[edges[row]]
-        commands = due[device]
-        out[row, at] = present[device]
-        out[row, at + 1] = commands - present[device]
-        out[row, at + 2] = commands / servers[device]
-        out[row, at + 3] = passed_over[device]
-        out[row, at + 4] = oldest[device]
-        out[row, at + 5] = min(moment - latest[device, 0], WINDOWS[-1]) / SECOND
-        out[row, at + 6] = servers[device]
-        out[row, at + 7] = busy[device] / servers[device]
-        out[row, at + 8] = open_commands
-        column = at + 9
+    """`cells` is the same memory as `rows`, for the columns that repeat for each window or quantity."""
+    scene = outlook.scene
+    for number, edge in enumerate(paths.edges):
+        device, column = scene.edges[edge].device, _RECENT_AT
+        rows[number].idle_time = min(scene.moment - work.latest[device, 0], WINDOWS[-1]) / SECOND
         for window in range(len(WINDOWS)):
-            timed, finished = sums[device, window, TIMED], sums[device, window, FINISHED]
-            transfer, usual = sums[device, window, TRANSFER_SUM], sums[device, window, USUAL_SUM]
-            out[row, column] = sums[device, window, QUEUE_SUM] / timed / SECOND if timed else np.nan
-            out[row, column + 1] = transfer / finished / SECOND if finished else np.nan
-            out[row, column + 2] = transfer / usual if usual else np.nan
-            out[row, column + 3] = transfer / WINDOWS[window] / servers[device]
-            column += 4
-        for quantity in range(last_minute.shape[1]):
-            out[row, column + quantity] = last_minute[device, quantity]
+            sums = work.sums[device, window]
+            queue = sums.queue / sums.timed / SECOND if sums.timed else np.nan
+            transfer = sums.transfer / sums.finished / SECOND if sums.finished else np.nan
+            slowdown = sums.transfer / sums.usual_transfer if sums.usual_transfer else np.nan
+            utilisation = sums.transfer / WINDOWS[window] / scene.devices[device].servers
+            for value in (queue, transfer, slowdown, utilisation):
+                cells[number, column], column = value, column + 1
+        for quantity in range(len(QUANTITIES)):
+            cells[number, column + quantity] = last_minute[device, quantity]

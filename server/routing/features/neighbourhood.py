@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled, compiled_in_place
+from fabroute.server.routing.compiled import Flags, Floats, Ints, Matrix, compiled, compiled_in_place
 from fabroute.server.routing.features.columns import Column
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.paths import Paths
@@ -58,7 +58,7 @@ class Neighbourhoods:
         self, out: Matrix, at: int, edges: Ints, windows: Windows, projection: Projection, counts: Floats
     ) -> None:
         states = windows.nodes.reshape(-1, _STATE)
-        _fill(out, at, edges, *self._members, states, *projection, counts, self._min_traversals)
+        _fill(out, at, edges, self._members, states, projection, counts >= self._min_traversals)
 
 
 @compiled_in_place
@@ -87,22 +87,14 @@ def _pool(pooled: Floats, states: Floats, members: Ints) -> float:
 
 @compiled
 def _fill(
-    out: Matrix,
-    at: int,
-    edges: Ints,
-    members: Ints,
-    member_bounds: Ints,
-    states: Floats,
-    mean: Floats,
-    deviation: Floats,
-    weights: Floats,
-    counts: Floats,
-    min_traversals: int,
+    out: Matrix, at: int, edges: Ints, around: Paths, states: Floats, projection: Projection, supported: Flags
 ) -> None:
+    members, member_bounds = around
+    mean, deviation, weights = projection
     size = weights.shape[1]
     pooled, embedding = np.empty(POOLED), np.empty(size)
     # Candidates share most of their edges, and the block depends on the edge alone.
-    done_in = np.zeros(len(counts), np.int32)
+    done_in = np.zeros(len(supported), np.int32)
     for row in range(len(edges)):
         edge = edges[row]
         if done_in[edge]:
@@ -110,7 +102,7 @@ def _fill(
                 out[row, column] = out[done_in[edge] - 1, column]
             continue
         done_in[edge] = row + 1
-        out[row, at + size] = 1.0 if counts[edge] >= min_traversals else 0.0
+        out[row, at + size] = supported[edge]
         out[row, at + size + 1] = _pool(
             pooled, states, members[member_bounds[edge] : member_bounds[edge + 1]]
         )

@@ -2,17 +2,11 @@
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Ints, Matrix, compiled
+from fabroute.server.routing.compiled import Ints, Matrix, Records, compiled, record
 from fabroute.server.routing.features.columns import WINDOW_MINUTES, Column
 from fabroute.server.routing.network.reference import WINDOWS
 from fabroute.server.routing.records import SECOND
-from fabroute.server.routing.state.in_flight.rows import (
-    COUNTS_FROM,
-    FINISH_EDGE,
-    FINISHED_AT,
-    QUEUE,
-    TRANSFER,
-)
+from fabroute.server.routing.state.in_flight.rows import FINISH, named
 
 COLUMNS = tuple(
     Column(f"edge_{time}_{minutes}m_{name}", f"{words} on this edge in the last {minutes} minutes", "context")
@@ -24,29 +18,35 @@ COLUMNS = tuple(
         ("max", f"the longest {noun}"),
     )
 )
+# Whole microseconds add up exactly, whatever order the rows were loaded in.
+_TIMES = record(count=int, total=int, longest=int)
+
+
+def fill(out: Matrix, at: int, edges: Ints, edge_total: int, finishes: Ints, moment: int) -> None:
+    _fill(out, at, edges, edge_total, named(finishes, FINISH), moment)
 
 
 @compiled
-def fill(out: Matrix, at: int, edges: Ints, edge_total: int, finishes: Ints, moment: int) -> None:
+def _fill(out: Matrix, at: int, edges: Ints, edge_total: int, finishes: Records, moment: int) -> None:
     slots = np.zeros(edge_total, np.int32)
-    for row in range(len(edges)):
-        slots[edges[row]] = row + 1
-    # Whole microseconds add up exactly, whatever order the rows were loaded in.
-    sums = np.zeros((len(edges) + 1, 2 * len(WINDOWS), 3), np.int64)
-    for finish in range(len(finishes)):
-        age, edge = moment - finishes[finish, FINISHED_AT], finishes[finish, FINISH_EDGE]
-        if finishes[finish, COUNTS_FROM] > moment or age > WINDOWS[-1] or edge < 0 or slots[edge] == 0:
+    for row, edge in enumerate(edges):
+        slots[edge] = row + 1
+    # By slot and window: the waits, then the transfers.
+    sums = np.zeros((len(edges) + 1, len(WINDOWS), 2), _TIMES)
+    for finish in finishes:
+        if finish.counts_from > moment or finish.edge < 0 or slots[finish.edge] == 0:
             continue
-        for series in range(2 * len(WINDOWS)):
-            time = finishes[finish, TRANSFER if series % 2 else QUEUE]
-            if age <= WINDOWS[series // 2] and time >= 0:
-                sums[slots[edge], series, 0] += 1
-                sums[slots[edge], series, 1] += time
-                sums[slots[edge], series, 2] = max(sums[slots[edge], series, 2], time)
-    for row in range(len(edges)):
-        slot = slots[edges[row]]
-        for series in range(2 * len(WINDOWS)):
-            count = sums[slot, series, 0]
-            out[row, at + 3 * series] = count
-            out[row, at + 3 * series + 1] = sums[slot, series, 1] / count / SECOND if count else np.nan
-            out[row, at + 3 * series + 2] = sums[slot, series, 2] / SECOND if count else np.nan
+        for window in range(len(WINDOWS)):
+            for kind, time in enumerate((finish.queue, finish.transfer)):
+                if moment - finish.finished_at <= WINDOWS[window] and time >= 0:
+                    times = sums[slots[finish.edge], window, kind]
+                    times.count, times.total = times.count + 1, times.total + time
+                    times.longest = max(times.longest, time)
+    for row, edge in enumerate(edges):
+        column = at
+        for window in range(len(WINDOWS)):
+            for kind in range(2):
+                times = sums[slots[edge], window, kind]
+                mean = times.total / times.count / SECOND if times.count else np.nan
+                for value in (float(times.count), mean, times.longest / SECOND if times.count else np.nan):
+                    out[row, column], column = value, column + 1

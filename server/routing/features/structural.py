@@ -1,6 +1,6 @@
 """The structural block: the shape of the path, and the kinds of place on it."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from fabroute.server.routing.features.descriptors import (
     descriptor_values,
     ranked_values,
 )
+from fabroute.server.routing.network.layout import learned_edges
 from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.settings import MethodSettings
@@ -26,17 +27,28 @@ _SHAPE = (
 _SHAPE_WIDTH = len(_SHAPE)
 
 
+class _Tables(NamedTuple):
+    edge_from: Ints
+    edge_to: Ints
+    edge_values: Floats
+    node_tallies: Ints
+    edge_tallies: Ints
+
+
 class Structural:
-    def __init__(self, reference: Reference, settings: MethodSettings) -> None:
-        graph = reference.graph
+    def __init__(
+        self, reference: Reference, settings: MethodSettings, trained: Reference | None = None
+    ) -> None:
+        trained = trained or reference
+        graph, known = reference.graph, trained.graph
         columns = [*_SHAPE]
         for end, words in (("from", "start"), ("to", "end")):
             columns += [
                 Column(f"{end}_{name}", f"the {kind} at the edge's {words}", "structural", categorical=True)
                 for name, kind in DESCRIPTORS.items()
             ]
-        values = descriptor_values(graph)
-        codes = descriptor_codes(graph)
+        values, known_values = descriptor_values(graph), descriptor_values(known)
+        codes = descriptor_codes(graph, known)
         shared = []
         for name, places in (
             ("location", values["location"]),
@@ -50,22 +62,23 @@ class Structural:
         # Each node and edge names the columns that it adds to for the whole path; -1 is none.
         node_tallies = np.full((len(graph.nodes), 2), -1, np.int64)
         for slot, name in enumerate(("type", "sub_type")):
-            for rank, value in enumerate(ranked_values(values[name])[:_COUNTED_TYPES]):
+            for rank, value in enumerate(ranked_values(known_values[name])[:_COUNTED_TYPES]):
                 node_tallies[[own == value for own in values[name]], slot] = len(columns)
                 columns.append(Column(f"path_{name}_{rank}", f"{value} nodes on the route", "structural"))
         edge_tallies = np.full((len(graph.edges), 2), -1, np.int64)
         tables = {
-            "frequent": list(range(len(graph.edges)))[: settings.frequent_edges],
-            "congested": reference.edges_by_queueing[: settings.congested_edges].tolist(),
+            "frequent": list(range(len(known.edges)))[: settings.frequent_edges],
+            "congested": trained.edges_by_queueing[: settings.congested_edges].tolist(),
         }
+        learned = learned_edges(known, graph)
         for slot, (name, table) in enumerate(tables.items()):
             for rank, edge in enumerate(table):
-                edge_tallies[edge, slot] = len(columns)
-                meaning = "whether the route uses the {} edge {}>{}".format(name, *graph.edges[edge])
+                edge_tallies[learned == edge, slot] = len(columns)
+                meaning = "whether the route uses the {} edge {}>{}".format(name, *known.edges[edge])
                 columns.append(Column(f"uses_{name}_edge_{rank}", meaning, "structural"))
 
         self.columns = tuple(columns)
-        self._tables: tuple[Any, ...] = (
+        self._tables = _Tables(
             graph.edge_from,
             graph.edge_to,
             np.ascontiguousarray(edge_values),
@@ -74,21 +87,13 @@ class Structural:
         )
 
     def fill(self, out: Matrix, at: int, paths: Paths) -> None:
-        _fill(out, at, *paths, *self._tables)
+        _fill(out, at, paths, self._tables)
 
 
 @compiled
-def _fill(
-    out: Matrix,
-    at: int,
-    edges: Ints,
-    bounds: Ints,
-    edge_from: Ints,
-    edge_to: Ints,
-    edge_values: Floats,
-    node_tallies: Ints,
-    edge_tallies: Ints,
-) -> None:
+def _fill(out: Matrix, at: int, paths: Paths, tables: _Tables) -> None:
+    edges, bounds = paths
+    edge_from, edge_to, edge_values, node_tallies, edge_tallies = tables
     node_seen_on = np.zeros(len(node_tallies), np.int32)
     edge_seen_on = np.zeros(len(edge_tallies), np.int32)
     for path in range(len(bounds) - 1):
@@ -107,9 +112,7 @@ def _fill(
                     for row in range(first, end):
                         out[row, at + column] += 1
         for row in range(first, end):
-            out[row, at] = node_count
-            out[row, at + 1] = edge_count
-            out[row, at + 2] = row - first
-            out[row, at + 3] = end - row - 1
+            for column, value in enumerate((node_count, edge_count, row - first, end - row - 1)):
+                out[row, at + column] = value
             for column in range(edge_values.shape[1]):
                 out[row, at + _SHAPE_WIDTH + column] = edge_values[edges[row], column]

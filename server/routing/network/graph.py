@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,16 @@ from fabroute.server.routing.compiled import Flags, Floats, Ints
 from fabroute.server.routing.records import Node
 
 _Key = TypeVar("_Key", str, tuple[str, str, str])
+
+
+class Suspect(NamedTuple):
+    """A device that an alarm at some place may be about."""
+
+    device: int
+    # Its logged moves at that place.
+    moves: int
+    # It takes carriers away from the place. Otherwise it only brings them.
+    leaves: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +47,13 @@ class Graph:
     nominal_seconds: Floats = field(default_factory=lambda: np.zeros(0))
     carrier_types: list[list[str] | None] = field(default_factory=list)
     device_kinds: list[str | None] = field(default_factory=list)
+    # For each edge: whether the log names its device. Otherwise any name comes from the route master.
+    named_in_log: Flags = field(default_factory=lambda: np.zeros(0, bool))
+    # Other spellings of devices' names.
+    device_aliases: dict[str, str] = field(default_factory=dict)
+    # The rows of the node and device tables that no edge names.
+    unlinked_nodes: list[Node] = field(default_factory=list)
+    unlinked_devices: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if not len(self.declared):
@@ -47,6 +64,10 @@ class Graph:
                 nominal_seconds=np.full(size, np.nan),
                 carrier_types=[None] * size,
                 device_kinds=[None] * len(self.devices),
+            )
+        if not len(self.named_in_log):
+            vars(self).update(
+                named_in_log=np.array(list(map(bool, self.device_names))) & (self.edge_count > 0)
             )
 
     @cached_property
@@ -81,6 +102,11 @@ class Graph:
         return following
 
     @cached_property
+    def first_car(self) -> Ints:
+        """The busiest edge between the same nodes, which stands for the pair."""
+        return np.array([self.edge_index[pair] for pair in self.edges], np.int64)
+
+    @cached_property
     def device_names(self) -> list[str]:
         """Each edge's device as the site names it, or empty."""
         names = (self.devices[device] for device in self.edge_device.tolist())
@@ -90,12 +116,46 @@ class Graph:
         """That device's edge between the nodes, or else their busiest, or else -1."""
         cars = self.cars.get((from_node, to_node))
         if cars and len(cars) > 1:
+            device = self.device_aliases.get(device or "", device)
             return next((edge for edge in cars if self.device_names[edge] == device), cars[0])
         return cars[0] if cars else -1
 
     @cached_property
     def device_index(self) -> dict[str, int]:
         return {device: index for index, device in enumerate(self.devices)}
+
+    def device_named(self, name: str) -> int:
+        """In any of its spellings, or -1."""
+        return self.device_index.get(self.device_aliases.get(name, name), -1)
+
+    @cached_property
+    def equipment(self) -> dict[str, list[str]]:
+        """The nodes that each equipment id stands for. An id that is a node itself stands for no other."""
+        ports: dict[str, list[str]] = {}
+        for node in self.nodes:
+            if node.equipment_id and node.equipment_id not in self.node_index:
+                ports.setdefault(node.equipment_id, []).append(node.node_id)
+        return ports
+
+    def nodes_named(self, name: str) -> list[str]:
+        """The node, or an equipment's ports, or none."""
+        return [name] if name in self.node_index else self.equipment.get(name, [])
+
+    def suspects(self, name: str, to_node: str | None = None) -> list[Suspect]:
+        """For an alarm on an edge, under a device's name, or at a node or an equipment."""
+        leaving, entering = np.zeros((2, len(self.edges)), bool)
+        if cars := self.cars.get((name, to_node or "")):
+            leaving[cars] = True
+        elif (device := self.device_named(name)) >= 0:
+            leaving = self.edge_device == device
+        else:
+            nodes = [self.node_index[node] for node in self.nodes_named(name)]
+            entering = np.isin(self.edge_to, nodes)
+            leaving = np.isin(self.edge_from, nodes)
+            leaving = leaving if leaving.any() else entering
+        moves = np.bincount(self.edge_device, self.edge_count * leaving)
+        takers, bringers = (set(self.edge_device[edges].tolist()) for edges in (leaving, entering))
+        return [Suspect(device, int(moves[device]), device in takers) for device in sorted(takers | bringers)]
 
     @cached_property
     def node_device(self) -> Ints:

@@ -4,20 +4,52 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from fabroute.server.routing.compiled import Ints
 from fabroute.server.routing.network.graph import Graph, by_frequency
+from fabroute.server.routing.network.spelling import device_aliases
 from fabroute.server.routing.network.trips import Trip
-from fabroute.server.routing.records import DeclaredEdge, Device, Node
+from fabroute.server.routing.network.tuning import FEW, RARE_SHARE
+from fabroute.server.routing.records import DeclaredEdge, Device, Layout, Node
 
-# An undeclared second device between two ports needs this many of their moves, and this share. Else one
-# mistyped name would be an idle car, which every jam would be routed onto.
-_LEAST_CAR_MOVES, _LEAST_CAR_SHARE = 3, 0.02
+_LONGEST_NOMINAL_SECONDS = 1e7
 
 _Pair = tuple[str, str]
 # From, to, and the device's name, which is empty where none is named.
 _Key = tuple[str, str, str]
+
+
+class Logged(NamedTuple):
+    """What the log shows of the graph."""
+
+    # For each pair of nodes: its moves, by the device that they name.
+    moves: Mapping[_Pair, Counter[str]]
+    turns: set[tuple[_Pair, _Pair]]
+    # Spellings of devices that `moves` no longer tells apart.
+    aliases: Mapping[str, str]
+
+    @classmethod
+    def in_trips(cls, trips: Sequence[Trip]) -> Self:
+        moves: defaultdict[_Pair, Counter[str]] = defaultdict(Counter)
+        turns: set[tuple[_Pair, _Pair]] = set()
+        for trip in trips:
+            taken = [move.edge for move in trip.moves]
+            turns.update((first, second) for first, second in pairwise(taken) if first[1] == second[0])
+            for pair, move in zip(taken, trip.moves, strict=True):
+                moves[pair][move.row.device or ""] += 1
+        return cls(moves, turns, {})
+
+    @classmethod
+    def in_graph(cls, graph: Graph) -> Self:
+        moves: defaultdict[_Pair, Counter[str]] = defaultdict(Counter)
+        for edge in np.flatnonzero(graph.edge_count).tolist():
+            start, end, device = _logged_key(graph, edge)
+            moves[start, end][device] += graph.edge_count.item(edge)
+        turns = {(graph.edges[first], graph.edges[second]) for first, second in graph.turns.tolist()}
+        return cls(moves, turns, graph.device_aliases)
 
 
 def build_graph(
@@ -26,13 +58,31 @@ def build_graph(
     declared: Iterable[DeclaredEdge] = (),
     devices: Iterable[Device] = (),
 ) -> Graph:
-    logged: defaultdict[_Pair, Counter[str]] = defaultdict(Counter)
-    turns: set[tuple[_Pair, _Pair]] = set()
-    for trip in trips:
-        taken = [move.edge for move in trip.moves]
-        turns.update((first, second) for first, second in pairwise(taken) if first[1] == second[0])
-        for pair, move in zip(taken, trip.moves, strict=True):
-            logged[pair][move.row.device or ""] += 1
+    return graph_of(Logged.in_trips(trips), Layout(list(described), list(declared), list(devices)))
+
+
+def learned_edges(trained: Graph, graph: Graph) -> Ints:
+    """For each edge of `graph`: its number in `trained`, or -1 where the log does not show it."""
+    numbers = {_logged_key(trained, edge): edge for edge in np.flatnonzero(trained.edge_count).tolist()}
+    found = np.full(len(graph.edges), -1)
+    for edge in np.flatnonzero(graph.edge_count).tolist():
+        found[edge] = numbers.get(_logged_key(graph, edge), trained.edge_index[graph.edges[edge]])
+    return found
+
+
+def _logged_key(graph: Graph, edge: int) -> _Key:
+    return (*graph.edges[edge], graph.device_names[edge] if graph.named_in_log[edge] else "")
+
+
+def graph_of(log: Logged, layout: Layout) -> Graph:
+    """Edges that were never driven come after all others, so declaring one renumbers no driven edge."""
+    aliases = _aliases(log, layout.edges)
+    logged, turns = {pair: _respelled(moves, aliases) for pair, moves in log.moves.items()}, log.turns
+    # Where both spellings are declared, the row in the usual one comes last, and wins.
+    declared = [
+        row._replace(device=aliases.get(row.device or "", row.device))
+        for row in sorted(layout.edges, key=lambda row: row.device not in aliases)
+    ]
     counts, rows = _edges(logged, declared)
     edges = by_frequency(counts)
     edge_devices = [device or f"{start}>{end}" for start, end, device in edges]
@@ -43,11 +93,11 @@ def build_graph(
         node_counts.update(dict.fromkeys(edge[:2], counts[edge]))
         device_counts[device] += counts[edge]
         cars[edge[:2]].append(number)
-    descriptions = {node.node_id: node for node in described}
+    descriptions = {node.node_id: node for node in layout.nodes}
     nodes = [descriptions.get(name) or Node(name) for name in by_frequency(node_counts)]
     node_index = {node.node_id: index for index, node in enumerate(nodes)}
     device_index = {device: index for index, device in enumerate(by_frequency(device_counts))}
-    kinds = {device.device_id: device.kind for device in devices}
+    kinds = {aliases.get(row.device_id, row.device_id): row.kind for row in layout.devices}
     edge_rows = [rows.get(edge) for edge in edges]
     return Graph(
         nodes=nodes,
@@ -67,7 +117,30 @@ def build_graph(
             sorted(row.carrier_types) if row and row.carrier_types is not None else None for row in edge_rows
         ],
         device_kinds=[kinds.get(device) for device in device_index],
+        named_in_log=np.array(
+            [bool(edge[2]) and edge[2] in logged.get(edge[:2], ()) for edge in edges], bool
+        ),
+        device_aliases=aliases,
+        unlinked_nodes=[descriptions[name] for name in sorted(descriptions.keys() - node_index.keys())],
+        unlinked_devices=sorted(kinds.keys() - device_index.keys()),
     )
+
+
+def _aliases(log: Logged, declared: Iterable[DeclaredEdge]) -> dict[str, str]:
+    names = defaultdict(set, {pair: set(moves) for pair, moves in log.moves.items()})
+    for row in declared:
+        names[row.from_node, row.to_node].add(row.device or "")
+    totals: Counter[str] = Counter()
+    for moves in log.moves.values():
+        totals.update(moves)
+    return {**log.aliases, **device_aliases((cars for cars in names.values() if len(cars) > 1), totals)}
+
+
+def _respelled(moves: Counter[str], aliases: Mapping[str, str]) -> Counter[str]:
+    merged: Counter[str] = Counter()
+    for device, count in moves.items():
+        merged[aliases.get(device, device)] += count
+    return merged
 
 
 def _edges(
@@ -100,7 +173,8 @@ def _cars(moves: Counter[str], declared: Mapping[str, DeclaredEdge]) -> dict[str
     if not named:
         # A move was made, so by a car that is switched on if there is one.
         return {min(declared, key=lambda name: (not declared[name].enabled, name), default=""): moves.total()}
-    least = max(_LEAST_CAR_MOVES, _LEAST_CAR_SHARE * moves.total())
+    # One mistyped name must not make an idle car, which every jam would be routed onto.
+    least = max(FEW, RARE_SHARE * moves.total())
     others = {device: moves[device] for device in named[1:] if device in declared or moves[device] >= least}
     return {named[0]: moves.total() - sum(others.values()), **others}
 
@@ -124,4 +198,4 @@ def _relays(nodes: Sequence[Node], moves: Counter[str], mid_path: set[str]) -> l
 
 
 def _nominal(row: DeclaredEdge | None) -> float:
-    return row.seconds if row and row.seconds and 0 < row.seconds < 1e7 else math.nan
+    return row.seconds if row and row.seconds and 0 < row.seconds < _LONGEST_NOMINAL_SECONDS else math.nan

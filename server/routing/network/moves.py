@@ -9,15 +9,8 @@ from fabroute.server.routing.compiled import Flags, Floats, Ints
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.groups import group_quantiles
 from fabroute.server.routing.network.trips import Trip
+from fabroute.server.routing.network.tuning import FAR_OUT, FAR_WAIT, HIGH, HIGH_WAIT, SHUTDOWN
 from fabroute.server.routing.records import HOUR, SECOND
-
-# A value is far out beyond this multiple of its kind's 90th percentile. Even an exponential time, the most
-# erratic that a device shows, gets there once in a thousand.
-FAR_OUT = 3.0
-# Most moves wait for nothing, so the fence for waits stands further off, on a higher percentile.
-_FAR_WAIT = 5.0
-# A plant that finishes no move for this long is shut down.
-SHUTDOWN = 6 * HOUR
 
 
 class Moves(NamedTuple):
@@ -80,9 +73,9 @@ def silences(moves: Moves, graph: Graph) -> tuple[Floats, Floats]:
 
 def transfer_fences(moves: Moves, graph: Graph) -> Floats:
     """For each edge: the time beyond which a transfer is a mishap or a wrong date."""
-    by_edge = group_quantiles(moves.edge, moves.transfer, len(graph.edges), 0.9, 0.0, lower=True)
+    by_edge = group_quantiles(moves.edge, moves.transfer, len(graph.edges), HIGH, 0.0, lower=True)
     device = graph.edge_device[moves.edge]
-    by_device = group_quantiles(device, moves.transfer, len(graph.devices), 0.9, 0.0, lower=True)
+    by_device = group_quantiles(device, moves.transfer, len(graph.devices), HIGH, 0.0, lower=True)
     # The second allows for a clock that counts whole seconds.
     fences: Floats = FAR_OUT * (np.maximum(by_edge, by_device[graph.edge_device]) + 1)
     return fences
@@ -98,15 +91,16 @@ def wait_fences(moves: Moves, graph: Graph) -> Floats:
     if not len(timed.edge):
         return np.full(len(graph.edges), usual_move)
     hours, hour = np.unique(timed.started_at // HOUR, return_inverse=True)
-    hourly = group_quantiles(hour, timed.queue, len(hours), 0.95, 0.0, lower=True)
+    hourly = group_quantiles(hour, timed.queue, len(hours), HIGH_WAIT, 0.0, lower=True)
+    # The upper quartile: a busy hour, and yet no stoppage's.
     plant = float(np.quantile(hourly, 0.75, method="lower"))
-    calm = timed.where(hourly[hour] <= _FAR_WAIT * plant + usual_move)
+    calm = timed.where(hourly[hour] <= FAR_WAIT * plant + usual_move)
     by_device = group_quantiles(
-        graph.edge_device[calm.edge], calm.queue, len(graph.devices), 0.95, 0.0, lower=True
+        graph.edge_device[calm.edge], calm.queue, len(graph.devices), HIGH_WAIT, 0.0, lower=True
     )
     # A way that is nearly always queued for may be too rarely used to show in any hour's figure.
     by_edge = group_quantiles(timed.edge, timed.queue, len(graph.edges), 0.5, 0.0, lower=True)
-    return _FAR_WAIT * np.maximum(np.maximum(by_device, plant)[graph.edge_device], by_edge) + usual_move
+    return FAR_WAIT * np.maximum(np.maximum(by_device, plant)[graph.edge_device], by_edge) + usual_move
 
 
 def ordinary(moves: Moves, graph: Graph) -> Moves:

@@ -1,41 +1,24 @@
 """Everything that is counted, rather than fitted, in the reference period."""
 
-from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from fabroute.server.routing.compiled import Floats, Ints
 from fabroute.server.routing.feeds import COMMANDS, TELEMETRY, TRAVERSALS
-from fabroute.server.routing.network.graph import Graph, by_frequency
-from fabroute.server.routing.network.groups import group_quantiles
-from fabroute.server.routing.network.habits.carrier_types import shunned_edges
-from fabroute.server.routing.network.habits.onward_moves import OnwardMoves, learn_onward_moves
+from fabroute.server.routing.network.graph import Graph
+from fabroute.server.routing.network.habits.onward_moves import OnwardMoves
 from fabroute.server.routing.network.habits.reliability import (
     Reliability,
-    learn_reliability,
-    placeholder_carriers,
 )
-from fabroute.server.routing.network.habits.service_order import ServiceOrder, learn_service_order
-from fabroute.server.routing.network.habits.usual_routes import usual_routes
-from fabroute.server.routing.network.layout import build_graph
-from fabroute.server.routing.network.moves import Moves, ordinary, span_seconds, transfer_fences, wait_fences
-from fabroute.server.routing.network.staleness import silence_limits
-from fabroute.server.routing.network.trips import Trip
+from fabroute.server.routing.network.habits.service_order import ServiceOrder
 from fabroute.server.routing.network.usual_times import (
     UsualTimes,
-    server_counts,
-    static_weights,
-    transfer_scales,
-    usual_of,
 )
-from fabroute.server.routing.records import DAY, HOUR, MINUTE, SECOND, Log
-from fabroute.server.routing.settings import MethodSettings
+from fabroute.server.routing.records import MINUTE, SECOND
 
+# The paper's short and long window.
 WINDOWS = (15 * MINUTE, 60 * MINUTE)
-LONGEST_EXPIRY = 3 * DAY
-_MOST_SERVERS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +48,11 @@ class Reference:
     # For each edge: the longest wait and transfer that are learned from as they stand.
     wait_fences: Floats | None = None
     transfer_fences: Floats | None = None
+    # The rest are not in format 2 either. `servers` is these, overruled by the device table.
+    seen_servers: Ints | None = None
+    # What the log shows, and is no way to send a carrier. See `habits.doubted_edges`.
+    odd_edges: list[int] = field(default_factory=list)
+    replaced_devices: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not len(self.service_order.by_priority):
@@ -88,54 +76,3 @@ class Reference:
         """Whether each wait reached each risk level. No wait at all is never congestion."""
         ratio = (queue_seconds / self.transfer_scales[edges])[:, None]
         return ((ratio >= self.risk_thresholds) & (ratio > 0)).astype(np.float64)
-
-
-def build_reference(log: Log, trips: Sequence[Trip], until: int, settings: MethodSettings) -> Reference:
-    graph = build_graph(trips, log.nodes, log.edges, log.devices)
-    moves = Moves.of(trips, graph)
-    usual, fenced = usual_of(moves, graph, span_seconds(moves)), ordinary(moves, graph)
-    service_order, parked = learn_service_order(trips, moves, graph, usual)
-    scales = transfer_scales(fenced, graph, usual.edge_transfer)
-    queued = moves.where(~np.isnan(moves.queue) & ~parked)
-    ratios = queued.queue / scales[queued.edge] if len(queued.edge) else np.zeros(1)
-    queueing = np.bincount(fenced.edge, np.nan_to_num(fenced.queue), len(graph.edges))
-    slowest = float(np.quantile(np.nan_to_num(fenced.queue) + fenced.transfer, 0.999)) * SECOND
-    newest = min(until, max(move.row.completed_at for trip in trips for move in trip.moves) + HOUR)
-    limits = silence_limits(log, trips[0].decided_at, newest, int(settings.min_stale_minutes * MINUTE))
-    return Reference(
-        graph=graph,
-        usual=usual,
-        static_weights=static_weights(fenced, graph, usual.edge_transfer + _median_waits(fenced, graph)),
-        transfer_scales=scales,
-        servers=_servers(log, fenced, graph),
-        risk_thresholds=np.quantile(ratios, settings.risk_percentiles),
-        edges_by_queueing=np.argsort(-queueing, kind="stable"),
-        carrier_types=by_frequency(Counter(trip.carrier_type for trip in trips if trip.carrier_type)),
-        expiry=int(min(LONGEST_EXPIRY, max(settings.min_expiry_hours * HOUR, 2 * slowest))),
-        silence_limits=limits,
-        reliability=learn_reliability(log, trips, moves, parked, graph, usual, until),
-        service_order=service_order,
-        onward_moves=None if COMMANDS in limits else learn_onward_moves(moves, graph),
-        shunned_edges=shunned_edges(trips, graph),
-        usual_routes=usual_routes(log, trips, graph, until),
-        placeholder_carriers=placeholder_carriers(log, trips),
-        wait_fences=wait_fences(moves, graph),
-        transfer_fences=transfer_fences(moves, graph),
-    )
-
-
-def _median_waits(moves: Moves, graph: Graph) -> Floats:
-    """For each edge, its device's."""
-    waits = np.nan_to_num(moves.queue)
-    by_device = group_quantiles(
-        graph.edge_device[moves.edge], waits, len(graph.devices), 0.5, float(np.median(waits))
-    )
-    return by_device[graph.edge_device]
-
-
-def _servers(log: Log, moves: Moves, graph: Graph) -> Ints:
-    servers = server_counts(moves, graph)
-    for device in log.devices:
-        if device.servers and device.servers > 0 and device.device_id in graph.device_index:
-            servers[graph.device_index[device.device_id]] = min(device.servers, _MOST_SERVERS)
-    return servers

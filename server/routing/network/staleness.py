@@ -5,9 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from fabroute.server.routing.feeds import COMMANDS, TELEMETRY, TRAVERSALS
+from fabroute.server.routing.network.tuning import FAR_OUT, LONGEST_EXPIRY
 from fabroute.server.routing.records import DAY, MINUTE, Log, known_from
 
-LONGEST_SILENCE = 3 * DAY
+LONGEST_SILENCE = LONGEST_EXPIRY
 
 
 def silence_limits(log: Log, start: int, until: int, least: int) -> dict[str, int]:
@@ -32,5 +33,5 @@ def silence_limits(log: Log, start: int, until: int, least: int) -> dict[str, in
         # Days of shutdown, and the day that ends one, say nothing of a working day.
         working = longest[(longest > 0) & (longest <= DAY)]
         typical = np.median(working) if len(working) else DAY
-        limits[feed] = int(min(LONGEST_SILENCE, max(least, 3 * typical)))
+        limits[feed] = int(min(LONGEST_SILENCE, max(least, FAR_OUT * typical)))
     return limits

@@ -9,6 +9,7 @@ import numpy as np
 
 from fabroute.server.routing.compiled import Flags, Floats, Ints, Matrix, compiled
 from fabroute.server.routing.features.examples import Examples
+from fabroute.server.routing.state.tuning import DOUBT
 
 _LEVELS = np.linspace(0.0025, 0.9975, 399)
 _LEAST_SECONDS = 1e-3
@@ -16,8 +17,6 @@ _LEAST_SECONDS = 1e-3
 _OVERFIT_ROWS = 1.5
 # The width of the quantile loss's rounded corner, in typical errors.
 _ROUNDING = 0.03
-# Past the longest wait that was fitted, this share of the rest is the doubt in either direction.
-_UNFAMILIAR_DOUBT = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +118,7 @@ def _error_terms(
             ):
                 terms[path, term] += value
             totals[path] += queue[row] + moving
-            doubts[path] += _UNFAMILIAR_DOUBT * (queue[row] - wait)
+            doubts[path] += DOUBT * (queue[row] - wait)
         for term in range(4):
             terms[path, term] = math.sqrt(terms[path, term])
     return terms, totals, doubts

@@ -14,7 +14,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled
-from fabroute.server.routing.prediction.lanes import LANES, apply_splits
+from fabroute.server.routing.kernels.lanes import LANES, apply_splits
 
 _MAX_LEAVES = 32
 _CATEGORIES = 64

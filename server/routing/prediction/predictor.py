@@ -60,14 +60,14 @@ class Timing:
 
 
 class Predictor:
-    def __init__(self, fitted: Fitted, encoder: Encoder) -> None:
+    def __init__(self, fitted: Fitted, encoder: Encoder, forest: Forest | None = None) -> None:
         names = fitted.boosters[0].feature_name()
         self.fitted = fitted
         # A retired feature reads from one more column, which `inputs` adds.
         positions, self._spare = map(encoder.position, names), len(encoder.columns)
         self.columns = [self._spare if position is None else position for position in positions]
         self._reads_retired = self._spare in self.columns
-        self.forest = Forest(fitted.boosters, self.columns)
+        self.forest: Forest = forest or Forest(fitted.boosters, self.columns)
         self.timing = Timing(encoder, fitted.queue_terms, fitted.corrections)
         self._index, self._reference = encoder.column_index, encoder.reference
 

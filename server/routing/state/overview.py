@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabroute.server.routing.network.reference import Reference
-from fabroute.server.routing.state.in_flight.forecast import queue_at
-from fabroute.server.routing.state.plant_state import PlantState
-from fabroute.server.routing.state.situation import situation_at
+from fabroute.server.routing.state.forecast import queue_at
+from fabroute.server.routing.state.health.outages import evidence_in_words
+from fabroute.server.routing.state.picture import Picture
 
 
 class DeviceView(NamedTuple):
@@ -23,30 +22,37 @@ class DeviceView(NamedTuple):
     out_seconds: float
     # Why it is thought to be out, in plain words. Empty where nothing suggests it.
     evidence: str
+    # The edge of it that is believed blocked while the device works, with the evidence. Empty where none is.
+    blocked: str = ""
 
 
-def device_overview(
-    reference: Reference, state: PlantState, moment: int, busy_only: bool = False
-) -> list[DeviceView]:
+def device_overview(picture: Picture, busy_only: bool = False) -> list[DeviceView]:
     """One for each device, in the graph's order, or only for those with work or signs of an outage."""
-    now = situation_at(reference, state, moment)
-    visits, bounds, ends = now.forecast
-    ranks = reference.service_order.by_priority * float(reference.service_order.usual_priority)
+    reference, (_, lines, visits, outages, blockages) = picture.reference, picture.outlook
+    graph, order = reference.graph, reference.service_order
+    blocked = {
+        graph.edge_device.item(edge): "{} → {}: ".format(*graph.edges[edge])
+        + evidence_in_words(blockages[edge])
+        for edge in np.flatnonzero(blockages["chance"] >= 0.5)[::-1].tolist()
+    }
+    shown = (lines["due"] > 0) | (outages["chance"] > 0) | (not busy_only)
+    shown[list(blocked)] = True
     views = []
-    for device in np.flatnonzero((now.due > 0) | (now.health.out_chance > 0) | (not busy_only)).tolist():
-        chance, seconds = now.health.out_chance.item(device), now.health.out_seconds.item(device)
-        queue = queue_at(visits, bounds.item(device), ends.item(device), 0.0, ranks.item(device))
-        present = now.present.item(device)
+    for device in np.flatnonzero(shown).tolist():
+        line, outage = lines[device], outages[device]
+        chance, seconds = float(outage["chance"]), float(outage["seconds"])
+        queue = queue_at(visits, line, 0.0, order.usual_priority * int(order.by_priority[device]))
         views.append(
             DeviceView(
-                reference.graph.devices[device],
+                graph.devices[device],
                 reference.servers.item(device),
-                present,
-                now.due.item(device) - present,
+                int(line["present"]),
+                int(line["due"] - line["present"]),
                 max(queue, chance * seconds),
                 chance,
                 seconds,
-                now.health.in_words(device),
+                evidence_in_words(outage) if chance else "",
+                blocked.get(device, ""),
             )
         )
     return views

@@ -4,15 +4,17 @@ from collections.abc import Iterable, Sequence
 
 from fabroute.server.routing.feeds import COMMANDS, TELEMETRY, is_stale
 from fabroute.server.routing.network.reference import Reference
-from fabroute.server.routing.records import MINUTE, Bucket, Closure, Command, Decision, Event, Traversal
+from fabroute.server.routing.network.usual_times import UsualTimes
+from fabroute.server.routing.records import Bucket, Closure, Command, Decision, Event, Traversal
 from fabroute.server.routing.state.buckets import telemetry_cutoff
 from fabroute.server.routing.state.closures import ClosedEdges
-from fabroute.server.routing.state.in_flight.ledger import Ledger
+from fabroute.server.routing.state.in_flight.ledger import TIDY_EVERY, Ledger
+from fabroute.server.routing.state.in_flight.open_commands import weigh_later_moves
+from fabroute.server.routing.state.picture import Baseline, Picture
 from fabroute.server.routing.state.readings import Readings
 from fabroute.server.routing.state.row_store import LONG_AGO
+from fabroute.server.routing.state.stock import Stores, edges_into_full
 from fabroute.server.routing.state.telemetry import Telemetry
-
-_FORGET_EVERY = 10 * MINUTE
 
 
 class PlantState:
@@ -22,9 +24,21 @@ class PlantState:
         self._reference = reference
         self.ledger = Ledger(reference)
         self.telemetry = Telemetry(reference.graph)
-        self.readings = Readings(reference.graph)
+        self.readings = Readings(reference)
         self.closed_edges = ClosedEdges(reference.graph)
         self._forgotten_at = LONG_AGO
+        self._baseline: Baseline | None = None
+        self._picture: Picture | None = None
+
+    def picture(self, moment: int, usual: UsualTimes | None = None) -> Picture:
+        """Drawn once, and shared by all who ask about that moment until a row changes."""
+        usual = usual or self._reference.usual
+        if self._baseline is None or self._baseline.usual is not usual:
+            self._baseline, self._picture = Baseline.of(self._reference, usual), None
+        if self._picture is None or self._picture.moment != moment:
+            standing = self.readings.at(moment)
+            self._picture = Picture(self._baseline, self.ledger, standing, self.closed_edges, moment)
+        return self._picture
 
     @property
     def closures(self) -> list[Closure]:
@@ -38,6 +52,7 @@ class PlantState:
         decisions: Sequence[Decision],
     ) -> None:
         """Replace all that is held on this command."""
+        self._picture = None
         self.ledger.put(command_id, command, traversals, decisions)
 
     def put_minutes(self, start: int, end: int, buckets: Iterable[Bucket]) -> None:
@@ -46,20 +61,40 @@ class PlantState:
 
     def put_readings(self, start: int, end: int, readings: Iterable[Event]) -> None:
         """Replace the events of READING_KINDS that were observed in [start, end)."""
+        self._picture = None
         self.readings.put(start, end, readings)
 
     def put_closures(self, closures: Iterable[Closure]) -> None:
         """Replace them all."""
+        self._picture = None
         self.closed_edges = ClosedEdges(self._reference.graph, closures)
 
     def forget_before(self, moment: int) -> None:
         """Free rows that no decision from `moment` on can need. Cheap enough to call for every decision."""
-        if abs(moment - self._forgotten_at) >= _FORGET_EVERY:
-            self._forgotten_at = moment
-            self.ledger.forget_before(moment - self._reference.command_lookback)
-            self.ledger.forget_steps_before(moment)
+        if abs(moment - self._forgotten_at) >= TIDY_EVERY:
+            self._forgotten_at, self._picture = moment, None
             self.readings.forget_before(moment)
+            self.ledger.forget_before(self.moves_needed_from(moment))
+            self.ledger.forget_steps_before(moment)
             self.telemetry.put(LONG_AGO, moment - self._reference.telemetry_lookback, ())
+
+    def warm_up(self, moment: int) -> Picture:
+        """Also runs the kernels that a plant with no open command, or no capacity, would not need."""
+        picture = self.picture(moment)
+        finishes, commands = self.ledger.finishes.during(moment, moment), picture.traffic.commands
+        weigh_later_moves(commands, finishes, picture.scene, 0)
+        edges_into_full(Stores(self._reference.graph).counted({}), finishes, commands, picture.scene)
+        self.forget_before(moment)
+        return picture
+
+    def older_moves_needed(self, moment: int) -> dict[str, int]:
+        """The nodes whose moves from before the lookback matter at this moment, and from when."""
+        return self.readings.standing_since_before(moment - self._reference.command_lookback)
+
+    def moves_needed_from(self, moment: int) -> int:
+        return min(
+            self.older_moves_needed(moment).values(), default=moment - self._reference.command_lookback
+        )
 
     def stale_feeds(self, moment: int) -> list[str]:
         limits = self._reference.silence_limits

@@ -3,20 +3,19 @@
 import math
 from bisect import bisect_left, insort
 from collections.abc import Iterable, Iterator
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Ints
-from fabroute.server.routing.network.graph import Graph
-from fabroute.server.routing.network.reference import WINDOWS
+from fabroute.server.routing.compiled import Records
+from fabroute.server.routing.network.reference import WINDOWS, Reference
 from fabroute.server.routing.records import CRANE_DOWN, MINUTE, READING_LIFETIME, STORED, Event
 from fabroute.server.routing.state.buckets import telemetry_cutoff
+from fabroute.server.routing.state.health.alarms import Alarms
 from fabroute.server.routing.state.row_store import LONG_AGO
+from fabroute.server.routing.state.stock import Stores
 
-# For each device: the first and last report of its standing alarm, and when one was last cleared.
-RAISED, REPEATED, CLEARED = range(3)
 # Further back than this, only a place's newest reading is sure to be held.
 _HELD_WHOLE = 2 * WINDOWS[-1]
 _CACHED_PLACES = 1 << 16
@@ -26,17 +25,18 @@ _Reading = tuple[int, float, int]
 
 
 class Standing(NamedTuple):
-    alarms: Ints
-    # For each node: what it holds, and when that was reported. Zero and LONG_AGO with no report.
-    stored: Floats
-    stored_at: Ints
+    alarms: Alarms
+    # None at a plant that gives no capacities.
+    stores: Records | None
+    oldest_count: int
 
 
 class Readings:
-    def __init__(self, graph: Graph) -> None:
-        self._graph = graph
+    def __init__(self, reference: Reference) -> None:
+        self._graph, self._clears_alarms = reference.graph, reference.reliability.clears_alarms
+        self._stores = Stores(reference.graph)
         self._places: dict[tuple[str, str, str | None], list[_Reading]] = {}
-        self._device_at = lru_cache(_CACHED_PLACES)(partial(_device_at, graph))
+        self._suspects = lru_cache(_CACHED_PLACES)(reference.graph.suspects)
         self._standing: Standing | None = None
         self._valid_from = self._valid_until = LONG_AGO
 
@@ -63,23 +63,42 @@ class Readings:
             if not series or series[-1][0] < cutoff - READING_LIFETIME:
                 del self._places[place]
 
+    def standing_since_before(self, time: int) -> dict[str, int]:
+        """The nodes whose moves before `time` still matter, each with the time from which they do.
+
+        A count is read with all the moves since, and an alarm that never fades is ended by a move of any age.
+        """
+        graph, nodes = self._graph, dict[str, int]()
+        for (kind, name, to_node), series in self._places.items():
+            if not series or series[0][0] >= time:
+                continue
+            observed_at, value, _ = series[bisect_left(series, (time,)) - 1]
+            if kind == STORED:
+                own = graph.nodes_named(name) if self._stores.is_limited(name) else []
+            elif self._clears_alarms and value > 0:
+                served = np.isin(graph.edge_device, [each.device for each in self._suspects(name, to_node)])
+                own = [graph.nodes[node].node_id for node in np.unique(graph.edge_from[served])]
+            else:
+                continue
+            nodes.update({node: min(observed_at, nodes.get(node, observed_at)) for node in own})
+        return nodes
+
     def at(self, moment: int) -> Standing:
         if self._standing is None or not self._valid_from <= moment < self._valid_until:
-            graph, cutoff = self._graph, telemetry_cutoff(moment)
+            cutoff = telemetry_cutoff(moment)
             self._valid_from, self._valid_until = cutoff + MINUTE, cutoff + 2 * MINUTE
-            alarms = np.full((len(graph.devices), 3), LONG_AGO)
-            self._standing = Standing(alarms, np.zeros(len(graph.nodes)), np.full(len(graph.nodes), LONG_AGO))
-            reported: dict[int, tuple[int, ...]] = {}
-            for (kind, node_id, to_node), series in self._places.items():
+            alarms, counts = [], {}
+            for (kind, name, to_node), series in self._places.items():
                 known = self._newest_first(series, cutoff, moment)
                 if kind == CRANE_DOWN:
-                    if (device := self._device_at(node_id, to_node)) >= 0:
-                        alarm, other = _alarm(known), reported.get(device)
-                        reported[device] = tuple(map(max, alarm, other)) if other else alarm
-                elif (node := graph.node_index.get(node_id)) is not None and (newest := next(known, None)):
-                    self._standing.stored_at[node], self._standing.stored[node] = newest[:2]
-            if reported:
-                alarms[list(reported)] = list(reported.values())
+                    alarms.append((self._suspects(name, to_node), *_alarm(known)))
+                elif self._stores.is_limited(name) and (newest := next(known, None)):
+                    counts[name] = newest[:2]
+            self._standing = Standing(
+                Alarms.of(alarms, len(self._graph.devices)),
+                self._stores.counted(counts) if self._stores.any_limited else None,
+                min((counted_at for counted_at, _ in counts.values()), default=self._valid_until),
+            )
         return self._standing
 
     def _newest_first(self, series: list[_Reading], cutoff: int, moment: int) -> Iterator[_Reading]:
@@ -96,23 +115,20 @@ class Readings:
                 yield series[place]
 
 
-def _device_at(graph: Graph, node_id: str, to_node: str | None) -> int:
-    if (edge := graph.edge_of(node_id, to_node or "")) >= 0:
-        return graph.edge_device.item(edge)
-    node = graph.node_index.get(node_id)
-    return graph.device_index.get(node_id, -1 if node is None else graph.node_device.item(node))
+def _alarm(newest_first: Iterator[_Reading]) -> tuple[list[int], int]:
+    """The reports of the standing alarm, oldest first, or else the time of the zero that ended the last.
 
-
-def _alarm(newest_first: Iterator[_Reading]) -> tuple[int, int, int]:
-    """Only the zero that ends an alarm is news: some controllers send one every minute, come what may."""
-    raised = repeated = zero = LONG_AGO
+    Only that zero is news: some controllers send one every minute, come what may.
+    """
+    reports: list[int] = []
+    zero = LONG_AGO
     for observed_at, value, _ in newest_first:
         if value > 0 and zero != LONG_AGO:
-            return LONG_AGO, LONG_AGO, zero
+            return [], zero
         if value > 0:
-            raised, repeated = observed_at, max(repeated, observed_at)
-        elif repeated != LONG_AGO:
+            reports.append(observed_at)
+        elif reports:
             break
         else:
             zero = observed_at
-    return raised, repeated, LONG_AGO
+    return reports[::-1], LONG_AGO

@@ -32,10 +32,17 @@ class Replay:
 
     def at(self, moment: int) -> PlantState:
         """Moments must not go back."""
-        state = self._state
+        state, readings, minute = self._state, [], moment // MINUTE * MINUTE
+        while self._readings_due and self._readings_due[0].observed_at < minute:
+            readings.append(self._readings_due.popleft())
+        if readings:
+            state.put_readings(readings[0].observed_at, minute, readings)
+        oldest = moment - self._reference.command_lookback
+        if self._commands_due and self._commands_due[0][0] + HOUR < oldest:
+            oldest = state.moves_needed_from(moment)
         while self._commands_due and self._commands_due[0][0] <= moment:
             active_at, key = self._commands_due.popleft()
-            if active_at + HOUR >= moment - self._reference.command_lookback:
+            if active_at + HOUR >= oldest:
                 state.put_command(
                     key, self._commands.get(key), self._traversals.get(key, ()), self._decisions.get(key, ())
                 )
@@ -43,11 +50,6 @@ class Replay:
             minute = self._minutes_due.popleft()
             if minute >= moment - self._reference.telemetry_lookback:
                 state.put_minutes(minute, minute + MINUTE, self._buckets[minute])
-        readings, minute = [], moment // MINUTE * MINUTE
-        while self._readings_due and self._readings_due[0].observed_at < minute:
-            readings.append(self._readings_due.popleft())
-        if readings:
-            state.put_readings(readings[0].observed_at, minute, readings)
         state.forget_before(moment)
         return state
 

@@ -1,32 +1,86 @@
-"""Which nodes have no room for one more carrier."""
+"""Which nodes and which equipment have no room for one more carrier."""
+
+from collections.abc import Mapping
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Flags, Floats, Ints, compiled
-from fabroute.server.routing.network.reference import WINDOWS
-from fabroute.server.routing.state.in_flight.rows import COUNTS_FROM, FINISH_EDGE, FINISHED_AT
-from fabroute.server.routing.state.row_store import LONG_AGO
+from fabroute.server.routing.compiled import Flags, Ints, Records, compiled, record, table
+from fabroute.server.routing.network.graph import Graph
+from fabroute.server.routing.state.in_flight.open_commands import is_real
+from fabroute.server.routing.state.row_store import NEVER
+from fabroute.server.routing.state.scene import Scene
+
+# A store is a node, or, numbered after the nodes, an equipment. `whole` is the equipment that a node's
+# carriers are counted with, or -1.
+_STORE = record(capacity=float, count=float, counted_at=int, whole=int)
+
+
+class Stores:
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        self._numbers = {name: number for number, name in enumerate([*graph.node_index, *graph.equipment])}
+        capacity = np.zeros(len(self._numbers))
+        for node in (*graph.nodes, *graph.unlinked_nodes):
+            for name in (node.node_id, node.equipment_id if node.equipment_id in graph.equipment else None):
+                if (store := self._numbers.get(name or "")) is not None:
+                    capacity[store] = max(capacity[store], node.capacity or 0)
+        # A capacity of zero is how many tables say "none given".
+        self._capacity = np.where(capacity > 0, capacity, np.inf)
+        self.any_limited = bool(capacity.any())
+
+    def is_limited(self, name: str) -> bool:
+        return name in self._numbers and bool(self._capacity[self._numbers[name]] < np.inf)
+
+    def counted(self, counts: Mapping[str, tuple[int, float]]) -> Records:
+        """`counts` has the time and the value of the standing count under each name."""
+        stores = table(_STORE, len(self._numbers), capacity=self._capacity, counted_at=NEVER, whole=-1)
+        for name, (counted_at, count) in counts.items():
+            if self.is_limited(name):
+                store = self._numbers[name]
+                stores["counted_at"][store], stores["count"][store] = counted_at, count
+                for port in self._graph.equipment.get(name, ()):
+                    stores["whole"][self._numbers[port]] = store
+                    if port not in counts:
+                        stores["capacity"][self._numbers[port]] = np.inf
+        return stores
 
 
 @compiled
-def full_nodes(
-    capacity: Floats,
-    stored: Floats,
-    stored_at: Ints,
-    bound_for: Ints,
-    finishes: Ints,
-    edge_from: Ints,
-    edge_to: Ints,
-    moment: int,
-) -> Flags:
-    """A reading is always a little old, so the moves in and out since then are added to it."""
-    held = stored.copy()
-    for row in range(len(finishes)):
-        edge, finished_at = finishes[row, FINISH_EDGE], finishes[row, FINISHED_AT]
-        if finishes[row, COUNTS_FROM] <= moment and moment - finished_at <= WINDOWS[0] and edge >= 0:
-            held[edge_to[edge]] += LONG_AGO < stored_at[edge_to[edge]] < finished_at
-            held[edge_from[edge]] -= LONG_AGO < stored_at[edge_from[edge]] < finished_at
-    full = np.empty(len(held), np.bool_)
-    for node in range(len(held)):
-        full[node] = max(held[node], 0.0) + bound_for[node] >= capacity[node]
-    return full
+def bound_for(commands: Records, nodes: int) -> Ints:
+    """For each node: the carriers that will end there."""
+    carriers = np.zeros(nodes, np.int64)
+    for command in commands:
+        if command.end_node >= 0 and is_real(command):
+            carriers[command.end_node] += 1
+    return carriers
+
+
+@compiled
+def edges_into_full(stores: Records, finishes: Records, commands: Records, scene: Scene) -> Flags:
+    """A store holds its count and the moves in and out since. The carriers on their way to it take room too."""
+    held, coming = np.empty(len(stores)), np.zeros(len(stores))
+    for number, store in enumerate(stores):
+        held[number] = store.count
+    for finish in finishes:
+        if finish.counts_from <= scene.moment:
+            for node, step in ((finish.to_node, 1), (finish.from_node, -1)):
+                for number in (node, stores[node].whole if node >= 0 else -1):
+                    if number >= 0 and stores[number].counted_at < finish.finished_at:
+                        held[number] += step
+    for command in commands:
+        if command.end_node >= 0 and is_real(command):
+            coming[command.end_node] += 1
+            whole = stores[command.end_node].whole
+            inside = command.edge >= 0 and stores[scene.edges[command.edge].from_node].whole == whole
+            if whole >= 0 and not inside:
+                coming[whole] += 1
+
+    full, entering = np.empty(len(stores), np.bool_), np.empty(len(scene.edges), np.bool_)
+    for number, store in enumerate(stores):
+        full[number] = max(held[number], 0.0) + coming[number] >= store.capacity
+    for number, edge in enumerate(scene.edges):
+        whole = stores[edge.to_node].whole
+        entering[number] = full[edge.to_node] or (
+            whole >= 0 and whole != stores[edge.from_node].whole and full[whole]
+        )
+    return entering

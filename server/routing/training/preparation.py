@@ -12,8 +12,9 @@ from fabroute.server.routing.features.encoder import Encoder
 from fabroute.server.routing.features.examples import Examples, encode_trips
 from fabroute.server.routing.features.neighbourhood import Neighbourhoods, Projection
 from fabroute.server.routing.network.choice import Choice
+from fabroute.server.routing.network.counting import build_reference
 from fabroute.server.routing.network.moves import Moves, span_seconds
-from fabroute.server.routing.network.reference import Reference, build_reference
+from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.trips import CLEANING_RULES, Trip, known_trips
 from fabroute.server.routing.network.usual_times import usual_of
 from fabroute.server.routing.records import DAY, Log

@@ -49,14 +49,14 @@ export function marksOf(now, map) {
       at, size, colour: view.present ? "#1f6f8b" : "#fff", edge: view.present ? "#fff" : "#1f6f8b",
       inside: view.present || "", label: !minor || map.roomy ? view.device : "", pick: {device: view.device},
       halo: view.bound >= 0.5 && !map.crowded && Math.min(54, size + 7 * Math.sqrt(view.bound)),
-      hover: [view.device, load(view), `A carrier would wait ${duration(view.wait_seconds)}.`, evidence(view)],
+      hover: [view.device, load(view), `A carrier would wait ${duration(view.wait_seconds)}.`, evidence(view), sentence(view.blocked)],
     };
     if (isStopped(view)) {
       Object.assign(mark, {
         symbol: "octagon", size: 27, colour: "#b3261e", edge: "#fff", inside: "!", strong: true,
         label: `${view.device} stopped`,
       });
-    } else if (isDoubted(view)) {
+    } else if (isDoubted(view) || view.blocked) {
       Object.assign(mark, {size: 18, colour: "#fff", edge: "#b3261e", ink: "#b3261e", inside: "?", label: view.device});
     } else if (isSlow(view)) {
       Object.assign(mark, {
@@ -91,6 +91,9 @@ export function showTroubles(now, locate) {
   const items = [
     ...devices.filter(isStopped).map((each) => (
       item("stopped", "!", {device: each.device}, `${each.device} is believed stopped`, evidence(each), load(each))
+    )),
+    ...devices.filter((each) => each.blocked && !isStopped(each)).map((each) => (
+      item("stopped", "!", {device: each.device}, `${each.device} works, but one edge is believed blocked`, sentence(each.blocked))
     )),
     ...now.closures.filter((each) => each.holds).map(closure),
     ...devices.filter((each) => !isStopped(each) && !isDoubted(each) && isSlow(each)).map((each) => item(

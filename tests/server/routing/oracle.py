@@ -1,15 +1,17 @@
 """Every feature, worked out slowly from raw rows. It shares no code with the encoder.
 
 From the model it takes only what was frozen at rebuild: the graph, the usual times and the projection.
-It is given the devices' health, which has tests of its own, and knows only first-come queues.
+Open commands, faults and queues are worked out by `oracle_beliefs`.
 """
 
 import math
-from collections import Counter, defaultdict
+from collections import Counter
 from itertools import pairwise
 from statistics import fmean, median
 
 import numpy as np
+
+from tests.server.routing.oracle_beliefs import Beliefs
 
 NAN = math.nan
 SECOND, MINUTE = 10**6, 60 * 10**6
@@ -32,8 +34,7 @@ def mean_or_nan(values):
 
 
 class Oracle:
-    def __init__(self, run, encoder, usual, asker, now, health):
-        self.health = health
+    def __init__(self, run, encoder, usual, asker, now):
         self.reference, self.projection, self.usual = encoder.reference, encoder.projection, usual
         self.asker, self.now = asker, now
         graph = self.graph = self.reference.graph
@@ -53,9 +54,10 @@ class Oracle:
         lags = [(row.recorded_at or 0) - row.completed_at for row in self._finished(15, lambda edge: True)]
         self.lag = fmean([min(120, max(0, lag / SECOND)) for lag in lags] or [0])
         self.transfer = {edge: self._revised(edge) for edge in graph.edges}
-        self.seemingly_open = sorted(self._open_commands(run.commands))
-        self.open = self._really_there([job for job in self.seemingly_open if not self._passed_over(*job)])
-        self.visits = self._forecast()
+        self.servers = self.reference.servers.tolist()
+        known = (row for row in run.events if row.observed_at < self.cutoff and (row.recorded_at or 0) < now)
+        self.beliefs = Beliefs(self, run.commands, known, asker)
+        self.open = [(carrier.since, carrier.edges) for carrier in self.beliefs.queued]
 
     def rows(self, path):
         shared = self._path_structure(path) | self._path_context(path)
@@ -195,92 +197,13 @@ class Oracle:
             "dynamic_support": fmean(state[len(QUANTITIES)] > 0 for state in states.values()),
         }
 
-    def _open_commands(self, commands):
-        """When each came to its present edge, in seconds from now, and the edges that it has left."""
-        furthest = {row.command_id: row for row in sorted(self.done, key=lambda row: row.seq)}
-        for command in commands:
-            if max(command.decided_at, command.recorded_at or 0) < self.now:
-                last = furthest.get(command.command_id)
-                left = command.path[command.path.index(last.to_node) :] if last else command.path
-                if len(left) > 1 and command.command_id != self.asker.command_id:
-                    since = last.completed_at if last else command.decided_at
-                    yield (since - self.now) / SECOND, list(pairwise(left))
-
-    def _finish_times(self, device):
-        times = [(row.completed_at - self.now) / SECOND for row in self._at_device(device, 60)]
-        return sorted(times, reverse=True) + [-math.inf] * 8
-
-    def _present(self, device):
-        return [since for since, edges in self.open if self.device[edges[0]] == device]
-
-    def _last_served_came(self, device):
-        came = [(row.queued_at - self.now) / SECOND for row in self._at_device(device, 60)]
-        return max(came, default=-math.inf)
-
-    def _overtaken(self, device):
-        there = (since for since, edges in self.seemingly_open if self.device[edges[0]] == device)
-        return [since for since in there if since < self._last_served_came(device)]
-
-    def _passed_over(self, since, edges):
-        device = self.device[edges[0]]
-        allowed = self.reference.service_order.reordering_seconds[device]
-        patience = 0 if self.reference.servers[device] == 1 else self.usual.device_patience[device]
-        return any(
-            (row.queued_at - self.now) / SECOND > since + allowed
-            and (self.now - row.started_at) / SECOND > patience
-            for row in self._at_device(device, 360)
-        )
-
-    def _really_there(self, jobs):
-        """Those that are more likely than not to be no stray."""
-        stray, kept = self.reference.reliability.stray_share, []
-        for device in set(self.device.values()):
-            line, fits = [job for job in jobs if self.device[job[1][0]] == device], []
-            for place, (since, edges) in enumerate(line):
-                owed = max(0, -max(since, self._finish_times(device)[0]) - self.lag)
-                patience = max(self.usual.device_patience[device], 2 * self.transfer[edges[0]])
-                fits.append(stray**place * (1 - stray) * 0.01 ** ((owed / patience) ** 2))
-            out, total = self.health.out_chance[device], sum(fits) + stray ** len(line)
-            kept += [job for n, job in enumerate(line) if out + (1 - out) * sum(fits[: n + 1]) / total >= 0.5]
-        return sorted(kept)
-
     def _revised(self, edge):
         usual, reach = self.usual_transfer[edge], 2 * self.usual.edge_spread[self.graph.edges.index(edge)]
-        rows = sorted(self._finished(360, lambda other: other == edge), key=lambda row: row.completed_at)
+        minutes = 120 if self.count[edge] >= 5 else 360
+        rows = sorted(self._finished(minutes, lambda other: other == edge), key=lambda row: row.completed_at)
         newest = _transfers(rows[-5:])
         middle = median(newest + [usual] * (len(newest) % 2 == 0))
         return middle if len(newest) > 1 and abs(math.log(middle / usual)) > reach else usual
-
-    def _stopped_for(self, device):
-        return self.health.out_chance[device] * self.health.out_seconds[device]
-
-    def _repair(self, device, lead):
-        left = self.health.out_seconds[device]
-        return left and self._stopped_for(device) * left / (left + lead)
-
-    def _forecast(self):
-        """For each device: each visit's arrival, its work, and when the device is next free after it."""
-        visits, busy_until = defaultdict(list), defaultdict(list)
-        due = list(self.open)
-        while due:
-            due.sort()
-            arrives, (edge, *later) = due.pop(0)
-            device, work = self.device[edge], self.transfer[edge]
-            servers, lanes = self.reference.servers[device], busy_until[device]
-            starts = arrives
-            if len(lanes) == servers:
-                starts = max(arrives, lanes.pop(lanes.index(min(lanes))))
-            elif arrives < 0:
-                starts = max(arrives, self._finish_times(device)[servers - len(lanes) - 1])
-            starts += self.usual.device_delay[device]
-            if starts < -self.lag:
-                starts, work = -self.lag, max(work + starts + self.lag, work / 4)
-            lanes.append(max(starts, self._stopped_for(device) or starts) + work)
-            work = min(work, max(0, lanes[-1]))
-            visits[device].append((arrives, work, min(lanes) if len(lanes) == servers else 0))
-            if later:
-                due.append((lanes[-1], later))
-        return visits
 
     def _junction(self, edge, lead):
         own, found = self.transfer[edge], dict.fromkeys(("stops_before", "stops", "passes", "leavers"), 0.0)
@@ -302,36 +225,40 @@ class Oracle:
 
     def _load(self, edge, lead):
         device = self.device[edge]
-        servers, visits, present = self.reference.servers[device], self.visits[device], self._present(device)
+        beliefs, servers = self.beliefs, self.servers[device]
+        present = [since for since, edges in self.open if self.device[edges[0]] == device]
+        rank = beliefs.rank(device, self.asker.priority)
+        rivals = [visit for visit in beliefs.visits[device] if visit.rank >= rank]
+        there = [each for each in beliefs.carriers if self.device[each.edges[0]] == device]
 
         def wait_at(arrival):
-            ahead = [free for arrives, _, free in visits if arrives <= arrival]
-            return max(0, (ahead[-1] if ahead else 0) - arrival)
+            return beliefs.wait_at(device, arrival, self.asker.priority)
 
         def work(start, end):
-            return sum(work for arrives, work, _ in visits if start < arrives <= end) / servers
+            return sum(visit.work for visit in rivals if start < visit.arrives <= end) / servers
 
         due = sum(self.device[other] == device for _, edges in self.open for other in edges)
-        wait = max(fmean(wait_at(share * lead) for share in (0.75, 1, 1.25)), self._repair(device, lead))
+        wait = max(fmean(wait_at(share * lead) for share in (0.75, 1, 1.25)), beliefs.repair(edge, lead))
         found = {
             "lead_time": lead,
             "forecast_wait": wait,
             "forecast_wait_ratio": wait / self.transfer[edge],
             "forecast_wait_if_early": wait_at(0.75 * lead),
             "forecast_wait_if_late": wait_at(1.25 * lead),
-            "stoppage_wait": self._repair(device, lead),
+            "stoppage_wait": beliefs.repair(edge, lead),
             "closure_wait": 0,
             "expected_transfer": self.transfer[edge],
-            "held_up_per_server": due / servers,
+            "held_up_per_server": sum(visit.leaves >= 0.75 * lead for visit in rivals) / servers,
+            "held_up_share": len(rivals) / max(due, 1),
             "work_before": work(-math.inf, lead),
             "work_just_before": work(lead - 120, lead),
             "work_soon_after": work(lead, lead + 120),
             "commands_at_device": len(present),
             "commands_bound": due - len(present),
             "commands_per_server": due / servers,
-            "commands_overtaken": len(self._overtaken(device)),
+            "commands_overtaken": sum(each.overtaken for each in there),
             "oldest_wait": -min(present, default=0),
-            "idle_time": min(3600, -self._finish_times(device)[0]),
+            "idle_time": min([3600, *(-time for time in beliefs.finishes(device))]),
             "servers": servers,
             "usual_utilisation": self.usual.device_busy[device] / servers,
             "open_commands": len(self.open),

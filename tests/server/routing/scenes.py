@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 
-from fabroute.server.routing.network.reference import build_reference
+from fabroute.server.routing.network.counting import build_reference
 from fabroute.server.routing.network.trips import known_trips, traversals_by_command
 from fabroute.server.routing.records import DAY, HOUR, MINUTE, SECOND, Command, Log, Traversal
 from fabroute.server.routing.settings import MethodSettings

@@ -1,5 +1,7 @@
 """Each branch of the paper's Algorithm 1, and of the balanced rule."""
 
+from dataclasses import replace
+
 import pytest
 
 from fabroute.server.routing.answer import CandidateScore, FallbackReason, Outcome, Status
@@ -61,6 +63,24 @@ def test_a_request_may_set_its_own_tolerance_even_to_zero():
     candidates = [via("a", 100, 0.4), via("b", 100.5, 0.01)]
     assert pick(candidates, risk_tolerance=0.5) == ("a", WITHIN)
     assert pick(candidates, risk_tolerance=0.0) == ("b", OVER)
+
+
+def test_the_strict_rule_does_not_keep_the_present_route():
+    candidates = [via("now", 100, 0.99), via("new", 99, 0.01)]
+    assert pick(candidates, rule="strict", current_route=("O", "now", "D")) == ("new", WITHIN)
+
+
+@pytest.mark.parametrize(
+    ("rule", "seconds", "expected"), [(None, 600, "round"), (None, 36_000, "full"), ("strict", 600, "full")]
+)
+def test_a_full_node_has_a_price_under_the_balanced_rule(rule, seconds, expected):
+    full = replace(via("full", 100, 0.0), full_nodes=1)
+    assert pick([full, via("round", seconds, 0.0)], rule=rule)[0] == expected
+
+
+def test_the_present_route_is_not_left_for_a_safer_one_that_costs_more():
+    candidates = [via("now", 100, 0.5), via("new", 95.5, 0.0)]
+    assert pick(candidates, current_route=("O", "now", "D")) == ("now", OVER)
 
 
 def test_unscored_candidates_are_never_chosen():

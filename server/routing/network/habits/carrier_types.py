@@ -6,12 +6,7 @@ from collections.abc import Sequence
 
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.trips import Trip
-from fabroute.server.routing.records import MINUTE
-
-# A plant has thousands of edges, and chance alone must bar hardly any.
-_CHANCE = 1e-4
-# Commands of one batch take one route for one reason, so those this close together count once.
-_BATCH = 10 * MINUTE
+from fabroute.server.routing.network.tuning import BATCH, SIGNIFICANCE
 
 
 def shunned_edges(trips: Sequence[Trip], graph: Graph) -> dict[str, list[int]]:
@@ -21,7 +16,7 @@ def shunned_edges(trips: Sequence[Trip], graph: Graph) -> dict[str, list[int]]:
     batches = defaultdict(lambda: defaultdict(set))
     for trip in trips:
         if trip.carrier_type and trip.plan:
-            driven = batches[trip.plan[0], trip.plan[-1]][trip.carrier_type, trip.decided_at // _BATCH]
+            driven = batches[trip.plan[0], trip.plan[-1]][trip.carrier_type, trip.decided_at // BATCH]
             driven.update(graph.edge_of(*move.edge, move.row.device) for move in trip.moves)
     used: set[tuple[str, int]] = set()
     log_chances: defaultdict[tuple[str, int], float] = defaultdict(float)
@@ -34,7 +29,7 @@ def shunned_edges(trips: Sequence[Trip], graph: Graph) -> dict[str, list[int]]:
                     log_chances[name, edge] += _log_ways(len(flow) - own, uses) - _log_ways(len(flow), uses)
     shunned = defaultdict(list)
     for (name, edge), log_chance in sorted(log_chances.items()):
-        if log_chance < math.log(_CHANCE) and (name, edge) not in used and not graph.declared[edge]:
+        if log_chance < math.log(SIGNIFICANCE) and (name, edge) not in used and not graph.declared[edge]:
             shunned[name].append(edge)
     return dict(shunned)
 

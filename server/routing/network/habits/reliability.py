@@ -9,31 +9,38 @@ import numpy as np
 
 from fabroute.server.routing.compiled import Flags, Floats
 from fabroute.server.routing.network.graph import Graph
+from fabroute.server.routing.network.habits.alarm_use import clears_alarms
 from fabroute.server.routing.network.moves import Moves, silences
 from fabroute.server.routing.network.trips import Trip
+from fabroute.server.routing.network.tuning import (
+    FEW,
+    HIGH,
+    LONGEST_OUTAGE_SECONDS,
+    PRIOR_ABORT_SHARE,
+    PRIOR_OUTAGE_SECONDS,
+    PRIOR_OUTAGES_PER_SECOND,
+    PRIOR_STRAY_SHARE,
+)
 from fabroute.server.routing.network.usual_times import UsualTimes
-from fabroute.server.routing.records import HOUR, SECOND, Log, known_from
+from fabroute.server.routing.records import SECOND, Log, known_from
 
-# Nobody can say how long a repair will take past this, so no outage counts for more.
-LONGEST_OUTAGE_SECONDS = 3600.0
+# It bounds a model's size.
 _KEPT_LENGTHS = 100
-# Commands this new may simply be under way.
-_SETTLED_AFTER = HOUR
-# A carrier id that this share of its commands have while another is under way is a placeholder.
-_SHARED_OVERLAP = 0.3
 
 
 class Reliability(NamedTuple):
     """The defaults are the priors. Each weighs as much as one event seen."""
 
-    outages_per_second: float = 1 / (2 * 86_400)
-    mean_outage_seconds: float = 600.0
+    outages_per_second: float = PRIOR_OUTAGES_PER_SECOND
+    mean_outage_seconds: float = PRIOR_OUTAGE_SECONDS
     # The chance that a carrier which seems to be waiting at a device is not.
-    stray_share: float = 0.002
+    stray_share: float = PRIOR_STRAY_SHARE
     # The chance that a sound device aborts a move.
-    abort_share: float = 0.01
+    abort_share: float = PRIOR_ABORT_SHARE
     # The lengths of the outages seen, or evenly spaced ones among many.
     outage_seconds: Floats = np.zeros(0)
+    # The site ends its alarms with a zero, so one that has had none still stands.
+    clears_alarms: bool = False
 
 
 def learn_reliability(
@@ -58,12 +65,14 @@ def learn_reliability(
         float((strays + 1) / (len(parked) + strays + 1 / prior.stray_share)),
         (aborts + 1) / (len(parked) + aborts + 1 / prior.abort_share),
         np.sort(lengths)[:: -(len(lengths) // _KEPT_LENGTHS + 1)].copy(),
+        clears_alarms(log.readings, moves, graph, until),
     )
 
 
 def _unkept_plans(log: Log, trips: Sequence[Trip], until: int) -> int:
     """Commands left open or taken another way, and at a site that logs none, advice that went unused."""
-    start, end = trips[0].decided_at, trips[-1].decided_at - _SETTLED_AFTER
+    # The newest commands may simply be held up by an outage.
+    start, end = trips[0].decided_at, trips[-1].decided_at - LONGEST_OUTAGE_SECONDS * SECOND
     known = [
         command for command in log.commands if known_from(command.decided_at, command.recorded_at) < until
     ]
@@ -95,4 +104,4 @@ def placeholder_carriers(log: Log, trips: Sequence[Trip]) -> list[str]:
             commands[carrier] += 1
             overlaps[carrier] += trip.moves[0].started_at + SECOND < busy_until.get(carrier, 0)
             busy_until[carrier] = trip.moves[-1].row.completed_at
-    return sorted(name for name, count in overlaps.items() if count > 2 + _SHARED_OVERLAP * commands[name])
+    return sorted(name for name, count in overlaps.items() if count >= FEW + (1 - HIGH) * commands[name])

@@ -8,15 +8,13 @@ import numpy as np
 from fabroute.server.routing.compiled import Flags, Floats, Ints
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.groups import group_quantiles
-from fabroute.server.routing.network.moves import FAR_OUT, Moves
+from fabroute.server.routing.network.moves import Moves
 from fabroute.server.routing.network.trips import Trip
+from fabroute.server.routing.network.tuning import COMPARED_STARTS, FAR_OUT, FEW, HIGH
 from fabroute.server.routing.network.usual_times import UsualTimes
 from fabroute.server.routing.records import SECOND
 
-# Each start is set against this many of the carriers that the device served next.
-_RIVALS = 8
-# What the plant's other devices do counts as this many of a device's own choices.
-_PRIOR_VOTES = 3
+# What models of format 1 were trained with.
 _UNLEARNED_REORDERING_SECONDS = 1200.0
 
 
@@ -50,7 +48,7 @@ def learn_service_order(
     by_priority = _serves_by_priority(device, priority, joined, moves.started_at[order], devices)
     passed_by = _passed_by(device, priority * by_priority[device], joined, moves.due_at[order])
     usual_move = group_quantiles(graph.edge_device, usual.edge_transfer, devices, 0.5, 0.0)
-    reordering = FAR_OUT * group_quantiles(device, passed_by, devices, 0.9, 0.0, lower=True) + usual_move
+    reordering = FAR_OUT * group_quantiles(device, passed_by, devices, HIGH, 0.0, lower=True) + usual_move
     parked = np.empty(len(order), bool)
     parked[order] = passed_by > reordering[device]
     return ServiceOrder(by_priority, reordering, usual_priority), parked
@@ -59,7 +57,7 @@ def learn_service_order(
 def _serves_by_priority(device: Ints, priority: Ints, joined: Ints, started: Ints, devices: int) -> Flags:
     """Each start at which the two orders would have chosen differently is a vote for one of them."""
     urgent_first, early_first = np.zeros(devices), np.zeros(devices)
-    for gap in range(1, _RIVALS + 1):
+    for gap in range(1, COMPARED_STARTS + 1):
         taken, left = slice(None, -gap), slice(gap, None)
         chosen = (
             (device[taken] == device[left])
@@ -70,16 +68,16 @@ def _serves_by_priority(device: Ints, priority: Ints, joined: Ints, started: Int
         kept_place = chosen & (joined[taken] < joined[left]) & (priority[taken] < priority[left])
         urgent_first += np.bincount(device[taken][jumped], minlength=devices)
         early_first += np.bincount(device[taken][kept_place], minlength=devices)
-    plant = urgent_first.sum() / (urgent_first.sum() + early_first.sum() + _PRIOR_VOTES)
+    plant = urgent_first.sum() / (urgent_first.sum() + early_first.sum() + FEW)
     # Serving in no order at all would win half the votes.
-    verdict: Flags = urgent_first + _PRIOR_VOTES * plant > 2 * (early_first + _PRIOR_VOTES * (1 - plant))
+    verdict: Flags = urgent_first + FEW * plant > 2 * (early_first + FEW * (1 - plant))
     return verdict
 
 
 def _passed_by(device: Ints, rank: Ints, joined: Ints, due: Ints) -> Floats:
     """How much later than each carrier the latest one came that was served before it, with no higher rank."""
     seconds = np.zeros(len(device))
-    for gap in range(1, _RIVALS + 1):
+    for gap in range(1, COMPARED_STARTS + 1):
         before, own = slice(None, -gap), slice(gap, None)
         passed = (device[before] == device[own]) & (rank[before] <= rank[own])
         seconds[own] = np.maximum(seconds[own], passed * (joined[before] - due[own]) / SECOND)

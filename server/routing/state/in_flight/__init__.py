@@ -1,1 +1,1 @@
-"""The commands under way: where each is, and the queues that they will form."""
+"""The commands under way: where each is, since when, and how likely it is to be real."""

@@ -6,88 +6,102 @@ time steps back past one.
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Ints, compiled, compiled_in_place
+from fabroute.server.routing.compiled import Floats, Ints, Records, compiled, compiled_in_place, record
 from fabroute.server.routing.network.reference import Reference
-from fabroute.server.routing.network.usual_times import CONTRADICTING_SPREADS, UsualTimes
+from fabroute.server.routing.network.tuning import CONTRADICTING_SPREADS
+from fabroute.server.routing.network.usual_times import LEAST_SECONDS, UsualTimes
 from fabroute.server.routing.records import SECOND
-from fabroute.server.routing.state.in_flight.rows import (
-    COUNTS_FROM,
-    DIGESTED,
-    FINISH_DEVICE,
-    FINISH_EDGE,
-    FINISHED_AT,
-    TRANSFER,
-)
+from fabroute.server.routing.state.in_flight.rows import FINISH, named
 from fabroute.server.routing.state.in_flight.time_ordered import TimeOrderedRows, first_from
 from fabroute.server.routing.state.row_store import LONG_AGO, NEVER
+from fabroute.server.routing.state.tuning import NEWEST_MOVES, SLOW_MOVES_LAST
 
-# A majority of this many moves decides an edge's time, and one move alone never does.
-_NEWEST = 5
+_MOVE = record(finished_at=int, transfer=int)
+# When a move last ended on the device's edges, and when one last proved the device itself to be working.
+_LAST_SEEN = record(moved_at=int, proven_at=int)
+
+
+class _Digest(NamedTuple):
+    # For each edge: its newest moves, the decision time up to which its revised time holds, and how many of
+    # its moves are counted.
+    newest: Records
+    holds_until: Ints
+    counts: Ints
+    # For each device.
+    last_seen: Records
 
 
 class Finishes(TimeOrderedRows):
     def __init__(self, reference: Reference) -> None:
-        super().__init__(DIGESTED + 2)
-        self._horizon = reference.expiry
+        super().__init__(len(FINISH))
         edges, devices = len(reference.graph.edges), len(reference.graph.devices)
-        # For each edge: the end and the length of its newest moves, and how many ended from `_counted_from`
-        # on.
-        self._newest, self._counts = np.empty((edges, _NEWEST, 2), np.int64), np.empty(edges, np.int64)
+        # An edge that the log hardly shows has no usual time to go back to.
+        well_known = reference.graph.edge_count >= NEWEST_MOVES
+        self._horizons = np.where(well_known, int(reference.expiry * SLOW_MOVES_LAST), reference.expiry)
+        self._digest = _Digest(
+            np.empty((edges, NEWEST_MOVES), _MOVE),
+            np.empty(edges, np.int64),
+            np.empty(edges, np.int64),
+            np.empty(devices, _LAST_SEEN),
+        )
         self._counted_from = LONG_AGO
-        self._last = np.empty(devices, np.int64)
-        # Each edge's time as revised from `_usual`, and the decision time up to which that holds.
-        self._transfer, self._holds_until = np.empty(edges), np.empty(edges, np.int64)
+        # Each edge's time as revised from `_usual` at `_moment`.
+        self._transfer = np.empty(edges)
         self._usual: UsualTimes | None = None
         self._moment = LONG_AGO
         # The digest holds from this decision time on, and has every row that finished before `_whole_until`.
         self._valid_from, self._whole_until = NEVER, LONG_AGO
 
+    def during(self, start: int, end: int) -> Records:
+        return named(self.between(start, end), FINISH)
+
     def transfer_times(self, moment: int, usual: UsualTimes) -> Floats:
         """The usual ones, revised where an edge's newest moves contradict them. Format 1 has no spreads."""
         if not len(usual.edge_spread):
             return usual.edge_transfer.copy()
-        self._digest(moment)
+        self._catch_up(moment)
         if usual is not self._usual or moment < self._moment:
-            self._holds_until.fill(LONG_AGO)
+            self._digest.holds_until.fill(LONG_AGO)
         self._usual, self._moment = usual, moment
-        _revise(
-            self._transfer, self._holds_until, self._newest, moment, self._horizon, usual.edge_transfer,
-            usual.edge_spread,
-        )  # fmt: skip
+        _revise(self._transfer, self._digest, moment, self._horizons, usual.edge_transfer, usual.edge_spread)
         return self._transfer.copy()
 
-    def last_finishes(self, moment: int) -> Ints:
-        """Each device's. The array is reused by the next call."""
-        self._digest(moment)
-        return self._last
+    def last_seen(self, moment: int) -> Records:
+        """For each device. The array is reused by the next call."""
+        self._catch_up(moment)
+        return self._digest.last_seen
 
     def moves_since(self, start: int, moment: int) -> Ints:
         """How many known moves over each edge finished from `start` on. The array is reused too."""
-        self._digest(moment)
-        _recount(self.rows, self._counts, self._counted_from, start)
-        self._counted_from = start
-        return self._counts
+        self._catch_up(moment)
+        self._count_from(start)
+        return self._digest.counts
 
     def forget_before(self, time: int) -> None:
-        _recount(self.rows, self._counts, self._counted_from, max(time, self._counted_from))
-        self._counted_from = max(time, self._counted_from)
+        self._count_from(max(time, self._counted_from))
         super().forget_before(time)
 
-    def _digest(self, moment: int) -> None:
-        rows = self.rows
+    def _count_from(self, start: int) -> None:
+        if start != self._counted_from:
+            step = 1 if start < self._counted_from else -1
+            _count(self.during(*sorted((start, self._counted_from))), self._digest.counts, step)
+            self._counted_from = start
+
+    def _catch_up(self, moment: int) -> None:
+        rows, digest = self.rows, self._digest
         if moment < self._valid_from:
-            rows[:, DIGESTED], self._valid_from, self._whole_until = 0, LONG_AGO, LONG_AGO
-            for array in (self._newest, self._last, self._holds_until):
-                array.fill(LONG_AGO)
-            self._counts.fill(0)
+            named(rows, FINISH)["digested"], self._valid_from, self._whole_until = 0, LONG_AGO, LONG_AGO
+            for array in (digest.newest, digest.holds_until, digest.last_seen):
+                array.view(np.int64).fill(LONG_AGO)
+            digest.counts.fill(0)
         if self._whole_until < moment:
-            self._valid_from, self._whole_until = _take_in(
-                rows, self._valid_from, self._whole_until, moment, self._newest, self._holds_until,
-                self._last, self._counts, self._counted_from,
-            )  # fmt: skip
+            new = named(rows[first_from(rows, self._whole_until) : first_from(rows, moment)], FINISH)
+            known_from, self._whole_until = _take_in(new, moment, digest, self._counted_from)
+            self._valid_from = max(self._valid_from, known_from)
 
     def _drop_rows(self) -> None:
         before = self._end
@@ -97,74 +111,62 @@ class Finishes(TimeOrderedRows):
 
     def _add_rows(self, rows: Sequence[Sequence[int]]) -> None:
         super()._add_rows(rows)
-        self._whole_until = min(self._whole_until, rows[0][FINISHED_AT])
+        _, earliest, *_ = rows[0]
+        self._whole_until = min(self._whole_until, earliest)
 
 
 @compiled_in_place
-def _take_in(
-    rows: Ints,
-    valid_from: int,
-    start: int,
-    moment: int,
-    newest: Ints,
-    holds_until: Ints,
-    last: Ints,
-    counts: Ints,
-    counted_from: int,
-) -> tuple[int, int]:
-    """Digest the known rows from `start` on. Returns from when that holds, and how far it is whole."""
-    whole_until = moment
-    for row in range(first_from(rows, moment) - 1, first_from(rows, start) - 1, -1):
-        if rows[row, DIGESTED]:
+def _take_in(finishes: Records, moment: int, digest: _Digest, counted_from: int) -> tuple[int, int]:
+    """Digest the known ones. Returns from when that holds, and how far it is whole."""
+    valid_from, whole_until = LONG_AGO, moment
+    for number in range(len(finishes) - 1, -1, -1):
+        finish = finishes[number]
+        time, length, edge = finish.finished_at, finish.transfer, finish.edge
+        if finish.digested:
             continue
-        finished_at, edge, device = rows[row, FINISHED_AT], rows[row, FINISH_EDGE], rows[row, FINISH_DEVICE]
-        if rows[row, COUNTS_FROM] > moment:
-            whole_until = finished_at
+        if finish.counts_from > moment:
+            whole_until = time
             continue
-        rows[row, DIGESTED], valid_from = 1, max(valid_from, rows[row, COUNTS_FROM])
-        if device >= 0:
-            last[device] = max(last[device], finished_at)
+        finish.digested, valid_from = 1, max(valid_from, finish.counts_from)
+        for device in (finish.device, finish.proves):
+            if device >= 0:
+                seen = digest.last_seen[device]
+                seen.moved_at = max(seen.moved_at, time)
+                seen.proven_at = max(seen.proven_at, time if device == finish.proves else LONG_AGO)
         if edge < 0:
             continue
-        counts[edge] += finished_at >= counted_from
-        time, length = finished_at, rows[row, TRANSFER]
-        for place in range(_NEWEST if time >= newest[edge, _NEWEST - 1, 0] else 0):
-            held_time, held_length = newest[edge, place, 0], newest[edge, place, 1]
-            if time > held_time or (time == held_time and length > held_length):
-                newest[edge, place, 0], newest[edge, place, 1], holds_until[edge] = time, length, LONG_AGO
-                time, length = held_time, held_length
+        digest.counts[edge] += time >= counted_from
+        for place in range(NEWEST_MOVES):
+            held = digest.newest[edge, place]
+            if (time, length) > (held.finished_at, held.transfer):
+                time, length, held.finished_at, held.transfer = held.finished_at, held.transfer, time, length
+                digest.holds_until[edge] = LONG_AGO
     return valid_from, whole_until
 
 
 @compiled_in_place
-def _recount(rows: Ints, counts: Ints, counted_from: int, start: int) -> None:
-    for row in range(first_from(rows, min(counted_from, start)), first_from(rows, max(counted_from, start))):
-        if rows[row, DIGESTED] and rows[row, FINISH_EDGE] >= 0:
-            counts[rows[row, FINISH_EDGE]] += 1 if start < counted_from else -1
+def _count(finishes: Records, counts: Ints, step: int) -> None:
+    for finish in finishes:
+        if finish.digested and finish.edge >= 0:
+            counts[finish.edge] += step
 
 
 @compiled
 def _revise(
-    transfer: Floats,
-    holds_until: Ints,
-    newest: Ints,
-    moment: int,
-    horizon: int,
-    usual: Floats,
-    spread: Floats,
+    transfer: Floats, digest: _Digest, moment: int, horizons: Ints, usual: Floats, spread: Floats
 ) -> None:
-    seconds = np.empty(_NEWEST)
+    seconds, newest, holds_until = np.empty(NEWEST_MOVES), digest.newest, digest.holds_until
     for edge in range(len(usual)):
         if moment < holds_until[edge]:
             continue
         transfer[edge], holds_until[edge], count = usual[edge], NEVER, 0
-        while count < _NEWEST and newest[edge, count, 0] >= moment - horizon:
-            holds_until[edge] = newest[edge, count, 0] + horizon + 1
-            place, length = count, newest[edge, count, 1] / SECOND
+        while count < NEWEST_MOVES and newest[edge, count].finished_at >= moment - horizons[edge]:
+            holds_until[edge] = newest[edge, count].finished_at + horizons[edge] + 1
+            place, length = count, newest[edge, count].transfer / SECOND
             while place and seconds[place - 1] > length:
                 seconds[place], place = seconds[place - 1], place - 1
             seconds[place], count = length, count + 1
         if count > 1:
-            median = max(min(max(usual[edge], seconds[(count - 1) // 2]), seconds[count // 2]), 0.01)
+            median = max(min(max(usual[edge], seconds[(count - 1) // 2]), seconds[count // 2]), LEAST_SECONDS)
             if abs(math.log(median / usual[edge])) > CONTRADICTING_SPREADS * spread[edge]:
                 transfer[edge] = median

@@ -5,20 +5,28 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from hashlib import blake2b
 
-import numpy as np
-
+from fabroute.server.routing.compiled import Records
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.trips import clean_moves
-from fabroute.server.routing.records import MINUTE, Command, Decision, Traversal, known_from
+from fabroute.server.routing.records import (
+    COMPLETED,
+    MINUTE,
+    SECOND,
+    Command,
+    Decision,
+    Traversal,
+    known_from,
+)
 from fabroute.server.routing.state.in_flight.finishes import Finishes
-from fabroute.server.routing.state.in_flight.rows import COUNTS_FROM, COUNTS_UNTIL, END_NODE, STEP_EDGE
-from fabroute.server.routing.state.in_flight.steps import Order, Step, Steps
+from fabroute.server.routing.state.in_flight.open_commands import OpenCommand, Promise
+from fabroute.server.routing.state.in_flight.rows import ABORT, HEARTBEAT, STAY_FIELDS, STEP, Evidence
+from fabroute.server.routing.state.in_flight.steps import Identity, Step, Steps
 from fabroute.server.routing.state.in_flight.time_ordered import TimeOrderedRows
-from fabroute.server.routing.state.in_flight.timeline import Progress, plans
+from fabroute.server.routing.state.in_flight.timeline import Journey, journeys, plans
 from fabroute.server.routing.state.row_store import LONG_AGO, NEVER, RowStore
 
-# A command that seems to be over may have more rows to come for this long.
-_FOLLOWED_ON_FOR = 10 * MINUTE
+# Rows are freed this often, and this long after a command seems to be over. It changes no answer.
+TIDY_EVERY = 10 * MINUTE
 
 
 @lru_cache(4096)
@@ -32,14 +40,14 @@ class _Track:
     """What is laid out of a command under way, so that its next traversal costs no more than its first."""
 
     owner: int
-    order: Order
+    identity: Identity
     command: Command | None = None
     decisions: tuple[Decision, ...] = ()
     # Its traversals as they were given, and in the order in which they became known.
     given: tuple[Traversal, ...] = ()
     rows: list[Traversal] = field(default_factory=list)
     arrivals: dict[str, int] = field(default_factory=dict)
-    plans: list[Progress] = field(default_factory=list)
+    journeys: list[Journey] = field(default_factory=list)
 
     def rows_beyond(self, given: tuple[Traversal, ...]) -> list[Traversal] | None:
         """None unless these only add rows that became known later."""
@@ -56,16 +64,13 @@ class Ledger:
         self._expiry = reference.expiry
         self._usual_priority = reference.service_order.usual_priority
         self._placeholders = frozenset(reference.placeholder_carriers)
-        self._layout = Steps(reference)
-        self.steps = RowStore(END_NODE + 1)
+        self._step_maker = Steps(reference)
+        self.steps = RowStore(len(STEP))
         self.finishes = Finishes(reference)
-        self.aborts = TimeOrderedRows(4)
-        # For each edge: the odds that a carrier last seen finishing it has simply arrived.
-        onward = reference.onward_moves
-        self.guess_odds = onward.ends / onward.chance.clip(1e-9) if onward else np.zeros(0)
-        # The signs that a feed is alive.
-        self.command_times = TimeOrderedRows(3)
-        self.traversal_times = TimeOrderedRows(3)
+        self.aborts = TimeOrderedRows(len(ABORT))
+        self._guesses = reference.onward_moves is not None
+        self.command_times = TimeOrderedRows(len(HEARTBEAT))
+        self.traversal_times = TimeOrderedRows(len(HEARTBEAT))
         self._tracks: dict[str, _Track] = {}
         self._last_activity: dict[str, int] = {}
 
@@ -78,18 +83,18 @@ class Ledger:
     ) -> None:
         given, decisions, track = tuple(traversals), tuple(decisions), self._tracks.get(command_id)
         same_plans = track is not None and track.command == command and track.decisions == decisions
-        order = track.order if track and same_plans else self._first_order(command, decisions)
-        new = track.rows_beyond(given) if track and (order == track.order or not track.rows) else None
+        identity = track.identity if track and same_plans else self._first_identity(command, decisions)
+        new = track.rows_beyond(given) if track and (identity == track.identity or not track.rows) else None
         if track is None or new is None:
             self._remove(command_id)
             if not (command or given or decisions):
                 return
-            track = self._tracks[command_id] = _Track(owner_of(command_id), order)
+            track = self._tracks[command_id] = _Track(owner_of(command_id), identity)
             new, same_plans = sorted(given, key=_known_order), False
         elif same_plans and not new:
             return
 
-        track.order, track.given = order, given
+        track.identity, track.given = identity, given
         self._add_traversals(track, new)
         times = [self._last_activity.get(command_id, LONG_AGO), *[row.completed_at for row in new]]
         if not same_plans:
@@ -98,10 +103,37 @@ class Ledger:
             times += [call.decision_time for call in decisions] + ([command.decided_at] if command else [])
         self._last_activity[command_id] = max(times)
         # Guesses hang on every row, where a plan only moves on.
-        if same_plans and not len(self.guess_odds):
-            self._move_on(command_id, track, new)
-        else:
+        if self._guesses or not (same_plans and self._move_on(command_id, track, new)):
             self.steps.put(command_id, self._steps(track))
+
+    def is_tracked(self, command_id: str) -> bool:
+        return command_id in self._tracks
+
+    def describe(self, commands: Records, steps: Records, moment: int) -> list[OpenCommand]:
+        """The open commands' records, with their names, routes and promises."""
+        tracks = {track.owner: (command_id, track) for command_id, track in self._tracks.items()}
+        described = []
+        for command in commands:
+            (command_id, track), left = tracks[command["owner"]], steps["steps_after"][command["step"]] + 1
+            plan = next((each.plan for each in track.journeys[::-1] if each.plan.start <= moment), None)
+            source = plan and (plan.command or plan.decision)
+            if plan:
+                route = plan.path[-left - 1 :]
+            else:
+                pairs = [self._graph.edges[edge] for edge in steps["edge"][command["step"] :][:left]]
+                route = [pairs[0][0], *(end for _, end in pairs)]
+            described.append(
+                OpenCommand(
+                    command_id,
+                    source.carrier_id if source else None,
+                    tuple(route),
+                    int(command["since"]),
+                    _promise(track.decisions, moment),
+                    float(command["chance"]),
+                    Evidence(command["evidence"]),
+                )
+            )
+        return described
 
     def forget_before(self, moment: int) -> None:
         for command_id in [key for key, last in self._last_activity.items() if last < moment]:
@@ -113,9 +145,9 @@ class Ledger:
     def forget_steps_before(self, moment: int) -> None:
         """A command's moves matter for hours, and its plan only while it is under way."""
         for command_id in list(self._tracks):
-            if self._last_activity[command_id] + _FOLLOWED_ON_FOR <= moment:
-                stays = self.steps.of(command_id)[:, :STEP_EDGE].tolist()
-                if all(stay[COUNTS_FROM] == NEVER or stay[COUNTS_UNTIL] <= moment for stay in stays):
+            if self._last_activity[command_id] + TIDY_EVERY <= moment:
+                stays = self.steps.of(command_id)[:, :STAY_FIELDS].tolist()
+                if all(start == NEVER or end <= moment for start, end, _ in stays):
                     self._untrack(command_id)
         self.steps.tidy()
 
@@ -140,60 +172,88 @@ class Ledger:
         if now and before != now:
             self.command_times.add((*now, track.owner))
 
-    def _first_order(self, command: Command | None, decisions: Sequence[Decision]) -> Order:
-        call, issued = min(decisions, key=lambda call: call[1:3], default=None), _issued(command)
+    def _first_identity(self, command: Command | None, decisions: Sequence[Decision]) -> Identity:
+        call, issued = min(decisions, key=_made_order, default=None), _issued(command)
         if command and issued and (call is None or issued[0] < call.decision_time):
-            return self._order(command, issued[0])
-        return self._order(call, call.decision_time) if call else Order(self._usual_priority, 0, NEVER)
+            return self._identity(command, issued[0])
+        return self._identity(call, call.decision_time) if call else Identity(self._usual_priority, 0, NEVER)
 
-    def _order(self, source: Command | Decision, heard_at: int) -> Order:
+    def _identity(self, source: Command | Decision, heard_at: int) -> Identity:
         carrier = source.carrier_id
-        return Order(
+        return Identity(
             self._usual_priority if source.priority is None else source.priority,
             owner_of(carrier) if carrier and carrier not in self._placeholders else 0,
             heard_at,
         )
 
     def _steps(self, track: _Track) -> list[Step]:
-        steps, track.plans = [], []
-        for plan in plans(track.command, track.decisions):
-            if len(plan.path) > 1 and (source := plan.command or plan.decision):
-                progress = Progress(plan, self._expiry)
-                progress.see(track.rows)
-                track.plans.append(progress)
-                order = self._order(source, track.order.known_from)
-                steps += self._layout.planned(progress, track.owner, order)
-        planned_from = track.plans[0].plan.start if track.plans else NEVER
-        return steps + self._layout.guessed(track.owner, track.rows, planned_from)
+        track.journeys = list(journeys(plans(track.command, track.decisions), track.rows, self._expiry))
+        steps = []
+        for journey in track.journeys:
+            if source := journey.plan.command or journey.plan.decision:
+                identity = self._identity(source, track.identity.heard_at)
+                steps += self._step_maker.planned(journey, track.owner, identity)
+        planned_from = track.journeys[0].plan.start if track.journeys else NEVER
+        return steps + self._step_maker.guessed(track.owner, track.rows, planned_from)
 
-    def _move_on(self, command_id: str, track: _Track, rows: Sequence[Traversal]) -> None:
+    def _move_on(self, command_id: str, track: _Track, rows: Sequence[Traversal]) -> bool:
+        """False where the rows show that advice was not followed, so that another plan comes into force."""
         offset = 0
-        for progress in track.plans:
-            first = progress.position
-            if progress.see(rows):
-                stays = self._layout.stays(progress, first, progress.position + 1)
-                self.steps.of(command_id)[offset + first : offset + first + len(stays), :STEP_EDGE] = stays
-            offset += len(progress.edges)
+        for journey in track.journeys:
+            first = journey.position
+            if journey.see(rows):
+                if journey.ignored_from is not None:
+                    return False
+                stays = self._step_maker.stays(journey, first, journey.position + 1)
+                self.steps.of(command_id)[offset + first : offset + first + len(stays), :STAY_FIELDS] = stays
+            offset += len(journey.edges)
+        return True
 
     def _add_traversals(self, track: _Track, rows: Sequence[Traversal]) -> None:
-        owner = track.owner
+        owner, nodes = track.owner, self._graph.node_index
         track.rows += rows
         for row in rows:
             times = known_from(row.completed_at, row.recorded_at) + 1, row.completed_at
             self.traversal_times.add((*times, owner))
-            if row.is_abort and (device := self._place(row)[1]) >= 0:
+            edge, device, proves = self._place(row)
+            if row.is_abort and device >= 0:
                 self.aborts.add((*times, device, owner))
-        for row, started_at, queued_at in clean_moves(rows, arrivals=track.arrivals):
-            times = known_from(row.completed_at, row.recorded_at) + 1, row.completed_at
-            lengths = -1 if queued_at is None else started_at - queued_at, row.completed_at - started_at
-            self.finishes.add((*times, *self._place(row), *lengths, *track.order, 0, owner))
+            # A move with no usable times still shows where a carrier went, and that its device works.
+            work = -1, -1, -1, 0
+            for _, started_at, queued_at in clean_moves((row,), arrivals=track.arrivals):
+                queue = -1 if queued_at is None else started_at - queued_at
+                work = edge, device, queue, row.completed_at - started_at
+            if row.outcome == COMPLETED:
+                ends = nodes.get(row.from_node, -1), nodes.get(row.to_node, -1)
+                self.finishes.add((*times, *work, *ends, proves, *track.identity, 0, owner))
 
-    def _place(self, row: Traversal) -> tuple[int, int]:
-        """Its edge and its device, or -1."""
-        edge = self._graph.edge_of(row.from_node, row.to_node, row.device)
-        if edge >= 0:
-            return edge, self._edge_devices[edge]
-        return edge, self._graph.device_index.get(row.device or "", -1)
+    def _place(self, row: Traversal) -> tuple[int, int, int]:
+        """Its edge, the device that it counts for, and the device that surely made it. -1 is none."""
+        graph = self._graph
+        edge, named = (
+            graph.edge_of(row.from_node, row.to_node, row.device),
+            graph.device_named(row.device or ""),
+        )
+        if edge < 0:
+            return edge, named, named
+        device = self._edge_devices[edge]
+        if row.device and graph.device_names[edge]:
+            return edge, device, named
+        return edge, device, device if graph.next_car[edge] == edge else -1
+
+
+def _made_order(call: Decision) -> tuple[int, int]:
+    return call.decision_time, call.called_at
+
+
+def _promise(decisions: Sequence[Decision], moment: int) -> Promise | None:
+    """That of the earliest decision time. A retry for the same time replaces it."""
+    made = (call for call in decisions if call.decision_time <= moment)
+    first = min(made, key=lambda call: (call.decision_time, -call.called_at), default=None)
+    if first is None or first.total_seconds is None or first.total_p90_seconds is None:
+        return None
+    expected, p90 = (round(seconds * SECOND) for seconds in (first.total_seconds, first.total_p90_seconds))
+    return Promise(first.decision_time + expected, first.decision_time + p90, first.deadline)
 
 
 def _issued(command: Command | None) -> tuple[int, int] | None:

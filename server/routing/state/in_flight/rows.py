@@ -1,16 +1,77 @@
-"""The columns of the ledger's rows."""
+"""The ledger's rows. They are stored as plain integers, and read by name. Times are microseconds."""
 
-COUNTS_FROM = 0
-# A step is an edge of a plan. While the carrier is at it, it and the next STEPS_AFTER rows are still to come.
-COUNTS_UNTIL, SINCE, STEP_EDGE, STEPS_AFTER, OWNER = range(1, 6)
-# ANY_CAR: the plan does not say which of several devices. ORDERED: when the command was first heard of.
-ANY_CAR, BASIS, PRIORITY, CARRIER, ORDERED, END_NODE = range(6, 12)
-# What a step rests on: a plan in force, advice that no row has borne out yet, or, from GUESSED_AFTER up,
-# the habit of carriers that finish the edge with that number.
-PLANNED, UNCONFIRMED, GUESSED_AFTER = range(3)
-# A finish is a completed traversal. Times are in microseconds, and -1 is unknown.
-FINISHED_AT, FINISH_EDGE, FINISH_DEVICE, QUEUE, TRANSFER = range(1, 6)
-# Its command's priority and carrier are known only from FINISH_ORDERED on. DIGESTED is for `Finishes`.
-FINISH_PRIORITY, FINISH_CARRIER, FINISH_ORDERED, DIGESTED = range(6, 10)
-# An abort has COUNTS_FROM, FINISHED_AT and this.
-ABORT_DEVICE = 2
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from fabroute.server.routing.compiled import Ints, Records, record
+
+
+class Evidence(IntEnum):
+    """What decides the chance that an open command is a carrier on its way."""
+
+    # A plan is in force, and nothing speaks against it.
+    PLAN = 0
+    # fabroute advised a route, and no row has confirmed it yet.
+    ADVICE = 1
+    # There is no plan, but most carriers go on this way from the edge that it last finished.
+    HABIT = 2
+    # Its device has finished nothing for too long: either the device is out, or the carrier is not there.
+    OVERDUE = 3
+    # Its device has served a carrier that came later: either its edge is blocked, or it is not there.
+    PASSED_OVER = 4
+    # Its carrier has since moved under a newer command.
+    MOVED_ON = 5
+
+
+# An edge of a plan. For decision times in [counts_from, counts_until) the carrier has been at it since `since`.
+STEP = record(
+    counts_from=int,
+    counts_until=int,
+    since=int,
+    edge=int,
+    # The plan's further edges are the next rows.
+    steps_after=int,
+    owner=int,
+    # The plan names only the ports, and several devices join them.
+    any_car=int,
+    evidence=int,
+    priority=int,
+    # Zero where the carrier is not known.
+    carrier=int,
+    # When the command was first heard of.
+    heard_at=int,
+    end_node=int,
+    # For a step that rests on habit: the edge just finished.
+    after_edge=int,
+)
+STAY_FIELDS = 3
+
+# A completed traversal. -1 is unknown, and a row with no usable times has no edge and no device.
+FINISH = record(
+    counts_from=int,
+    finished_at=int,
+    edge=int,
+    device=int,
+    queue=int,
+    transfer=int,
+    from_node=int,
+    to_node=int,
+    # The device that this move surely shows to be working. A move by hand along its edge does not.
+    proves=int,
+    # Its command's priority and carrier are known only from `heard_at` on.
+    priority=int,
+    carrier=int,
+    heard_at=int,
+    digested=int,
+    owner=int,
+)
+ABORT = record(counts_from=int, aborted_at=int, device=int, owner=int)
+# A sign that a feed is alive.
+HEARTBEAT = record(counts_from=int, own_time=int, owner=int)
+
+
+def named(rows: Ints, kind: np.dtype[Any]) -> Records:
+    """The same memory, as records."""
+    return rows.view(kind).ravel()

@@ -5,22 +5,23 @@ from typing import NamedTuple
 
 from fabroute.server.routing.feeds import COMMANDS
 from fabroute.server.routing.network.reference import Reference
-from fabroute.server.routing.records import COMPLETED, MINUTE, Traversal, known_from
-from fabroute.server.routing.state.in_flight.rows import GUESSED_AFTER, PLANNED, UNCONFIRMED
-from fabroute.server.routing.state.in_flight.timeline import NO_STAY, Progress, Stay
+from fabroute.server.routing.records import COMPLETED, Traversal, known_from
+from fabroute.server.routing.state.in_flight.rows import Evidence
+from fabroute.server.routing.state.in_flight.timeline import NO_STAY, Journey, Stay
 from fabroute.server.routing.state.row_store import LONG_AGO, NEVER
+from fabroute.server.routing.state.tuning import ADVICE_LASTS
 
-# Where the site logs its commands, advice that no row has borne out after this long went unused.
-_ADVICE_LASTS = 5 * MINUTE
-
+# The fields of `rows.STEP`, in order.
 Step = tuple[int, ...]
 
 
-class Order(NamedTuple):
+class Identity(NamedTuple):
+    """What the ledger's rows say of their command."""
+
     priority: int
     # Zero where the carrier is not known.
     carrier: int
-    known_from: int
+    heard_at: int
 
 
 class Steps:
@@ -32,27 +33,28 @@ class Steps:
         self._onward = reference.onward_moves
         self._usual_priority = reference.service_order.usual_priority
 
-    def planned(self, progress: Progress, owner: int, order: Order) -> list[Step]:
-        graph, plan, pairs = self._graph, progress.plan, progress.edges
+    def planned(self, journey: Journey, owner: int, identity: Identity) -> list[Step]:
+        graph, plan, pairs = self._graph, journey.plan, journey.edges
         named = plan.decision.devices if plan.decision else None
         devices = named if named and len(named) == len(pairs) else [""] * len(pairs)
-        about = (*order, graph.node_index.get(plan.path[-1], -1))
-        basis, steps = UNCONFIRMED if self._is_mere_advice(progress) else PLANNED, list[Step]()
-        for place, stay in enumerate(self.stays(progress, 0, len(pairs))):
+        about = (*identity, graph.node_index.get(plan.path[-1], -1), -1)
+        planned, steps = Evidence.PLAN.value, list[Step]()
+        evidence = Evidence.ADVICE.value if self._is_mere_advice(journey) else planned
+        for place, stay in enumerate(self.stays(journey, 0, len(pairs))):
             edge = graph.edge_index.get(pairs[place], -1)
             several = edge >= 0 and self._next_cars[edge] != edge
             if several:
                 edge = graph.edge_of(*pairs[place], devices[place])
             any_car = several and not devices[place]
-            steps.append((*stay, edge, len(pairs) - place - 1, owner, any_car, basis, *about))
-            basis = PLANNED
+            steps.append((*stay, edge, len(pairs) - place - 1, owner, any_car, evidence, *about))
+            evidence = planned
         return steps
 
-    def stays(self, progress: Progress, first: int, end: int) -> list[Stay]:
-        stays = progress.stays[first:end]
-        if first == 0 and self._is_mere_advice(progress):
+    def stays(self, journey: Journey, first: int, end: int) -> list[Stay]:
+        stays = journey.stays[first:end]
+        if first == 0 and self._is_mere_advice(journey):
             start, until, since = stays[0]
-            stays[0] = start, min(until, since + _ADVICE_LASTS + 1), since
+            stays[0] = start, min(until, journey.plan.made_at + ADVICE_LASTS + 1), since
         return stays
 
     def guessed(self, owner: int, rows: Sequence[Traversal], planned_from: int) -> list[Step]:
@@ -76,9 +78,9 @@ class Steps:
                 stay = NO_STAY if place else (start, end, row.completed_at)
                 any_car = self._next_cars[edge] != edge
                 steps.append(
-                    (*stay, edge, len(route) - place - 1, owner, any_car, GUESSED_AFTER + finished, *unknown)
+                    (*stay, edge, len(route) - place - 1, owner, any_car, Evidence.HABIT, *unknown, finished)
                 )
         return steps
 
-    def _is_mere_advice(self, progress: Progress) -> bool:
-        return self._logs_commands and not progress.plan.command
+    def _is_mere_advice(self, journey: Journey) -> bool:
+        return self._logs_commands and not journey.plan.command

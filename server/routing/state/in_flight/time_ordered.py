@@ -7,10 +7,9 @@ from operator import itemgetter
 import numpy as np
 
 from fabroute.server.routing.compiled import Ints, compiled_in_place
-from fabroute.server.routing.state.in_flight.rows import COUNTS_FROM
 from fabroute.server.routing.state.row_store import LONG_AGO
 
-_OWN_TIME = 1
+_COUNTS_FROM, _OWN_TIME = 0, 1
 
 
 class TimeOrderedRows:
@@ -82,7 +81,7 @@ def first_from(rows: Ints, time: int) -> int:
 @compiled_in_place
 def _newest_known(rows: Ints, moment: int) -> int:
     for row in range(first_from(rows, moment) - 1, -1, -1):
-        if rows[row, COUNTS_FROM] <= moment:
+        if rows[row, _COUNTS_FROM] <= moment:
             return int(rows[row, _OWN_TIME])
     return LONG_AGO
 

@@ -20,6 +20,8 @@ class Plan(NamedTuple):
     # The row and the call that it rests on. A call is left out where the row has another route.
     command: Command | None = None
     decision: Decision | None = None
+    # It is the call's route, and not the row's.
+    advised: bool = False
 
 
 # For decision times in [start, end) the carrier has been at this edge since `since`: (start, end, since).
@@ -28,7 +30,7 @@ NO_STAY: Stay = (NEVER, NEVER, 0)
 
 
 def plans(command: Command | None, decisions: Sequence[Decision]) -> Iterator[Plan]:
-    """The latest call counts until the command's row is known; after that, only a call from a relay does."""
+    """The latest call counts until the command's row is known. After that, only one that asks again does."""
     row_from = known_from(command.decided_at, command.recorded_at) + 1 if command else NEVER
     over = max(row_from, command.ended_at + 1) if command and command.ended_at is not None else NEVER
     changes = sorted(time for time in {row_from, *(d.decision_time for d in decisions)} if time < over)
@@ -44,7 +46,7 @@ def plans(command: Command | None, decisions: Sequence[Decision]) -> Iterator[Pl
             agreeing = latest if latest and tuple(latest.path) == tuple(row.path) else None
             yield Plan(start, end, row.decided_at, row.path, row, agreeing)
         elif latest:
-            yield Plan(start, end, latest.decision_time, latest.path, row, latest)
+            yield Plan(start, end, latest.decision_time, latest.path, row, latest, advised=True)
 
 
 def _call_order(decision: Decision) -> tuple[int, int, tuple[str, ...]]:
@@ -52,46 +54,67 @@ def _call_order(decision: Decision) -> tuple[int, int, tuple[str, ...]]:
 
 
 def _reroutes(decision: Decision, command: Command) -> bool:
-    from_relay = decision.origin != command.origin and decision.decision_time >= command.decided_at
-    return from_relay and len(decision.path) > 0
+    asked_again = decision.asked_again or decision.origin != command.origin
+    return bool(asked_again and decision.decision_time >= command.decided_at and decision.path)
 
 
-class Progress:
-    """A carrier's way along one plan, with a stay for each of its edges."""
+def journeys(plans: Iterable[Plan], traversals: Sequence[Traversal], expiry: int) -> Iterator["Journey"]:
+    """One for each plan. Advice that a move shows was not followed gives way to the command's own path."""
+    for plan in plans:
+        if len(plan.path) > 1:
+            journey = Journey(plan, expiry)
+            journey.see(traversals)
+            yield journey
+            if journey.ignored_from is not None and (row := plan.command):
+                own = Plan(journey.ignored_from, plan.end, row.decided_at, row.path, row)
+                yield from journeys([own], traversals, expiry)
 
-    __slots__ = ("_end", "_expiry", "_since", "_start", "edges", "plan", "position", "stays")
+
+class Journey:
+    """A carrier's way along one plan, with a stay for each of its edges.
+
+    After a move that was aborted or off the plan, its place is unknown until it is seen to move on the plan.
+    """
+
+    __slots__ = ("_expiry", "_since", "_start", "edges", "ignored_from", "plan", "position", "stays")
 
     def __init__(self, plan: Plan, expiry: int) -> None:
         self.plan, self.edges, self._expiry = plan, list(pairwise(plan.path)), expiry
         self.stays = [NO_STAY] * len(self.edges)
-        self.position, self._start, self._since, self._end = 0, plan.start, plan.made_at, plan.end
-        self._stay_until(self._end)
+        self.position, self._start, self._since = 0, plan.start, plan.made_at
+        self.ignored_from: int | None = None
+        if plan.advised and plan.decision and plan.decision.waiting_since is not None:
+            self._since = plan.decision.waiting_since
+        self._stay_until(plan.end)
 
     def see(self, traversals: Iterable[Traversal]) -> bool:
         """Given in the order in which they became known. False where they came too late to matter."""
         plan, edges, mattered = self.plan, self.edges, False
         for row in traversals:
             seen = max(plan.start, known_from(row.completed_at, row.recorded_at) + 1)
-            if seen >= self._end or self.position == len(edges):
+            if seen >= plan.end or self.position == len(edges) or self.ignored_from is not None:
                 break
             edge, mattered = (row.from_node, row.to_node), True
             expected = edge == edges[self.position]
             if not expected and edge not in edges:
                 before_plan = row.completed_at <= plan.made_at or row.to_node == plan.path[0]
                 if not before_plan and row.from_node != row.to_node:
-                    self._end = seen
+                    self._lose_sight(seen)
+                    self.ignored_from = seen if plan.advised else None
             elif row.outcome != COMPLETED:
                 if row.completed_at > plan.made_at:
-                    # The carrier counts again only if it is seen to move on.
-                    self._stay_until(seen)
-                    self._start = NEVER
+                    self._lose_sight(seen)
             elif expected or edge in edges[self.position :]:
                 self._stay_until(seen)
                 self.position = edges.index(edge, self.position) + 1
                 self._start, self._since = seen, row.completed_at
         if mattered:
-            self._stay_until(self._end)
+            self._stay_until(plan.end)
         return mattered
+
+    def _lose_sight(self, seen: int) -> None:
+        self._stay_until(seen)
+        self._start = NEVER
 
     def _stay_until(self, end: int) -> None:
         if self.position < len(self.edges) and self._start != NEVER:

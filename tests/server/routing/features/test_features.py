@@ -1,16 +1,21 @@
 import math
+import random
+from collections import Counter
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 import pytest
 
+from fabroute.server.routing.features.encoder import Encoder
 from fabroute.server.routing.features.examples import build_examples
+from fabroute.server.routing.network.habits.reliability import Reliability
+from fabroute.server.routing.network.habits.service_order import ServiceOrder
 from fabroute.server.routing.network.paths import Paths
-from fabroute.server.routing.records import HOUR
+from fabroute.server.routing.records import HOUR, MINUTE
 from fabroute.server.routing.request import Request
-from fabroute.server.routing.state.in_flight.ledger import owner_of
-from fabroute.server.routing.state.situation import situation_at
 from fabroute.server.routing.training.model_fit import fit
+from tests.server.routing import oracle_beliefs as stated
 from tests.server.routing.oracle import Oracle
 from tests.server.routing.scenes import QUICK, late_run, prepared, state_of, until
 
@@ -32,22 +37,72 @@ def paths_of(model, routes):
     return Paths.of([[index[edge] for edge in pairwise(route)] for route in routes])
 
 
+def with_stated_habits(model):
+    devices, reference = range(len(model.reference.servers)), model.reference
+    reference = replace(
+        reference,
+        usual=reference.usual._replace(device_patience=np.full(len(devices), stated.PATIENCE)),
+        reliability=Reliability(outage_seconds=np.array(stated.OUTAGE_LENGTHS), **stated.HABITS),
+        service_order=ServiceOrder(
+            np.array([stated.serves_by_priority(device) for device in devices]),
+            np.full(len(devices), stated.REORDERING),
+            stated.USUAL_PRIORITY,
+        ),
+    )
+    return Encoder(reference, model.encoder.projection, model.settings)
+
+
+def troubled_run():
+    """Mixed priorities, commands that stop half way, and one edge that no carrier gets over for an hour."""
+    run, chance = late_run(), random.Random(2)
+    stops_at = {row.command_id: row.seq for row in run.traversals if chance.random() < 0.01}
+    for row in run.traversals:
+        if (row.from_node, row.to_node) == ("STK-1A", "STK-2A") and 0 < row.queued_at - until() < HOUR:
+            stops_at.setdefault(row.command_id, row.seq)
+    return replace(
+        run,
+        commands=[row._replace(priority=chance.choice([None, 10, 50, 90])) for row in run.commands],
+        traversals=[row for row in run.traversals if row.seq < stops_at.get(row.command_id, math.inf)],
+    )
+
+
 def test_served_features_equal_the_oracle(model, router):
-    run, encoder = late_run(), model.encoder
-    state = state_of(run.log(), model.reference)
-    seen = []
-    examples = prepared().examples
-    stoppages = examples.trip_sums(examples.features[:, encoder.column_index["stoppage_wait"]])
-    stopped = {examples.trips[index].command_id for index in np.argsort(stoppages)[-2:]}
-    for command in run.commands[150::90] + [row for row in run.commands if row.command_id in stopped]:
-        now = command.decided_at
+    run, encoder = troubled_run(), with_stated_habits(model)
+    state = state_of(run.log(), encoder.reference)
+    seen, met = [], Counter()
+    alarms = [
+        event.observed_at + 2 * MINUTE for event in run.events if event.kind == "crane_down" and event.value
+    ]
+    for now in [
+        *(row.decided_at for row in run.commands[150::90]),
+        *alarms[:: len(alarms) // 6],
+        until() + HOUR,
+        run.end + 5 * MINUTE,
+    ]:
+        command = next((row for row in run.commands if row.decided_at >= now), run.commands[0])
         request = Request(command.command_id, command.origin, command.destination, now, *command[6:8])
         routes = router.candidates(request)[:3]
         rows = encoder.encode(request, now, paths_of(model, routes), state)
-        believed = situation_at(model.reference, state, now, owner_of(command.command_id))
-        oracle = Oracle(run, encoder, model.reference.usual, request, now, believed.health)
+        oracle = Oracle(run, encoder, encoder.reference.usual, request, now)
         assert not differences(encoder, rows, [row for route in routes for row in oracle.rows(route)])
+        outlook, beliefs = state.picture(now).outlook, oracle.beliefs
+        assert outlook.outages["chance"].tolist() == pytest.approx(
+            [beliefs.outage[n][0] for n in sorted(beliefs.outage)]
+        )
+        blocked = [chance for chance, _ in beliefs.blockage.values()]
+        assert outlook.blockages["chance"].tolist() == pytest.approx(blocked if any(blocked) else [])
         seen.append(rows)
+        met.update(
+            out=outlook.outages["chance"].any(),
+            alarm=outlook.outages["alarm_age"].any(),
+            blocked=any(blocked),
+        )
+        for each in beliefs.carriers:
+            met.update(gone=each.gone, passed_over=each.passed_over, stray=not each.real)
+        met["by priority"] += any(
+            a.arrives > b.arrives for own in beliefs.visits.values() for a, b in pairwise(own)
+        )
+    assert all(met.values()), met
     # The comparison means little where a column was always zero.
     varied = np.nan_to_num(np.concatenate(seen)).any(axis=0)
     dull = {column.name for column, moved in zip(encoder.columns, varied, strict=True) if not moved}
@@ -84,6 +139,7 @@ def test_training_rows_differ_from_served_ones_only_through_their_fold_statistic
         "node_",
         "forecast_",
         "work_",
+        "held_up_",
         "lead_time",
         "stoppage_",
         "device_slowdown",

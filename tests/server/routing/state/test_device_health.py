@@ -28,7 +28,7 @@ NOW = BUILT + 8 * HOUR
 
 def lift(log, seconds=NOW):
     reference = calm_model().reference
-    views = device_overview(reference, state_of(log, reference), at(seconds))
+    views = device_overview(state_of(log, reference).picture(at(seconds)))
     return next(view for view in views if view.device == "LIFT")
 
 

@@ -1,11 +1,8 @@
-"""What each device is doing at a decision time, read from the ledger."""
+"""What each device is doing at a decision time, read from the ledger's rows by column number."""
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Ints, compiled
-from fabroute.server.routing.network.reference import WINDOWS
-from fabroute.server.routing.records import SECOND
-from fabroute.server.routing.state.in_flight.rows import (
+from fabroute.jobs.retired.ledger_columns import (
     COUNTS_FROM,
     COUNTS_UNTIL,
     FINISH_DEVICE,
@@ -16,6 +13,9 @@ from fabroute.server.routing.state.in_flight.rows import (
     SINCE,
     TRANSFER,
 )
+from fabroute.server.routing.compiled import Floats, Ints, compiled
+from fabroute.server.routing.network.reference import WINDOWS
+from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.state.row_store import LONG_AGO
 
 # Sums for each window, in microseconds: the rows with a known wait and its total, then all rows with

@@ -1,0 +1,113 @@
+"""What the names in a request stand for: an equipment's ports, another spelling of a device, or nothing."""
+
+from dataclasses import replace
+from difflib import get_close_matches
+from functools import cached_property, lru_cache
+from itertools import product
+
+from fabroute.server.routing.network.graph import Graph
+from fabroute.server.routing.network.spelling import folded
+from fabroute.server.routing.request import Alternative, Closures, Request
+
+# Finding the nearest name takes milliseconds, so only a few get one, and each only once.
+_MOST_TOLD = 3
+_CACHED_HINTS = 1024
+
+
+class Names:
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        self._nearest = lru_cache(_CACHED_HINTS)(self._find_nearest)
+
+    def resolved(self, request: Request) -> Request:
+        """The same request, naming only nodes and devices in their usual spelling."""
+        if request.closed:
+            request = replace(request, closed=self._closed(request.closed))
+        equipment = self._graph.equipment
+        if not equipment.keys().isdisjoint(request.destinations):
+            # A carrier is never sent to another port of the equipment that it is in.
+            ends = [
+                Alternative(node, extra)
+                for name, extra in request.destinations.items()
+                if request.origin not in equipment.get(name, ())
+                for node in equipment.get(name, [name])
+            ]
+            if request.origin in equipment.get(request.destination, ()):
+                return replace(request, destination=request.origin, alternatives=())
+            return replace(request, destination=ends[0].node, alternatives=ends)
+        return request
+
+    def unknown(self, closed: Closures) -> Closures:
+        """The entries that name nothing in the plant."""
+        return Closures(
+            frozenset(name for name in closed.nodes if name not in self._known["node"]),
+            frozenset(pair for pair in closed.edges if not self._pairs(*pair)),
+            frozenset(name for name in closed.devices if name not in self._known["device"]),
+        )
+
+    def warning(self, unknown: Closures) -> str:
+        """A sentence or two for each of the first few."""
+        entries = [
+            *(("node", (name,)) for name in sorted(unknown.nodes)),
+            *(("device", (name,)) for name in sorted(unknown.devices)),
+            *(("edge", pair) for pair in sorted(unknown.edges)),
+        ]
+        told = [
+            f"The closed list names {kind} {'>'.join(names)!r}, which is not in the plant, so it closed nothing."
+            + "".join(self.hint("node" if kind == "edge" else kind, name) for name in names)
+            for kind, names in entries[:_MOST_TOLD]
+        ]
+        more = len(entries) - _MOST_TOLD
+        return " ".join([*told, f"Nor did {more:,} more of its entries."] if more > 0 else told)
+
+    def hint(self, kind: str, name: str) -> str:
+        """What was probably meant by a name that is no `kind`. It starts with a space, or is empty."""
+        if name in self._known[kind]:
+            return ""
+        nearest, its_kind = self._nearest(name)
+        if nearest == name:
+            return f" {name!r} is a {its_kind}, not a {kind}."
+        return f" The nearest name is {its_kind} {nearest!r}." if nearest else ""
+
+    def _closed(self, closed: Closures) -> Closures:
+        graph = self._graph
+        wholes = [*closed.nodes, *(name for name in closed.devices if graph.device_named(name) < 0)]
+        return Closures(
+            closed.nodes.union(*(graph.equipment.get(name, ()) for name in wholes)),
+            closed.edges.union(*(self._pairs(*pair) for pair in closed.edges)),
+            frozenset(graph.device_aliases.get(name, name) for name in closed.devices),
+        )
+
+    def _pairs(self, start: str, end: str) -> list[tuple[str, str]]:
+        graph = self._graph
+        return [
+            pair for pair in product(graph.nodes_named(start), graph.nodes_named(end)) if pair in graph.cars
+        ]
+
+    @cached_property
+    def _known(self) -> dict[str, set[str]]:
+        graph = self._graph
+        unlinked = {
+            name for node in graph.unlinked_nodes for name in (node.node_id, node.equipment_id) if name
+        }
+        return {
+            "node": {*graph.node_index, *graph.equipment, *unlinked},
+            "device": {*graph.devices, *graph.device_aliases, *graph.unlinked_devices, *graph.equipment},
+        }
+
+    @cached_property
+    def _spellings(self) -> dict[str, tuple[str, str]]:
+        graph = self._graph
+        kinds = (
+            ("device", [*graph.unlinked_devices, *filter(None, graph.device_names)]),
+            ("node", sorted(self._known["node"])),
+        )
+        return {folded(name): (name, kind) for kind, names in kinds for name in names}
+
+    def _find_nearest(self, name: str) -> tuple[str, str]:
+        for kind, names in self._known.items():
+            if name in names:
+                return name, kind
+        key = folded(name)
+        keys = [key] if key in self._spellings else get_close_matches(key, self._spellings, 1)
+        return self._spellings[keys[0]] if keys else ("", "")

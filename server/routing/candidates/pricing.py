@@ -1,0 +1,47 @@
+"""The cost of one more edge, for a carrier that is part of the way along a route."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fabroute.server.routing.compiled import Flags, Floats, compiled, compiled_in_place
+from fabroute.server.routing.cost import Prices, additive_terms, delay_to_others
+from fabroute.server.routing.state.forecast import Outlook, Traveller, arrival_at
+
+
+class Tariff(NamedTuple):
+    """All that an edge's cost depends on, for one request."""
+
+    prices: Prices
+    outlook: Outlook
+    traveller: Traveller
+    # For each edge: its time before any forecast wait, which is infinite where it must not be used.
+    seconds: Floats
+    into_full: Flags
+    # A closure that needs a longer wait than this closes the edge.
+    longest_closure: float
+
+
+@compiled_in_place
+def price_edge(tariff: Tariff, edge: int, lead: float) -> tuple[float, float]:
+    """Its cost for a carrier that reaches it in `lead` seconds, and the seconds until the carrier is past it."""
+    scene = tariff.outlook.scene
+    device, transfer = scene.devices[scene.edges[edge].device], scene.transfer[edge]
+    arrival = arrival_at(tariff.outlook, tariff.traveller, edge, lead)
+    wait = arrival.queue + (arrival.closure if arrival.closure <= tariff.longest_closure else np.inf)
+    held_up, backlog = arrival.held_up / device.servers, arrival.share * arrival.queue
+    delay = delay_to_others(tariff.prices, transfer, held_up, backlog, device.utilisation)
+    time, others, full = additive_terms(
+        tariff.prices, tariff.seconds[edge] + wait, delay, int(tariff.into_full[edge])
+    )
+    return time + others + full, arrival.queue + arrival.closure + device.delay + transfer
+
+
+@compiled
+def least_costs(prices: Prices, seconds: Floats, into_full: Flags) -> Floats:
+    """Each edge's cost with no wait and no other carrier."""
+    costs = np.empty(len(seconds))
+    for edge in range(len(costs)):
+        time, _, full = additive_terms(prices, seconds[edge], 0.0, int(into_full[edge]))
+        costs[edge] = time + full
+    return costs

@@ -1,0 +1,117 @@
+"""What a route costs, in seconds. Search, the choice of car, selection and explanation all ask here.
+
+    cost = time + delay to others + full nodes × their price + ending + changing route + missing the deadline
+
+The first three add up edge by edge, so the search can follow them. The last three belong to a whole route.
+Under the strict rule only time and the ending count. No reported time includes a price.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple, Self
+
+from fabroute.server.routing.answer import CandidateScore
+from fabroute.server.routing.compiled import compiled_in_place
+from fabroute.server.routing.request import Request
+from fabroute.server.routing.settings import PolicySettings
+
+# Carriers. A second of waiting at a device that is always busy weighs as much as a second of moving ahead of
+# this many. It was chosen in the twin, where a dozen other forms of the price did no better.
+_CARRIERS_A_BACKLOG_DELAYS = 8
+# Standard deviations. A route that saves this many is the quicker two times in three.
+_TWO_TO_ONE = 0.43
+# Trips. A missed deadline is priced, not shunned at any cost, or the carriers that a detour holds up miss theirs.
+_TRIPS_A_MISS_COSTS = 3
+
+
+class Prices(NamedTuple):
+    # The weight in `delay_to_others`, which is reported under either rule.
+    delay_weight: float
+    # What the rule charges for a second of that delay, and for a full node.
+    delay: float
+    full_node: float
+
+    @classmethod
+    def of(cls, request: Request, policy: PolicySettings) -> Self:
+        balanced = is_balanced(request, policy)
+        full_node = policy.full_node_seconds if balanced and policy.avoid_full_nodes else 0
+        return cls(float(policy.delay_to_others_weight), float(balanced), float(full_node))
+
+
+class Cost(NamedTuple):
+    time: float
+    delay_to_others: float
+    full_nodes: float
+    ending: float
+    changing_route: float
+    deadline: float
+
+    @property
+    def total(self) -> float:
+        return sum(self)
+
+
+def is_balanced(request: Request, policy: PolicySettings) -> bool:
+    return (request.rule or policy.rule) == "balanced"
+
+
+@compiled_in_place
+def delay_to_others(
+    prices: Prices, transfer: float, held_up: float, backlog: float, utilisation: float
+) -> float:
+    """A move delays the carriers that are due at its device, `held_up` for each server, by its own length.
+
+    A wait shows that the device has a backlog, which the move prolongs for every carrier that comes before it
+    clears: the more so, the busier the device. A price on the usual load alone was worse than none, as it
+    pushes carriers off idle devices.
+    """
+    return prices.delay_weight * (
+        held_up * transfer + _CARRIERS_A_BACKLOG_DELAYS * min(utilisation, 1.0) * backlog
+    )
+
+
+@compiled_in_place
+def additive_terms(prices: Prices, time: float, delay: float, full_nodes: int) -> tuple[float, float, float]:
+    """Of one edge, or of a whole route."""
+    return time, prices.delay * delay, prices.full_node * full_nodes
+
+
+def route_costs(candidates: Sequence[CandidateScore], request: Request, policy: PolicySettings) -> list[Cost]:
+    """For scored candidates."""
+    prices, balanced = Prices.of(request, policy), is_balanced(request, policy)
+    present = tuple(request.current_route) if balanced and policy.reroute_margin else ()
+    current = next((each for each in candidates if tuple(each.path) == present), None) if present else None
+    miss_price = _TRIPS_A_MISS_COSTS * min(each.total_seconds for each in candidates) * balanced
+    # A chance of a miss that is within the margin of the best one is as good as that.
+    tolerated = min(each.miss_probability or 0.0 for each in candidates) + policy.deadline_margin
+    return [
+        Cost(
+            *additive_terms(
+                prices, float(each.total_seconds), float(each.delay_to_others_seconds), each.full_nodes
+            ),
+            each.extra_seconds,
+            _saving_needed(current, each, policy.reroute_margin) if current and each is not current else 0.0,
+            miss_price * max((each.miss_probability or 0.0) - tolerated, 0.0),
+        )
+        for each in candidates
+    ]
+
+
+def _saving_needed(current: CandidateScore, other: CandidateScore, margin: float) -> float:
+    """What the routes share takes as long either way, so only the rest and its uncertainty count."""
+    if not current.edge_spreads:
+        return margin * current.total_seconds
+    own, others = _steps(current), _steps(other)
+    seconds = sum(time for step, (time, _) in own.items() if step not in others)
+    variance = math.fsum((own.get(step) or others[step])[1] ** 2 for step in own.keys() ^ others.keys())
+    return max(margin * seconds, _TWO_TO_ONE * math.sqrt(variance))
+
+
+def _steps(candidate: CandidateScore) -> dict[tuple[str, str], tuple[float, float]]:
+    """Each edge's time and its standard deviation."""
+    figures = zip(
+        candidate.edge_queue_seconds, candidate.edge_transfer_seconds, candidate.edge_spreads, strict=True
+    )
+    times = ((queue + transfer, spread) for queue, transfer, spread in figures)
+    return dict(zip(pairwise(candidate.path), times, strict=True))

@@ -1,0 +1,1 @@
+"""What compiled code is built from: its cache on disk, a heap, and the vector step of the trees."""

@@ -1,0 +1,59 @@
+"""Keeping compiled kernels on disk. This is the only use of numba's cache internals."""
+
+import hashlib
+import re
+import sys
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from numba.core.caching import FunctionCache
+
+_IMPORT = re.compile(rb"^(?:from ([\w.]+) import (\([^)]*\)|.*)|import ([\w.]+))", re.MULTILINE)
+
+
+class KernelCache(FunctionCache):  # type: ignore[misc]
+    """Any failure is a miss. A damaged file or a full disk costs a compilation, and never an answer."""
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        # numba watches the kernel's own file only, yet builds in constants and kernels from other files.
+        self._cache_file._source_stamp = _stamp(function.__module__)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:
+            # An empty index lets the next save replace what is damaged.
+            with suppress(Exception):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, compiled)
+
+
+@cache
+def _stamp(module: str) -> bytes:
+    """A hash of the module's source, and of all in its package that it imports, directly or not."""
+    hashes, pending = {}, [module]
+    while pending:
+        if (name := pending.pop()) not in hashes:
+            hashes[name], imported = _source(name)
+            pending += imported
+    return hashlib.sha256(b"".join(sorted(hashes.values()))).digest()
+
+
+@cache
+def _source(module: str) -> tuple[bytes, list[str]]:
+    """A hash of the file, and the modules of the same package that it imports."""
+    path = getattr(sys.modules.get(module), "__file__", None)
+    source = Path(path).read_bytes() if path else b""
+    names = []
+    for parent, members, plain in _IMPORT.findall(source):
+        names += [plain or parent, *(parent + b"." + member for member in re.findall(rb"\w+", members))]
+    package = module.partition(".")[0]
+    own = [name for name in map(bytes.decode, names) if name.partition(".")[0] == package]
+    return hashlib.sha256(source).digest(), [name for name in own if name in sys.modules]

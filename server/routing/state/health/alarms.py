@@ -1,0 +1,98 @@
+"""Which device each standing alarm is about.
+
+An alarm at a node may be about any device that serves the node. The stopped one cannot have finished a move
+while the alarm was being repeated. So the blame goes to the devices that were silent through the most reports,
+shared by their traffic there. One that has finished a move since the last report is cleared.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from fabroute.server.routing.compiled import Ints, Record, Records, compiled, compiled_in_place, record
+from fabroute.server.routing.network.graph import Suspect
+from fabroute.server.routing.records import SECOND
+from fabroute.server.routing.state.row_store import LONG_AGO
+
+_ALARM = record(first_report=int, end_report=int, first_suspect=int, end_suspect=int)
+_SUSPECT = record(device=int, moves=int, leaves=bool)
+# For each device: the chance that an alarm is about it, and the ages in seconds of the first and last report.
+BLAME = record(share=float, first_age=float, last_age=float)
+
+
+class Alarms(NamedTuple):
+    standing: Records
+    # Each alarm's reports, oldest first, and its suspects.
+    reports: Ints
+    suspects: Records
+    # For each device: when a zero last ended an alarm that can only have been about it.
+    cleared_at: Ints
+
+    @classmethod
+    def of(cls, places: Iterable[tuple[Sequence[Suspect], Sequence[int], int]], devices: int) -> Self:
+        """Each place has its suspects, its standing alarm's reports, and the zero that ended its last one."""
+        standing, reports, suspects = [], list[int](), list[Suspect]()
+        cleared_at = np.full(devices, LONG_AGO)
+        for own, times, zero in places:
+            if times and own:
+                standing.append(
+                    (len(reports), len(reports) + len(times), len(suspects), len(suspects) + len(own))
+                )
+                reports += times
+                suspects += own
+            elif zero != LONG_AGO and len(sole := [each.device for each in own if each.leaves]) == 1:
+                cleared_at[sole] = np.maximum(cleared_at[sole], zero)
+        return cls(
+            np.array(standing, _ALARM), np.array(reports, np.int64), np.array(suspects, _SUSPECT), cleared_at
+        )
+
+
+@compiled
+def blame(alarms: Alarms, finishes: Records, last_seen: Records, moment: int, oldest: int) -> Records:
+    """An alarm that was last reported before `oldest` has lapsed."""
+    blamed = np.zeros(len(last_seen), BLAME)
+    for alarm in alarms.standing:
+        reports = alarms.reports[alarm.first_report : alarm.end_report]
+        suspects = alarms.suspects[alarm.first_suspect : alarm.end_suspect]
+        weights, unproven = np.zeros(len(suspects)), False
+        for number, suspect in enumerate(suspects):
+            if max(last_seen[suspect.device].proven_at, alarms.cleared_at[suspect.device]) < reports[-1]:
+                weights[number], unproven = suspect.moves + 1, True
+        if reports[-1] <= oldest or not unproven:
+            continue
+        # A device that only brings carriers here is blamed only if it fits better than all that take them.
+        rank, best, total = np.empty(len(suspects), np.int64), 2 * len(reports), 0.0
+        for number, suspect in enumerate(suspects):
+            rank[number] = 2 * _first_silent_report(suspect, reports, finishes, moment) + (not suspect.leaves)
+            best = min(best, rank[number])
+        for number in range(len(suspects)):
+            weights[number] *= rank[number] == best
+            total += weights[number]
+        for number, suspect in enumerate(suspects):
+            own = blamed[suspect.device]
+            if weights[number] > 0:
+                last_age = (moment - reports[-1]) / SECOND
+                own.last_age = min(own.last_age, last_age) if own.share else last_age
+                own.first_age = max(own.first_age, (moment - reports[best // 2]) / SECOND)
+                own.share = max(own.share, weights[number] / total)
+    return blamed
+
+
+@compiled_in_place
+def _first_silent_report(suspect: Record, reports: Ints, finishes: Records, moment: int) -> int:
+    """The first of the reports from which, up to the last, the device finished no move."""
+    for number in range(len(finishes) - 1, -1, -1):
+        finish = finishes[number]
+        if finish.finished_at < reports[0]:
+            break
+        if (
+            finish.proves == suspect.device
+            and finish.finished_at < reports[-1]
+            and finish.counts_from <= moment
+        ):
+            report = 0
+            while reports[report] <= finish.finished_at:
+                report += 1
+            return report
+    return 0

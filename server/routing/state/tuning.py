@@ -1,0 +1,27 @@
+"""The numbers that shape the picture of the plant, each with its unit and its evidence."""
+
+from fabroute.server.routing.records import MINUTE
+
+# Microseconds. Where the site logs its commands, advice that no row has confirmed by then went unused. It is
+# half the silence after which a feed is stale.
+ADVICE_LASTS = 5 * MINUTE
+# Microseconds. A row later than this was held up or backfilled, and says little of the feed's usual lag.
+LONGEST_LAG = 2 * MINUTE
+# Share. How far a time that lies ahead may be off: an arrival, a move that is overdue, or a wait
+# longer than any in training. It is about the twin's error in a trip's time.
+DOUBT = 0.25
+# Share. The standard deviation of an estimated time that no move has measured, as route masters go in the twin.
+UNMEASURED_SPREAD = 0.3
+# Moves. A majority of an edge's newest moves revises its time, so two odd ones among them change nothing.
+NEWEST_MOVES = 5
+# Share of the time for which a move is evidence. A slow move says less than a silence does, and the only way
+# to learn that a well-known edge has recovered is to try it again.
+SLOW_MOVES_LAST = 1 / 3
+# Probability that an outage ends with no sign: no zero is sent, and no work is there to finish. With it, one
+# alarm keeps carriers away for about as long as six usual outages.
+SILENT_REPAIR = 0.3
+# Probability. A chance of an outage this small is the background that the learned waits already hold.
+NEGLIGIBLE = 0.05
+# Faults of one edge for each outage of a whole device. It is low enough that one carrier that was passed over
+# is taken for a stray, and high enough that two on one edge are not.
+EDGE_FAULTS_AN_OUTAGE = 0.02
