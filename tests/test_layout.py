@@ -1,6 +1,7 @@
 """Imports run one way: jobs, then server, then storage. The method imports none of them."""
 
 import ast
+from collections import Counter
 from pathlib import Path
 
 import networkx
@@ -106,6 +107,13 @@ def test_only_the_alias_table_reaches_retired_code_or_an_old_name():
     sources = [path for top in SOURCES for path in (ROOT / top).rglob("*.py") if "retired" not in path.parts]
     found = [(path.name, module) for path in sources for module in imports(path)]
     assert not [(name, module) for name, module in found if within(module, [*gone, "fabroute.jobs.retired"])]
+
+
+def test_no_two_classes_share_a_name():
+    sources = [path for top in SOURCES for path in (ROOT / top).rglob("*.py") if "retired" not in path.parts]
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in sources)
+    names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert not [name for name, count in names.items() if count > 1 and not name.startswith("_")]
 
 
 def test_every_folder_is_small_and_says_what_it_is_for():

@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from fabroute.server.routing.kernels.cache import KernelCache
@@ -43,6 +44,16 @@ def compiled_in_place(function: _Function) -> _Function:
     """For a kernel that makes no array and returns none. It is spared counting references to its arguments,
     which in an inner loop costs more than its work."""
     return _compile(function, _nrt=False)
+
+
+def inner(function: _Function) -> _Function:
+    """For a step of other kernels that makes no array. Python calls it as it is written."""
+    return cast(_Function, register_jitable(_nrt=False, error_model="numpy")(function))
+
+
+def named(rows: NDArray[Any], kind: np.dtype[Any]) -> Records:
+    """The same memory, as records. It is several times quicker than numpy's `view`."""
+    return np.frombuffer(rows, kind)
 
 
 def _compile(function: _Function, **options: bool) -> _Function:

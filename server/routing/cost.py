@@ -12,7 +12,7 @@ from itertools import pairwise
 from typing import NamedTuple, Self
 
 from fabroute.server.routing.answer import CandidateScore
-from fabroute.server.routing.compiled import compiled_in_place
+from fabroute.server.routing.compiled import inner
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.settings import PolicySettings
 
@@ -21,7 +21,8 @@ from fabroute.server.routing.settings import PolicySettings
 _CARRIERS_A_BACKLOG_DELAYS = 8
 # Standard deviations. A route that saves this many is the quicker two times in three.
 _TWO_TO_ONE = 0.43
-# Trips. A missed deadline is priced, not shunned at any cost, or the carriers that a detour holds up miss theirs.
+# Trips. A missed deadline is priced, not shunned at any cost, or the carriers that a detour holds up miss
+# theirs.
 _TRIPS_A_MISS_COSTS = 3
 
 
@@ -56,7 +57,7 @@ def is_balanced(request: Request, policy: PolicySettings) -> bool:
     return (request.rule or policy.rule) == "balanced"
 
 
-@compiled_in_place
+@inner
 def delay_to_others(
     prices: Prices, transfer: float, held_up: float, backlog: float, utilisation: float
 ) -> float:
@@ -71,7 +72,7 @@ def delay_to_others(
     )
 
 
-@compiled_in_place
+@inner
 def additive_terms(prices: Prices, time: float, delay: float, full_nodes: int) -> tuple[float, float, float]:
     """Of one edge, or of a whole route."""
     return time, prices.delay * delay, prices.full_node * full_nodes
@@ -87,9 +88,7 @@ def route_costs(candidates: Sequence[CandidateScore], request: Request, policy: 
     tolerated = min(each.miss_probability or 0.0 for each in candidates) + policy.deadline_margin
     return [
         Cost(
-            *additive_terms(
-                prices, float(each.total_seconds), float(each.delay_to_others_seconds), each.full_nodes
-            ),
+            *additive_terms(prices, each.total_seconds, each.delay_to_others_seconds, each.full_nodes),
             each.extra_seconds,
             _saving_needed(current, each, policy.reroute_margin) if current and each is not current else 0.0,
             miss_price * max((each.miss_probability or 0.0) - tolerated, 0.0),

@@ -8,7 +8,6 @@ from fabroute.server.routing.candidates.generator import Generator
 from fabroute.server.routing.candidates.names import Names
 from fabroute.server.routing.candidates.obstacles import Obstacles
 from fabroute.server.routing.candidates.screening import CandidateSet, Refusal, Screen
-from fabroute.server.routing.cost import route_costs
 from fabroute.server.routing.model import Model
 from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.records import MINUTE, SECOND
@@ -83,8 +82,7 @@ class Router:
         self._generator.warm_up(picture)
         device_overview(picture)
         route = request.origin, request.destination
-        scores = score_paths(self.model, self.policy, request, state, picture, [route], Paths.of([[0]]))
-        route_costs(scores, request, self.policy)
+        score_paths(self.model, self.policy, request, state, picture, [route], Paths.of([[0]]))
 
     def _score(
         self, request: Request, state: PlantState, picture: Picture, found: CandidateSet
@@ -143,7 +141,7 @@ class Router:
         if stale := self._staleness(state, picture.moment):
             return Answer(Outcome.FALLBACK, candidates, None, FallbackReason.STALE_DATA, stale)
         if request.candidates:
-            detail = f"No candidate is both feasible and supported. The first is refused: {candidates[0].status_detail}."
+            detail = f"No candidate can be used. The first is refused: {candidates[0].status_detail}."
         else:
             detail = self._no_route(request, picture, [each.status_detail for each in candidates[:1]])
         return Answer(Outcome.FALLBACK, candidates, None, FallbackReason.NO_USABLE_CANDIDATE, detail)

@@ -69,7 +69,8 @@ _STANDING_DECISIONS = f"""(SELECT json_agg(json_build_array({DECISION_COLUMNS}))
         FROM fabroute.decision WHERE command_id = ANY (ids) AND NOT shadow
         WINDOW calls AS (PARTITION BY command_id ORDER BY called_at DESC)
     ) AS calls WHERE superseded_at IS NULL
-        OR superseded_at > greatest(decision_time, CASE WHEN decision_time > set_out_at THEN fabroute.moment($3) END)
+        OR superseded_at > greatest(decision_time, fabroute.moment($3))
+        OR (superseded_at > decision_time AND decision_time = set_out_at)
     )"""
 
 
@@ -208,7 +209,8 @@ CLOSURES = f"""
 MOVED_AT = """
     SELECT json_agg(command_id) FROM (
         SELECT DISTINCT command_id
-        FROM fabroute.edge_traversal, (SELECT ARRAY(SELECT json_array_elements_text($3::json)) OFFSET 0) AS given (nodes)
+        FROM fabroute.edge_traversal,
+            (SELECT ARRAY(SELECT json_array_elements_text($3::json)) OFFSET 0) AS given (nodes)
         WHERE completed_at > fabroute.moment($1) AND completed_at <= fabroute.moment($2)
           AND (from_node = ANY (nodes) OR to_node = ANY (nodes))
     ) AS moved

@@ -10,6 +10,7 @@ from fabroute.server.routing.candidates.k_shortest import k_shortest
 from fabroute.server.routing.candidates.pricing import Tariff, least_costs, price_edge
 from fabroute.server.routing.candidates.screening import CandidateSet, Screen
 from fabroute.server.routing.candidates.search import Ends, Network
+from fabroute.server.routing.candidates.tuning import UNFORESEEN_SHARE
 from fabroute.server.routing.compiled import Flags, Floats
 from fabroute.server.routing.cost import Prices
 from fabroute.server.routing.network.reference import Reference
@@ -22,9 +23,6 @@ from fabroute.server.routing.state.plant_state import PlantState
 # Dearer than any way round, and yet not closed.
 LAST_RESORT_SECONDS = 1e7
 _CACHED_PAIRS = 4096
-# Share of the usual wait. The forecast holds only the commands issued so far, and those still to come make
-# about half of all waiting.
-_UNFORESEEN_SHARE = 0.5
 
 
 class Generator:
@@ -38,7 +36,7 @@ class Generator:
         self._longest_closure = policy.longest_closure_wait_minutes * 60.0
         unusable = np.where(screen.unsupported, np.inf, 0.0)
         self._unforeseen = unusable + np.maximum(
-            _UNFORESEEN_SHARE * reference.usual.edge_queue, reference.usual.device_delay[graph.edge_device]
+            UNFORESEEN_SHARE * reference.usual.edge_queue, reference.usual.device_delay[graph.edge_device]
         )
         self._static = unusable + reference.static_weights
         self._as_logged = self._static + LAST_RESORT_SECONDS * (graph.edge_count == 0)
@@ -113,7 +111,7 @@ class Generator:
         """Each turn of the path that the settings forbid, as a clause."""
         names, turns = self._graph.edges, pairwise([*self._came_by(request)[:1], *path])
         return [
-            f"the turn {'>'.join(names[first])}>{names[second][1]} was never seen, and only seen turns are used"
+            f"the turn {'>'.join(names[first])}>{names[second][1]} was never seen, and only seen turns count"
             for first, second in turns
             if self._turns is not None and (first, second) not in self._turns
         ]

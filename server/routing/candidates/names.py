@@ -53,7 +53,7 @@ class Names:
             *(("edge", pair) for pair in sorted(unknown.edges)),
         ]
         told = [
-            f"The closed list names {kind} {'>'.join(names)!r}, which is not in the plant, so it closed nothing."
+            f"The closed list names {kind} {'>'.join(names)!r}, which is unknown, so it closed nothing."
             + "".join(self.hint("node" if kind == "edge" else kind, name) for name in names)
             for kind, names in entries[:_MOST_TOLD]
         ]

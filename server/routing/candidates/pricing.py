@@ -24,7 +24,8 @@ class Tariff(NamedTuple):
 
 @compiled_in_place
 def price_edge(tariff: Tariff, edge: int, lead: float) -> tuple[float, float]:
-    """Its cost for a carrier that reaches it in `lead` seconds, and the seconds until the carrier is past it."""
+    """Its cost for a carrier that reaches it in `lead` seconds, and the seconds until the carrier is past
+    it."""
     scene = tariff.outlook.scene
     device, transfer = scene.devices[scene.edges[edge].device], scene.transfer[edge]
     arrival = arrival_at(tariff.outlook, tariff.traveller, edge, lead)

@@ -10,16 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from fabroute.server.routing.candidates.pricing import Tariff, least_costs, price_edge
-from fabroute.server.routing.compiled import Flags, Floats, Ints, Records, compiled, compiled_in_place, record
+from fabroute.server.routing.candidates.tuning import PENALTY, REPEATS
+from fabroute.server.routing.compiled import (
+    Flags,
+    Floats,
+    Ints,
+    Records,
+    compiled,
+    inner,
+    record,
+)
 from fabroute.server.routing.cost import delay_to_others
 from fabroute.server.routing.kernels.heap import drop_first, push
 
-# Share of a transfer time. Each route found makes its devices this much dearer, so that the next differs.
-# Plain k-shortest paths mostly reach the same cranes by other ports, or share most of a long rail.
-_PENALTY = 0.3
-# The penalty doubles whenever a search finds nothing new, this many times in a row: then it is over two moves.
-_REPEATS = 3
-# For each state: its cost with penalties and without, when it is reached, and by which edge from which state.
+# A state's cost with penalties and without, when it is reached, and by which edge from which state.
 _LABEL = record(penalised=float, cost=float, clock=float, edge=int, previous=int, settled=bool)
 
 
@@ -146,7 +150,7 @@ def _routes(maze: _Maze, tariff: Tariff, goal: _Goal, count: int, detour: float)
     found, bounds, routes = np.empty((count + 1) * states, np.int64), np.zeros(count + 1, np.int64), 0
     limit, repeats, by_device = np.inf, 0, True
 
-    for search in range((_REPEATS + 1) * (count + 1)):
+    for search in range((REPEATS + 1) * (count + 1)):
         best, cost = _cheapest(maze, tariff, goal, scratch, limit)
         if best < 0:
             break
@@ -168,13 +172,13 @@ def _routes(maze: _Maze, tariff: Tariff, goal: _Goal, count: int, detour: float)
         if fresh:
             limit, routes = min(limit, cost * detour * (1 + 1e-9)), routes + 1
             bounds[routes] = start + length
-        if repeats > _REPEATS and by_device and routes == 1:
+        if repeats > REPEATS and by_device and routes == 1:
             # No other devices will do, so other ports may.
             by_device, repeats = False, 0
-        if routes == count or repeats > _REPEATS:
+        if routes == count or repeats > REPEATS:
             break
         for edge in found[start : start + length]:
-            penalty = _PENALTY * 2**repeats * scene.transfer[edge]
+            penalty = PENALTY * 2**repeats * scene.transfer[edge]
             if by_device:
                 scratch.device_penalty[scene.edges[edge].device] += penalty
             else:
@@ -182,7 +186,7 @@ def _routes(maze: _Maze, tariff: Tariff, goal: _Goal, count: int, detour: float)
     return found[: bounds[routes]], bounds[: routes + 1]
 
 
-@compiled_in_place
+@inner
 def _cheapest(maze: _Maze, tariff: Tariff, goal: _Goal, scratch: _Scratch, limit: float) -> tuple[int, float]:
     """A* on the penalised costs. Returns the last state, or -1, and the route's cost without penalties."""
     edges, transfer = tariff.outlook.scene.edges, tariff.outlook.scene.transfer

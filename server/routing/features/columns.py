@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Matrix, Records, record
+from fabroute.server.routing.compiled import Matrix, Records, named, record
 from fabroute.server.routing.network.reference import WINDOWS
 from fabroute.server.routing.records import MINUTE
 
@@ -48,7 +48,7 @@ class Section:
 
     def named(self, rows: Matrix) -> Records:
         """The same memory, as records."""
-        return rows.view(self._kind).ravel()
+        return named(rows, self._kind)
 
     def of(self, features: Matrix, index: Mapping[str, int]) -> Records:
         """A copy of these columns of whole feature rows."""

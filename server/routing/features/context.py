@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled, compiled_in_place
+from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled, inner
 from fabroute.server.routing.features.columns import QUANTITY_WORDS, WINDOW_MINUTES, Column
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.paths import Paths
@@ -13,6 +13,7 @@ _WAITING, _MOVING = QUANTITIES.index("waiting"), QUANTITIES.index("moving")
 # Keeps the wait/move ratio finite where nothing moved.
 _RATIO_GUARD = 1.0
 _SUMMARIES = ("sum", "mean", "max", "active", "concentration")
+_SUMMARY_WIDTH = len(_SUMMARIES)
 
 
 def _columns() -> tuple[Column, ...]:
@@ -41,7 +42,7 @@ def fill(out: Matrix, at: int, paths: Paths, graph: Graph, windows: Windows) -> 
     _fill(out, at, paths, graph.edge_from, graph.edge_to, windows)
 
 
-@compiled_in_place
+@inner
 def _summarise(values: Floats, at: int, states: Floats, members: Ints, window: int, quantity: int) -> float:
     """Write the five summaries and return the sum. Concentration is the share of the three most active."""
     total, active = 0.0, 0
@@ -53,11 +54,11 @@ def _summarise(values: Floats, at: int, states: Floats, members: Ints, window: i
         third = max(third, min(second, value))
         second = max(second, min(first, value))
         first = max(first, value)
-    values[at] = total
-    values[at + 1] = total / len(members)
-    values[at + 2] = first
-    values[at + 3] = active / len(members)
-    values[at + 4] = (max(first, 0.0) + max(second, 0.0) + max(third, 0.0)) / total if total > 0 else 0.0
+    concentration = (max(first, 0.0) + max(second, 0.0) + max(third, 0.0)) / total if total > 0 else 0.0
+    for column, value in enumerate(
+        (total, total / len(members), first, active / len(members), concentration)
+    ):
+        values[at + column] = value
     return total
 
 
@@ -83,10 +84,10 @@ def _fill(out: Matrix, at: int, paths: Paths, edge_from: Ints, edge_to: Ints, wi
                 total = _summarise(values, column, node_states, path_nodes, window, quantity)
                 waiting = total if quantity == _WAITING else waiting
                 moving = total if quantity == _MOVING else moving
-                column += 5
+                column += _SUMMARY_WIDTH
             for quantity in range(_PATH_QUANTITIES):
                 _summarise(values, column, edge_states, path_edges, window, quantity)
-                column += 5
+                column += _SUMMARY_WIDTH
             values[column] = waiting / (max(moving, 0.0) + _RATIO_GUARD)
             column += 1
         for row in range(bounds[path], bounds[path + 1]):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Matrix, Record, Records, compiled_in_place
+from fabroute.server.routing.compiled import Floats, Matrix, Record, Records, compiled_in_place, inner
 from fabroute.server.routing.features.columns import QUANTITY_WORDS, WINDOW_MINUTES, Column, Section
 from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.network.reference import WINDOWS
@@ -112,7 +112,7 @@ def _fill_arrival(
             lead += arrival.queue + device.delay + transfer
 
 
-@compiled_in_place
+@inner
 def _fill_work(row: Record, visits: Records, line: Record, joined: float, rank: int, servers: int) -> None:
     before = just_before = soon_after = 0.0
     for number in range(line.first, line.end):

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Ints, Matrix, Records, compiled, record
+from fabroute.server.routing.compiled import Ints, Matrix, Records, compiled, named, record
 from fabroute.server.routing.features.columns import WINDOW_MINUTES, Column
 from fabroute.server.routing.network.reference import WINDOWS
 from fabroute.server.routing.records import SECOND
-from fabroute.server.routing.state.in_flight.rows import FINISH, named
+from fabroute.server.routing.state.in_flight.rows import FINISH
 
 COLUMNS = tuple(
     Column(f"edge_{time}_{minutes}m_{name}", f"{words} on this edge in the last {minutes} minutes", "context")

@@ -1,9 +1,9 @@
 """A binary heap for compiled code, in two arrays. Equal keys come out in order of their items."""
 
-from fabroute.server.routing.compiled import Floats, Ints, compiled_in_place
+from fabroute.server.routing.compiled import Floats, Ints, inner
 
 
-@compiled_in_place
+@inner
 def push(keys: Floats, items: Ints, size: int, key: float, item: int) -> int:
     """Returns the new size."""
     place = size
@@ -16,7 +16,7 @@ def push(keys: Floats, items: Ints, size: int, key: float, item: int) -> int:
     return size + 1
 
 
-@compiled_in_place
+@inner
 def drop_first(keys: Floats, items: Ints, size: int) -> int:
     """Remove the entry at place 0. Returns the new size."""
     size -= 1

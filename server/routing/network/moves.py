@@ -9,7 +9,7 @@ from fabroute.server.routing.compiled import Flags, Floats, Ints
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.groups import group_quantiles
 from fabroute.server.routing.network.trips import Trip
-from fabroute.server.routing.network.tuning import FAR_OUT, FAR_WAIT, HIGH, HIGH_WAIT, SHUTDOWN
+from fabroute.server.routing.network.tuning import BUSY_HOUR, FAR_OUT, FAR_WAIT, HIGH, HIGH_WAIT, SHUTDOWN
 from fabroute.server.routing.records import HOUR, SECOND
 
 
@@ -92,8 +92,7 @@ def wait_fences(moves: Moves, graph: Graph) -> Floats:
         return np.full(len(graph.edges), usual_move)
     hours, hour = np.unique(timed.started_at // HOUR, return_inverse=True)
     hourly = group_quantiles(hour, timed.queue, len(hours), HIGH_WAIT, 0.0, lower=True)
-    # The upper quartile: a busy hour, and yet no stoppage's.
-    plant = float(np.quantile(hourly, 0.75, method="lower"))
+    plant = float(np.quantile(hourly, BUSY_HOUR, method="lower"))
     calm = timed.where(hourly[hour] <= FAR_WAIT * plant + usual_move)
     by_device = group_quantiles(
         graph.edge_device[calm.edge], calm.queue, len(graph.devices), HIGH_WAIT, 0.0, lower=True

@@ -81,7 +81,7 @@ class _Learned:
         return np.where(self.edges >= 0, values[self.edges], default)
 
     def of_devices(self, values: NDArray[Any], default: Any) -> NDArray[Any]:
-        return np.where(self.devices >= 0, values[self.devices], default)
+        return np.asarray(np.where(self.devices >= 0, values[self.devices], default))
 
     def by_device(self, values: Floats) -> Floats:
         """For each edge: the mean over its device's moves, or else over the plant's."""
@@ -89,7 +89,7 @@ class _Learned:
         totals = self.of_edges(values, 0.0) * counts
         moves, sums = (np.bincount(graph.edge_device, each) for each in (counts, totals))
         means = np.where(moves > 0, sums / moves.clip(1), totals.sum() / counts.sum())
-        return means[graph.edge_device]
+        return np.asarray(means[graph.edge_device], np.float64)
 
     def renumbered(self, edges: list[int]) -> list[int]:
         return [edge for edge in self.present_edges[edges].tolist() if edge >= 0]
@@ -113,7 +113,7 @@ def _usual_times(usual: UsualTimes, learned: _Learned, expected: Floats) -> Usua
         device_patience=learned.of_devices(
             usual.device_patience, least_patience(group_means(graph.edge_device, transfer, devices, 0.0))
         ),
-        device_busy=np.bincount(graph.edge_device, edge_busy, devices),
+        device_busy=np.bincount(graph.edge_device, edge_busy, devices).astype(np.float64),
         edge_spread=learned.of_edges(spread, learned.by_device(spread)) if len(spread) else spread,
     )
 

@@ -1,6 +1,6 @@
 """The numbers that decide what is learned of the plant, each with its unit and its evidence."""
 
-from fabroute.server.routing.records import DAY, HOUR, MINUTE
+from fabroute.server.routing.records import HOUR, MINUTE, READING_LIFETIME
 
 # Quantile. A kind's "high" value. A tenth of the rows may be wrong before it moves. 1 - HIGH is "low".
 HIGH = 0.9
@@ -10,9 +10,11 @@ EXTREME = 0.99
 # erratic that a device shows, gets there once in a thousand.
 FAR_OUT = 3.0
 # Quantile and multiple: the same for waits. Most moves wait for nothing, so this fence stands further off.
-# With the fence of transfers, ordinary queues in the twin were cut.
+#
 HIGH_WAIT = 0.95
 FAR_WAIT = 5.0
+# Quantile of the hours. That of a busy hour, which stoppages in up to a quarter of them cannot move.
+BUSY_HOUR = 0.75
 # Observations. The fewest among which a majority outvotes one wrong row. It is also the weight of what a
 # group's parent suggests, such as the plant's figure for one device.
 FEW = 3
@@ -20,13 +22,16 @@ FEW = 3
 RARE_SHARE = 0.02
 # Rows. Queue times are heavy-tailed, so an edge needs this many to weigh as much as its device.
 PRIOR_ROWS = 30.0
+# Multiple of a device's high silence that it is allowed. For a mostly steady time, that is about its extreme
+# one.
+SILENCE_ALLOWED = 1.5
 # Probability. A plant has thousands of edges, and chance alone must bar hardly any.
 SIGNIFICANCE = 1e-4
 # Standard deviation of log time. No plant is taken to be steadier than this.
 LEAST_SPREAD = 0.1
 # Standard deviations. Transfers this far from an edge's time contradict it; one sound move in twenty is.
 CONTRADICTING_SPREADS = 2.0
-# Seconds. Rows reach the tables late even where no recorded_at says so. It covers a feed polled twice a minute.
+# Seconds. Rows reach the tables late even where no recorded_at says so. A feed may be polled twice a minute.
 FEED_SLACK_SECONDS = 45.0
 # Starts. Each is compared with this many of the carriers that the device served next: a long queue's worth.
 COMPARED_STARTS = 8
@@ -34,8 +39,8 @@ COMPARED_STARTS = 8
 BATCH = 10 * MINUTE
 # Microseconds. A plant that finishes no move for this long is shut down.
 SHUTDOWN = 6 * HOUR
-# Microseconds. No silence, command or reading counts for longer than a long weekend.
-LONGEST_EXPIRY = 3 * DAY
+# Microseconds. No silence or command counts for longer than a reading does: a long weekend.
+LONGEST_EXPIRY = READING_LIFETIME
 # Seconds. Nobody can say how long a repair will take past this, so no outage counts for more.
 LONGEST_OUTAGE_SECONDS = 3600.0
 

@@ -20,6 +20,7 @@ from fabroute.server.routing.network.tuning import (
     HIGH,
     LEAST_SPREAD,
     PRIOR_ROWS,
+    SILENCE_ALLOWED,
 )
 
 # No time is taken to be zero, so that ratios and logarithms stay numbers.
@@ -69,7 +70,7 @@ def usual_of(moves: Moves, graph: Graph, span_seconds: float) -> UsualTimes:
     device_transfer = group_means(device, moves.transfer, devices, undriven_transfer)
     delay = group_quantiles(device[timed], queue, devices, 1 - HIGH, 0.0)
     slow = group_quantiles(device, moves.transfer, devices, EXTREME, 0.0)
-    seen = np.maximum(slow + 2 * delay, 1.5 * silence) + FEED_SLACK_SECONDS
+    seen = np.maximum(slow + 2 * delay, SILENCE_ALLOWED * silence) + FEED_SLACK_SECONDS
     return UsualTimes(
         edge_count=counts,
         edge_queue=group_means(moves.edge[timed], queue, edges, device_queue[graph.edge_device], PRIOR_ROWS),

@@ -5,10 +5,7 @@ import math
 import numpy as np
 
 from fabroute.server.routing.compiled import Floats, compiled
-
-# Pulls the fit toward the booster's own probabilities, which matters when the slice has few positives.
-_PRIOR_WEIGHT = 1.0
-_LEAST_SLOPE = 0.05
+from fabroute.server.routing.prediction.tuning import CALIBRATION_PRIOR, LEAST_SLOPE
 
 
 def fit_calibration(scores: Floats, labels: Floats) -> tuple[float, float]:
@@ -22,10 +19,10 @@ def fit_calibration(scores: Floats, labels: Floats) -> tuple[float, float]:
 
     def loss(line: Floats) -> tuple[float, Floats]:
         odds, drift = design @ line, line - unchanged
-        value = np.sum(np.logaddexp(0, odds) - labels * odds) + _PRIOR_WEIGHT * drift @ drift / 2
-        return float(value), design.T @ (expit(odds) - labels) + _PRIOR_WEIGHT * drift
+        value = np.sum(np.logaddexp(0, odds) - labels * odds) + CALIBRATION_PRIOR * drift @ drift / 2
+        return float(value), design.T @ (expit(odds) - labels) + CALIBRATION_PRIOR * drift
 
-    slope, intercept = minimize(loss, unchanged, jac=True, bounds=[(_LEAST_SLOPE, None), (None, None)]).x
+    slope, intercept = minimize(loss, unchanged, jac=True, bounds=[(LEAST_SLOPE, None), (None, None)]).x
     return float(slope), float(intercept)
 
 

@@ -9,14 +9,14 @@ import numpy as np
 
 from fabroute.server.routing.compiled import Flags, Floats, Ints, Matrix, compiled
 from fabroute.server.routing.features.examples import Examples
+from fabroute.server.routing.network.tuning import EXTREME, HIGH, HIGH_WAIT
+from fabroute.server.routing.prediction.tuning import OVERFIT_ROWS, ROUNDING
 from fabroute.server.routing.state.tuning import DOUBT
 
+# The share of deliveries that keep a P90.
+PROMISED = 0.9
 _LEVELS = np.linspace(0.0025, 0.9975, 399)
 _LEAST_SECONDS = 1e-3
-# A quantile fitted to few rows is exceeded more often by new ones: by about this many rows' worth.
-_OVERFIT_ROWS = 1.5
-# The width of the quantile loss's rounded corner, in typical errors.
-_ROUNDING = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,17 +135,19 @@ def _fit_margin(widths: Floats, errors: Floats) -> Floats:
     from scipy.special import expit
     from threadpoolctl import threadpool_limits
 
-    level = min(0.9 + _OVERFIT_ROWS / len(errors), 0.98)
+    level = min(PROMISED + OVERFIT_ROWS / len(errors), EXTREME)
     # Each row counts in units of its typical error, or the long and congested paths would decide alone.
-    sizes = np.minimum(np.abs(errors), np.quantile(np.abs(errors), 0.95))
-    typical = np.maximum(widths @ nnls(widths, sizes)[0], max(0.1 * float(np.median(sizes)), _LEAST_SECONDS))
+    sizes = np.minimum(np.abs(errors), np.quantile(np.abs(errors), HIGH_WAIT))
+    typical = np.maximum(
+        widths @ nnls(widths, sizes)[0], max((1 - HIGH) * float(np.median(sizes)), _LEAST_SECONDS)
+    )
     terms, errors = widths / typical[:, None], errors / typical
     units = np.where(terms.any(axis=0), terms.mean(axis=0), np.inf)
     terms /= units
 
     def loss(weights: Floats) -> tuple[float, Floats]:
-        over = (errors - terms @ weights) / _ROUNDING
-        value = _ROUNDING * np.mean(np.logaddexp(0, over) - (1 - level) * over)
+        over = (errors - terms @ weights) / ROUNDING
+        value = ROUNDING * np.mean(np.logaddexp(0, over) - (1 - level) * over)
         return float(value), (1 - level - expit(over)) @ terms / len(over)
 
     start = np.full(len(units), 1 / len(units))

@@ -7,12 +7,12 @@ from typing import Self
 import numpy as np
 
 from fabroute.server.routing.compiled import Floats, Matrix, compiled
+from fabroute.server.routing.network.tuning import EXTREME
+from fabroute.server.routing.prediction.tuning import PRIOR_QUEUES
 
 FORECAST, STOPPAGE, CLOSURE = "forecast_wait", "stoppage_wait", "closure_wait"
 # The transfer regressor learns what is left after one of these.
 TRANSFER_BASE, LIVE_TRANSFER_BASE = "usual_transfer", "expected_transfer"
-# A forecast is believed in full until about this many queues of one carrier have shown otherwise.
-_PRIOR_QUEUES = 10
 
 ColumnIndex = Mapping[str, int]
 
@@ -40,9 +40,11 @@ class OutsideTerms:
             return cls(1.0, 0.0, 1.0, LIVE_TRANSFER_BASE)
         forecast = column(features, index, FORECAST)[kept]
         centred, waits = forecast - forecast.mean(), np.minimum(queue[kept], forecast + fences[kept])
-        prior = _PRIOR_QUEUES * float(np.median(column(features, index, TRANSFER_BASE))) ** 2
+        prior = PRIOR_QUEUES * float(np.median(column(features, index, TRANSFER_BASE))) ** 2
         slope = (np.sum(centred * waits) + prior) / (np.sum(centred**2) + prior)
-        return cls(float(np.clip(slope, 0, 1)), float(np.quantile(forecast, 0.99)), 1.0, LIVE_TRANSFER_BASE)
+        return cls(
+            float(np.clip(slope, 0, 1)), float(np.quantile(forecast, EXTREME)), 1.0, LIVE_TRANSFER_BASE
+        )
 
     def base(self, features: Matrix, index: ColumnIndex) -> Floats:
         """What the trees' score is added to."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Ints, Records, compiled_in_place, record
+from fabroute.server.routing.compiled import Ints, Records, compiled_in_place, inner, record
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.records import SECOND, Closure
 from fabroute.server.routing.state.row_store import LONG_AGO, NEVER
@@ -90,7 +90,7 @@ def opens_at(closures: ClosureTimes, edge: int, moment: int, start: float, trans
     return start
 
 
-@compiled_in_place
+@inner
 def last_closed(closures: ClosureTimes, edge: int, moment: int) -> int:
     """The latest time, up to the moment, at which an edge was closed."""
     latest = LONG_AGO

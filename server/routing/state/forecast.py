@@ -1,7 +1,7 @@
 """Playing the open commands forward through the devices' queues, to learn the wait at any later time.
 
-Times here are seconds from the decision time. Where the feed runs late, the plant is known only as it was that
-long ago, so the play starts there.
+Times here are seconds from the decision time. Where the feed runs late, the plant is known only as it was
+that long ago, so the play starts there.
 """
 
 from typing import NamedTuple
@@ -15,6 +15,7 @@ from fabroute.server.routing.compiled import (
     Records,
     compiled,
     compiled_in_place,
+    inner,
     record,
 )
 from fabroute.server.routing.kernels.heap import drop_first, push
@@ -26,8 +27,8 @@ from fabroute.server.routing.state.in_flight.recent_work import KEPT_FINISHES
 from fabroute.server.routing.state.scene import Scene
 from fabroute.server.routing.state.tuning import DOUBT
 
-# One open command's turn at a device. It is `taken` when a server is given to it, and `free_after` is when the
-# next in line could then start. `rank` is its priority, where the device heeds that.
+# One open command's turn at a device. It is `taken` when a server is given to it, and `free_after` is when
+# the next in line could then start. `rank` is its priority, where the device heeds that.
 _VISIT = record(arrives=float, taken=float, work=float, leaves=float, free_after=float, rank=int)
 # For each device. Its visits are `visits[first:end]`, in the order in which it takes them. `due` counts the
 # carriers that are there or on their way, and `oldest` is the longest that one has been there.
@@ -155,7 +156,7 @@ def play_queues(
     return visits
 
 
-@compiled_in_place
+@inner
 def _soonest_free(free_at: Floats, line: Record, servers: int) -> int:
     soonest = line.first
     for lane in range(line.first + 1, line.first + min(line.due + 1, servers)):
@@ -163,7 +164,7 @@ def _soonest_free(free_at: Floats, line: Record, servers: int) -> int:
     return int(soonest)
 
 
-@compiled_in_place
+@inner
 def _next_in_line(waiting: Ints, first: int, end: int, commands: Records, by_priority: bool) -> int:
     """It is moved to the front, and the others keep their order."""
     best = first
@@ -192,7 +193,7 @@ def queue_at(visits: Records, line: Record, joined: float, rank: int) -> float:
     return float(max(0.0, free - max(joined, 0.0)))
 
 
-@compiled_in_place
+@inner
 def outage_at(outlook: Outlook, edge: int) -> Record:
     """The device's outage or the edge's own, whichever is expected to hold a carrier longer."""
     outage = outlook.outages[outlook.scene.edges[edge].device]
@@ -203,7 +204,7 @@ def outage_at(outlook: Outlook, edge: int) -> Record:
     return outage
 
 
-@compiled_in_place
+@inner
 def arrival_at(outlook: Outlook, traveller: Traveller, edge: int, lead: float) -> Arrival:
     """For a traveller that comes to the edge in `lead` seconds."""
     scene, visits = outlook.scene, outlook.visits

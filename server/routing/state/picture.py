@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Flags, Ints, Records
+from fabroute.server.routing.compiled import Flags, Ints, Records, named
 from fabroute.server.routing.network.reference import WINDOWS, Reference
 from fabroute.server.routing.network.usual_times import UsualTimes
 from fabroute.server.routing.records import SECOND
@@ -17,13 +17,14 @@ from fabroute.server.routing.state.health.alarms import blame
 from fabroute.server.routing.state.health.outages import Signs, blocked_edges, device_outages
 from fabroute.server.routing.state.in_flight.ledger import Ledger, owner_of
 from fabroute.server.routing.state.in_flight.open_commands import (
+    COMMAND,
     OpenCommand,
     find_open,
     share_cars,
     weigh_later_moves,
 )
 from fabroute.server.routing.state.in_flight.recent_work import RecentWork, recent_work
-from fabroute.server.routing.state.in_flight.rows import ABORT, STEP, Evidence, named
+from fabroute.server.routing.state.in_flight.rows import ABORT, FINISH, STEP, Evidence
 from fabroute.server.routing.state.readings import Standing
 from fabroute.server.routing.state.row_store import LONG_AGO
 from fabroute.server.routing.state.scene import Scene, device_table, edge_table
@@ -61,9 +62,7 @@ class Picture:
         finishes, oldest = ledger.finishes, moment - reference.expiry
         # The finishes of the long window, known or not.
         self.recent_finishes = finishes.between(moment - WINDOWS[-1], moment)
-        self.work = RecentWork(
-            *recent_work(finishes.during(moment - WINDOWS[-1], moment), moment, edges, len(devices))
-        )
+        self.work = RecentWork(*recent_work(named(self.recent_finishes, FINISH), moment, edges, len(devices)))
         transfer, nodes = finishes.transfer_times(moment, baseline.usual), len(reference.graph.nodes)
         self.scene = Scene(
             moment, reference.expiry, self.work.lag, nodes, edges, devices, transfer, closed.times
@@ -113,8 +112,8 @@ class Picture:
     @cached_property
     def traffic(self) -> Traffic:
         scene, reliability = self.scene, self.reference.reliability
-        # As bytes, which numpy copies many times faster than fields.
-        commands = self._open.view(np.uint8).copy().view(self._open.dtype)
+        # As bytes, which are copied many times faster than fields.
+        commands = np.frombuffer(bytearray(self._open.tobytes()), COMMAND)
         if self._left_out is not None:
             commands["left_out"][self._left_out] = True
         routes = share_cars(commands, self._steps, scene)

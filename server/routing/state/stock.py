@@ -57,7 +57,8 @@ def bound_for(commands: Records, nodes: int) -> Ints:
 
 @compiled
 def edges_into_full(stores: Records, finishes: Records, commands: Records, scene: Scene) -> Flags:
-    """A store holds its count and the moves in and out since. The carriers on their way to it take room too."""
+    """A store holds its count and the moves in and out since. The carriers on their way to it take room
+    too."""
     held, coming = np.empty(len(stores)), np.zeros(len(stores))
     for number, store in enumerate(stores):
         held[number] = store.count

@@ -1,5 +1,6 @@
 """The numbers that shape the picture of the plant, each with its unit and its evidence."""
 
+from fabroute.server.routing.network.tuning import FEW
 from fabroute.server.routing.records import MINUTE
 
 # Microseconds. Where the site logs its commands, advice that no row has confirmed by then went unused. It is
@@ -8,17 +9,17 @@ ADVICE_LASTS = 5 * MINUTE
 # Microseconds. A row later than this was held up or backfilled, and says little of the feed's usual lag.
 LONGEST_LAG = 2 * MINUTE
 # Share. How far a time that lies ahead may be off: an arrival, a move that is overdue, or a wait
-# longer than any in training. It is about the twin's error in a trip's time.
+# longer than any in training. Stored models were trained with it.
 DOUBT = 0.25
-# Share. The standard deviation of an estimated time that no move has measured, as route masters go in the twin.
+# Share. The standard deviation of an estimated time that no move has measured. Released promises use it.
 UNMEASURED_SPREAD = 0.3
 # Moves. A majority of an edge's newest moves revises its time, so two odd ones among them change nothing.
-NEWEST_MOVES = 5
+NEWEST_MOVES = 2 * FEW - 1
 # Share of the time for which a move is evidence. A slow move says less than a silence does, and the only way
 # to learn that a well-known edge has recovered is to try it again.
 SLOW_MOVES_LAST = 1 / 3
-# Probability that an outage ends with no sign: no zero is sent, and no work is there to finish. With it, one
-# alarm keeps carriers away for about as long as six usual outages.
+# Probability that an outage ends with no sign: no zero is sent, and no work is there to finish. With it,
+# belief in a single alarm is gone after about seven usual outages.
 SILENT_REPAIR = 0.3
 # Probability. A chance of an outage this small is the background that the learned waits already hold.
 NEGLIGIBLE = 0.05

@@ -10,12 +10,10 @@ import numpy as np
 from fabroute.server.routing.compiled import Flags, Floats, Matrix
 from fabroute.server.routing.features.columns import Column
 from fabroute.server.routing.settings import MethodSettings
+from fabroute.server.routing.training import tuning
 
 Objective = Literal["regression", "binary"]
 
-_PATIENCE = 20
-# More rows support more trees. Each learns from a draw of this many, so that time grows no faster than rows.
-_ROWS_A_TREE = 60_000
 _PREDICT_ROWS = 50_000
 
 
@@ -29,14 +27,15 @@ class Boosting:
         self._parameters: dict[str, Any] = {
             "learning_rate": settings.learning_rate,
             "num_leaves": settings.leaves,
-            "min_data_in_leaf": int(np.clip(len(features) // 400, 5, 200)),
-            "lambda_l2": 10.0,
-            "feature_fraction": 0.4,
-            "bagging_fraction": min(1.0, _ROWS_A_TREE / len(features)),
+            "min_data_in_leaf": int(np.clip(len(features) * tuning.LEAF_SHARE, *tuning.LEAF_ROWS)),
+            "lambda_l2": tuning.LEAF_SHRINKAGE,
+            "feature_fraction": tuning.COLUMN_SHARE,
+            "bagging_fraction": min(1.0, tuning.ROWS_A_TREE / len(features)),
             "bagging_freq": 10,
+            # The compiled trees hold a set of categories in 64 bits.
             "max_bin": 63,
-            "cat_smooth": 50.0,
-            "cat_l2": 50.0,
+            "cat_smooth": tuning.CATEGORY_SHRINKAGE,
+            "cat_l2": tuning.CATEGORY_SHRINKAGE,
             "seed": settings.seed,
             "deterministic": True,
             "force_col_wise": True,
@@ -74,7 +73,7 @@ class Boosting:
             self._subset(target, rows & known),
             num_boost_round=trees or self._max_trees,
             valid_sets=checks,
-            callbacks=[lightgbm.early_stopping(_PATIENCE, verbose=False)] if checks else [],
+            callbacks=[lightgbm.early_stopping(tuning.PATIENCE, verbose=False)] if checks else [],
         )
         return booster
 

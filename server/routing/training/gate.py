@@ -10,16 +10,11 @@ import numpy as np
 from fabroute.server.routing.compiled import Floats, Ints
 from fabroute.server.routing.features.examples import Examples
 from fabroute.server.routing.model import Model
-from fabroute.server.routing.records import DAY, Log
+from fabroute.server.routing.network.tuning import LONGEST_EXPIRY
+from fabroute.server.routing.records import Log
 from fabroute.server.routing.training.held_out import Errors
 from fabroute.server.routing.training.model_fit import Training
-
-# The newest commands are judged in this many spans of time, of which a stoppage spoils only a few.
-_SPANS = 9
-# No plant changes by this factor overnight, and a wrong unit or zone does.
-_TENFOLD = 10
-# A change that has lasted this long since the active model was built is the plant's, however odd.
-_LASTING = 3 * DAY
+from fabroute.server.routing.training.tuning import GATE_SPANS, TENFOLD
 
 
 class Rival(NamedTuple):
@@ -59,7 +54,8 @@ def check(log: Log, examples: Examples, training: Training, active: Rival | None
         # Like with like: on rows that the active model learned from, the new one has learned from them too.
         learned = [move.row.completed_at < active.model.until for trip in errors.trips for move in trip.moves]
         own, rival, name = np.where(learned, in_sample, errors.new), replayed, f"model {active.model_id}"
-        if new.until - active.model.until < _LASTING:
+        # A change that has lasted longer than this is the plant's, however odd.
+        if new.until - active.model.until < LONGEST_EXPIRY:
             result.objections += _signs_of_damage(log, new, active, errors)
     result.objections += _worse_than(name, own, rival, errors.trip, tolerance)
     return result
@@ -67,7 +63,7 @@ def check(log: Log, examples: Examples, training: Training, active: Rival | None
 
 def _by_span(errors: Floats, trip: Ints) -> Floats:
     """Mean errors, in spans of about equally many commands."""
-    span = np.unique(trip * _SPANS // (trip.max() + 1), return_inverse=True)[1]
+    span = np.unique(trip * GATE_SPANS // (trip.max() + 1), return_inverse=True)[1]
     return np.bincount(span, errors) / np.bincount(span)
 
 
@@ -87,19 +83,19 @@ def _signs_of_damage(log: Log, new: Model, active: Rival, errors: Errors) -> Ite
     """Where the newest rows are themselves wrong, both models fail alike, and only the past can tell."""
     (queue, transfer), (old_queue, old_transfer) = _mean_times(new), _mean_times(active.model)
     damaged = f"the logs look damaged, as since model {active.model_id}"
-    if not 1 / _TENFOLD <= (queue + transfer) / (old_queue + old_transfer) <= _TENFOLD:
+    if not 1 / TENFOLD <= (queue + transfer) / (old_queue + old_transfer) <= TENFOLD:
         yield (
             f"{damaged} a move's mean time went from {old_queue + old_transfer:,.1f} "
             f"s to {queue + transfer:,.1f} s"
         )
-    if queue == 0 and old_queue > old_transfer / _TENFOLD:
+    if queue == 0 and old_queue > old_transfer / TENFOLD:
         yield f"{damaged} the mean queue time went from {old_queue:,.1f} s to none at all"
     # Congestion raises the error too, but it widens the lead over the baseline, where noise takes it away.
     error, baseline = (
         float(np.median(_by_span(each, errors.trip))) for each in (errors.new, errors.baseline)
     )
     old_error, old_baseline = (active.figures.get(key, error) for key in ("held_out_mae", "baseline_mae"))
-    if error > 2 * old_error and baseline - error < baseline / _TENFOLD < baseline * (
+    if error > 2 * old_error and baseline - error < baseline / TENFOLD < baseline * (
         1 - old_error / old_baseline
     ):
         yield (
@@ -114,7 +110,7 @@ def _signs_of_damage(log: Log, new: Model, active: Rival, errors: Errors) -> Ite
     )
     plans = (command.path for command in log.commands if start <= command.decided_at < new.until)
     lost = [pair not in known for path in plans for pair in pairwise(path) if pair in was_known]
-    if lost and np.mean(lost) > 1 / _TENFOLD:
+    if lost and np.mean(lost) > 1 / TENFOLD:
         yield (
             f"it lacks edges that model {active.model_id} has, and that "
             f"{np.mean(lost):.0%} of the newest plans' moves use"

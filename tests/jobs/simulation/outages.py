@@ -23,9 +23,7 @@ def watched(arena, trial):
         arena.models[FABROUTE].reference,
     )
     replay, moments = Replay(run.log(), reference), range(warm_from(run), run.end, EVERY)
-    out = [
-        [view.out_chance > 0.5 for view in device_overview(replay.at(at).picture(at))] for at in moments
-    ]
+    out = [[view.out_chance > 0.5 for view in device_overview(replay.at(at).picture(at))] for at in moments]
     return judged(dict(zip(reference.graph.devices, np.array(out).T, strict=True)), moments, shift.stops, run)
 
 

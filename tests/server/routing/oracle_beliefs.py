@@ -1,8 +1,8 @@
 """What is believed of the plant, worked out slowly from raw rows: open commands, faults and queues.
 
-It shares no code with the picture. Its numbers are the ones that docs/routing.md states, and the site's habits
-are those below, which the test puts into the model. Chances come from listing the hypotheses and integrating
-numerically, and queues from a device-by-device simulation. Times are seconds from the decision.
+It shares no code with the picture. Its numbers are the ones that docs/routing.md states, and the site's
+habits are those below, which the test puts into the model. Chances come from listing the hypotheses and
+integrating numerically, and queues from a device-by-device simulation. Times are seconds from the decision.
 """
 
 import math
@@ -126,7 +126,8 @@ class Beliefs:
             carrier.passed_over |= came > carrier.since + REORDERING and not excused
 
     def _hypotheses(self, line, quiet, rate):
-        """For each carrier that may be the first real one: its prior, the seconds owed to it, the chance of an
+        """For each carrier that may be the first real one: its prior, the seconds owed to it, the chance of
+        an
         outage that explains them, and the chance that a sound device would take so long."""
         stray = HABITS["stray_share"]
         for place, carrier in enumerate(line):

@@ -1,8 +1,8 @@
 """Which device each standing alarm is about.
 
 An alarm at a node may be about any device that serves the node. The stopped one cannot have finished a move
-while the alarm was being repeated. So the blame goes to the devices that were silent through the most reports,
-shared by their traffic there. One that has finished a move since the last report is cleared.
+while the alarm was being repeated. So the blame goes to the devices that were silent through the most
+reports, shared by their traffic there. One that has finished a move since the last report is cleared.
 """
 
 from collections.abc import Iterable, Sequence
@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Ints, Record, Records, compiled, compiled_in_place, record
+from fabroute.server.routing.compiled import Ints, Record, Records, compiled, inner, record
 from fabroute.server.routing.network.graph import Suspect
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.state.row_store import LONG_AGO
@@ -79,7 +79,7 @@ def blame(alarms: Alarms, finishes: Records, last_seen: Records, moment: int, ol
     return blamed
 
 
-@compiled_in_place
+@inner
 def _first_silent_report(suspect: Record, reports: Ints, finishes: Records, moment: int) -> int:
     """The first of the reports from which, up to the last, the device finished no move."""
     for number in range(len(finishes) - 1, -1, -1):

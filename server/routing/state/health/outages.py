@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Ints, Record, Records, compiled, compiled_in_place, record
+from fabroute.server.routing.compiled import Ints, Record, Records, compiled, inner, record
 from fabroute.server.routing.network.habits.reliability import Reliability
 from fabroute.server.routing.network.tuning import EXTREME, HIGH, LONGEST_OUTAGE_SECONDS, PRIOR_OUTAGE_SECONDS
 from fabroute.server.routing.records import SECOND
@@ -71,13 +71,13 @@ def evidence_in_words(outage: Record) -> str:
     return "; ".join(words for seen, words in signs if seen and chance)
 
 
-@compiled_in_place
+@inner
 def wait_for_repair(outage: Record, lead: float) -> float:
     """What a carrier that comes in `lead` seconds can expect to wait for the outage alone."""
     return float(outage.chance * outage.seconds**2 / (outage.seconds + lead)) if outage.chance > 0 else 0.0
 
 
-@compiled_in_place
+@inner
 def long_repair(outage: Record, lead: float) -> float:
     """The wait for it that one carrier in ten would exceed."""
     return float(max(outage.seconds * (math.sqrt(outage.chance / (1 - HIGH)) - 1) - lead, 0.0))
@@ -186,38 +186,38 @@ def blocked_edges(commands: Records, finishes: Records, scene: Scene, reliabilit
     return outages
 
 
-@compiled_in_place
+@inner
 def _parts(edge: Record) -> tuple[int, int, int]:
     return edge.first_car, edge.pick_up, edge.set_down
 
 
-@compiled_in_place
+@inner
 def _awaits_its_device(command: Record, scene: Scene) -> bool:
     """A device owes nothing to a carrier at a closed edge, nor to advice that may have gone unused."""
     counts = command.evidence < Evidence.PASSED_OVER and command.evidence != Evidence.ADVICE
     return bool(counts and not command.left_out and command.servable_from < scene.moment)
 
 
-@compiled_in_place
+@inner
 def _open_case(case: Record, sound_at: int, scene: Scene, rate: float) -> None:
     case.quiet = min(scene.moment - sound_at, scene.horizon) / SECOND
     case.rate, case.all_stray, case.last_sign, case.fades = rate, 1.0, np.inf, True
 
 
-@compiled_in_place
+@inner
 def _owed(case: Record, command: Record, scene: Scene) -> float:
     """For how many seconds a finish has been owed to this carrier."""
     return float(max(min((scene.moment - command.servable_from) / SECOND, case.quiet) - scene.lag, 0.0))
 
 
-@compiled_in_place
+@inner
 def _patience(command: Record, scene: Scene) -> float:
     return float(
         max(scene.devices[scene.edges[command.edge].device].patience, 2 * scene.transfer[command.edge])
     )
 
 
-@compiled_in_place
+@inner
 def _add_carrier(case: Record, command: Record, scene: Scene, reliability: Reliability) -> None:
     """Longest there first."""
     owed, patience = _owed(case, command, scene), _patience(command, scene)
@@ -234,7 +234,7 @@ def _add_carrier(case: Record, command: Record, scene: Scene, reliability: Relia
     case.silent_for = max(case.silent_for, owed)
 
 
-@compiled_in_place
+@inner
 def _judge(case: Record, outage: Record, reliability: Reliability) -> None:
     mean, began, still_on = reliability.mean_outage_seconds, case.began, 1.0
     if began and case.fades:
@@ -248,13 +248,13 @@ def _judge(case: Record, outage: Record, reliability: Reliability) -> None:
         outage.waiting, outage.silent_for = case.waiting, case.silent_for
 
 
-@compiled_in_place
+@inner
 def _began_since(case: Record, youngest: float, mean: float) -> float:
     """The prior chance of an outage that is still on, at least that old, and began after the last finish."""
     return float(case.rate * mean * (mean / (mean + youngest) - mean / (mean + case.quiet)))
 
 
-@compiled_in_place
+@inner
 def _time_left(lasted: float, reliability: Reliability) -> float:
     """The mean of what the site's outages had left at that age. The prior counts as one more outage."""
     total, count = PRIOR_OUTAGE_SECONDS + min(lasted, LONGEST_OUTAGE_SECONDS), 1

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Ints, Records, compiled, compiled_in_place, record
+from fabroute.server.routing.compiled import Floats, Ints, Records, compiled, compiled_in_place, named, record
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.tuning import CONTRADICTING_SPREADS
 from fabroute.server.routing.network.usual_times import LEAST_SECONDS, UsualTimes
 from fabroute.server.routing.records import SECOND
-from fabroute.server.routing.state.in_flight.rows import FINISH, named
-from fabroute.server.routing.state.in_flight.time_ordered import TimeOrderedRows, first_from
+from fabroute.server.routing.state.in_flight.rows import FINISH, width
+from fabroute.server.routing.state.in_flight.time_ordered import TimeOrderedRows
 from fabroute.server.routing.state.row_store import LONG_AGO, NEVER
 from fabroute.server.routing.state.tuning import NEWEST_MOVES, SLOW_MOVES_LAST
 
@@ -37,7 +37,7 @@ class _Digest(NamedTuple):
 
 class Finishes(TimeOrderedRows):
     def __init__(self, reference: Reference) -> None:
-        super().__init__(len(FINISH))
+        super().__init__(width(FINISH))
         edges, devices = len(reference.graph.edges), len(reference.graph.devices)
         # An edge that the log hardly shows has no usual time to go back to.
         well_known = reference.graph.edge_count >= NEWEST_MOVES
@@ -55,6 +55,8 @@ class Finishes(TimeOrderedRows):
         self._moment = LONG_AGO
         # The digest holds from this decision time on, and has every row that finished before `_whole_until`.
         self._valid_from, self._whole_until = NEVER, LONG_AGO
+        # It has all that is known at this decision time, until a row comes.
+        self._caught_up_at = LONG_AGO
 
     def during(self, start: int, end: int) -> Records:
         return named(self.between(start, end), FINISH)
@@ -98,8 +100,10 @@ class Finishes(TimeOrderedRows):
             for array in (digest.newest, digest.holds_until, digest.last_seen):
                 array.view(np.int64).fill(LONG_AGO)
             digest.counts.fill(0)
-        if self._whole_until < moment:
-            new = named(rows[first_from(rows, self._whole_until) : first_from(rows, moment)], FINISH)
+            self._caught_up_at = LONG_AGO
+        if self._whole_until < moment != self._caught_up_at:
+            self._caught_up_at = moment
+            new = self.during(self._whole_until, moment)
             known_from, self._whole_until = _take_in(new, moment, digest, self._counted_from)
             self._valid_from = max(self._valid_from, known_from)
 
@@ -112,7 +116,7 @@ class Finishes(TimeOrderedRows):
     def _add_rows(self, rows: Sequence[Sequence[int]]) -> None:
         super()._add_rows(rows)
         _, earliest, *_ = rows[0]
-        self._whole_until = min(self._whole_until, earliest)
+        self._whole_until, self._caught_up_at = min(self._whole_until, earliest), LONG_AGO
 
 
 @compiled_in_place

@@ -19,7 +19,7 @@ from fabroute.server.routing.records import (
 )
 from fabroute.server.routing.state.in_flight.finishes import Finishes
 from fabroute.server.routing.state.in_flight.open_commands import OpenCommand, Promise
-from fabroute.server.routing.state.in_flight.rows import ABORT, HEARTBEAT, STAY_FIELDS, STEP, Evidence
+from fabroute.server.routing.state.in_flight.rows import ABORT, HEARTBEAT, STAY_FIELDS, STEP, Evidence, width
 from fabroute.server.routing.state.in_flight.steps import Identity, Step, Steps
 from fabroute.server.routing.state.in_flight.time_ordered import TimeOrderedRows
 from fabroute.server.routing.state.in_flight.timeline import Journey, journeys, plans
@@ -65,12 +65,12 @@ class Ledger:
         self._usual_priority = reference.service_order.usual_priority
         self._placeholders = frozenset(reference.placeholder_carriers)
         self._step_maker = Steps(reference)
-        self.steps = RowStore(len(STEP))
+        self.steps = RowStore(width(STEP))
         self.finishes = Finishes(reference)
-        self.aborts = TimeOrderedRows(len(ABORT))
+        self.aborts = TimeOrderedRows(width(ABORT))
         self._guesses = reference.onward_moves is not None
-        self.command_times = TimeOrderedRows(len(HEARTBEAT))
-        self.traversal_times = TimeOrderedRows(len(HEARTBEAT))
+        self.command_times = TimeOrderedRows(width(HEARTBEAT))
+        self.traversal_times = TimeOrderedRows(width(HEARTBEAT))
         self._tracks: dict[str, _Track] = {}
         self._last_activity: dict[str, int] = {}
 

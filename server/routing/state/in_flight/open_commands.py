@@ -1,8 +1,9 @@
 """The one account of each open command: where it is, since when, and how likely it is to be real.
 
 A command's plan and moves give its place: see `timeline`. Three things can then speak against it, and
-`rows.Evidence` names them. Its carrier has moved on, which settles it. Or it was passed over, or it is overdue.
-Each of those has two explanations, a stray row or a fault, and `health` weighs the one against the other.
+`rows.Evidence` names them. Its carrier has moved on, which settles it. Or it was passed over, or it is
+overdue. Each of those has two explanations, a stray row or a fault, and `health` weighs the one against the
+other.
 """
 
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ from fabroute.server.routing.compiled import (
     Record,
     Records,
     compiled,
-    compiled_in_place,
+    inner,
     record,
 )
 from fabroute.server.routing.records import SECOND
@@ -73,12 +74,12 @@ class OpenCommand(NamedTuple):
     evidence: Evidence
 
 
-@compiled_in_place
+@inner
 def is_real(command: Record) -> bool:
     return bool(command.chance >= 0.5 and not command.left_out)
 
 
-@compiled_in_place
+@inner
 def is_queued(command: Record) -> bool:
     """A real carrier that its device passes over is held by its edge, and holds up no other edge."""
     return is_real(command) and command.evidence < Evidence.PASSED_OVER
@@ -162,13 +163,13 @@ def weigh_later_moves(commands: Records, finishes: Records, scene: Scene, usual_
         freed_at[finish.device] = finish.finished_at
 
 
-@compiled_in_place
+@inner
 def joined_at(finish: Record) -> int:
     """When a finished move's carrier joined the queue."""
     return int(finish.finished_at - finish.transfer - max(finish.queue, 0))
 
 
-@compiled_in_place
+@inner
 def _weigh_overtaking(command: Record, finish: Record, priority: int, freed_at: int, scene: Scene) -> None:
     device, started_at = scene.devices[finish.device], finish.finished_at - finish.transfer
     command.overtaken = True
@@ -204,7 +205,7 @@ def share_cars(commands: Records, steps: Records, scene: Scene) -> Ints:
     return edges
 
 
-@compiled_in_place
+@inner
 def _car(step: Record, given: Floats, scene: Scene) -> int:
     """The step's edge, or where any car will do, the open one with the fewest carriers for each server."""
     chosen, least, car = step.edge, np.inf, step.edge
@@ -219,7 +220,7 @@ def _car(step: Record, given: Floats, scene: Scene) -> int:
     return int(chosen)
 
 
-@compiled_in_place
+@inner
 def _place(command: Record, edge: int, scene: Scene) -> None:
     command.edge, command.servable_from = edge, scene.moment
     if edge >= 0 and scene.edges[edge].enabled:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Ints, Records, record
+from fabroute.server.routing.compiled import record
 
 
 class Evidence(IntEnum):
@@ -25,7 +25,8 @@ class Evidence(IntEnum):
     MOVED_ON = 5
 
 
-# An edge of a plan. For decision times in [counts_from, counts_until) the carrier has been at it since `since`.
+# An edge of a plan. For decision times in [counts_from, counts_until) the carrier has been at it since
+# `since`.
 STEP = record(
     counts_from=int,
     counts_until=int,
@@ -72,6 +73,5 @@ ABORT = record(counts_from=int, aborted_at=int, device=int, owner=int)
 HEARTBEAT = record(counts_from=int, own_time=int, owner=int)
 
 
-def named(rows: Ints, kind: np.dtype[Any]) -> Records:
-    """The same memory, as records."""
-    return rows.view(kind).ravel()
+def width(kind: np.dtype[Any]) -> int:
+    return len(kind.names or ())

@@ -41,7 +41,8 @@ class TimeOrderedRows:
 
     def between(self, start: int, end: int) -> Ints:
         rows = self.rows
-        return rows[first_from(rows, start) : first_from(rows, end)]
+        first, last = _span(rows, start, end)
+        return rows[first:last]
 
     def newest_known(self, moment: int) -> int:
         return _newest_known(self.rows, moment)
@@ -76,6 +77,11 @@ def first_from(rows: Ints, time: int) -> int:
         else:
             high = middle
     return low
+
+
+@compiled_in_place
+def _span(rows: Ints, start: int, end: int) -> tuple[int, int]:
+    return first_from(rows, start), first_from(rows, end)
 
 
 @compiled_in_place
