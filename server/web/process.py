@@ -11,7 +11,6 @@ from typing import Any
 from fabroute.storage.errors import FabrouteError
 
 _NICENESS = 10
-_MOST_CONNECTIONS = 256
 
 
 class _Line:
@@ -56,6 +55,7 @@ def _run(line: _Line, listening: socket.socket) -> None:
     from fabroute.server.settings import ServerSettings
     from fabroute.server.web.app import page_app
     from fabroute.server.web.board import Board
+    from fabroute.server.web.connections import MOST_CONNECTIONS, MakingRoom
     from fabroute.storage.connection.database import make_engine
 
     order = line.order
@@ -74,7 +74,8 @@ def _run(line: _Line, listening: socket.socket) -> None:
         server_header=False,
         lifespan="off",
         ws="none",
-        limit_concurrency=_MOST_CONNECTIONS,
+        http=MakingRoom,
+        limit_concurrency=MOST_CONNECTIONS,
         ssl_certfile=certificate,
         ssl_keyfile=key,
     )

@@ -1,7 +1,7 @@
 import socket
 import ssl
 import subprocess
-from contextlib import closing
+from contextlib import ExitStack, closing
 from http.client import HTTPSConnection
 from urllib.parse import urlsplit
 
@@ -10,8 +10,9 @@ import pytest
 from fabroute.server.running import running
 from fabroute.server.settings import ServerSettings
 from fabroute.server.web.access import denial
+from fabroute.server.web.connections import MOST_CONNECTIONS
 from fabroute.server.web.hosting import PageAddress, serving_page
-from tests.server.web.visiting import TOKEN
+from tests.server.web.visiting import TOKEN, fetch
 from tests.tools import need
 
 BEARER = {"authorization": f"Bearer {TOKEN}"}
@@ -87,3 +88,13 @@ def test_the_page_can_be_served_over_tls(engine, tmp_path):
     ):
         connection.request("GET", "/api/map", headers=BEARER)
         assert url.startswith("https://") and connection.getresponse().status == 200
+
+
+@pytest.mark.parametrize("said", [b"", b"GET / HTTP/1.1\r\n"], ids=["nothing", "half a request"])
+def test_silent_connections_do_not_keep_visitors_out(watched, said):
+    place = urlsplit(watched.url)
+    assert fetch(watched.url, "/").status == 200
+    with ExitStack() as stack:
+        for _ in range(MOST_CONNECTIONS + 20):
+            stack.enter_context(socket.create_connection((place.hostname, place.port))).sendall(said)
+        assert [fetch(watched.url, "/").status for _ in range(3)] == [200] * 3
