@@ -12,6 +12,8 @@ context.configure(
 )
 
 with context.begin_transaction():
+    for statement in context.config.attributes.get("first", ()):
+        context.execute(statement)
     # CREATE SCHEMA IF NOT EXISTS would need a right on the database even where the DBA has made the schema.
     context.execute(
         f"DO $$ BEGIN IF to_regnamespace('{SCHEMA}') IS NULL THEN CREATE SCHEMA {SCHEMA}; END IF; END $$"

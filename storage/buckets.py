@@ -5,6 +5,7 @@ from collections.abc import Callable
 from sqlalchemy import Connection, Engine, text
 
 from fabroute.storage.connection.locks import Lock, hold, lock_tables
+from fabroute.storage.connection.sessions import with_idle_limit
 from fabroute.storage.upkeep.partitions import note_changed_partitions, unsummed_minutes_sql
 
 KINDS = ("waiting", "moving", "zone_busy", "active_carriers", "crane_down")
@@ -80,7 +81,7 @@ def refresh_buckets(engine: Engine, progress: Callable[[int], None] = lambda min
     """
     done = 0
     while True:
-        with engine.begin() as connection:
+        with with_idle_limit(engine).begin() as connection:
             hold(connection, Lock.REFRESH)
             lock_tables(connection, _TABLES)
             connection.execute(BY_INDEX)
@@ -98,7 +99,7 @@ def refresh_buckets(engine: Engine, progress: Callable[[int], None] = lambda min
 
 def note_every_minute(engine: Engine) -> None:
     """For telemetry that was written past the triggers."""
-    with engine.begin() as connection:
+    with with_idle_limit(engine).begin() as connection:
         lock_tables(connection, _TABLES)
         connection.execute(
             text("""

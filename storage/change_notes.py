@@ -1,21 +1,18 @@
-"""Pruning the notes that the triggers leave for running servers."""
+"""Pruning and shortening the notes that the triggers leave for running servers."""
 
 from datetime import timedelta
 
-from sqlalchemy import Engine, text
+from sqlalchemy import Connection, Engine, text
 
+from fabroute.storage.connection.sessions import with_idle_limit
 from fabroute.storage.upkeep.partitions import delete_some_sql
 
 KEPT_FOR = timedelta(minutes=10)
 _BATCH = 20_000
 
-# The 'pruned' note makes a server that may have missed any of these read everything again. Notes newer than
-# an open transaction wait up to a day, or every server would do so each minute while it stays open.
+# The 'pruned' note makes a server that may have missed any of these read everything again.
 # An xid that this cluster has not reached came from a dump of another, and no server was waiting for it.
-_DONE_WITH = """noted_at < now() - :kept_for AND (
-    xid < pg_snapshot_xmin(pg_current_snapshot()) OR xid >= pg_snapshot_xmax(pg_current_snapshot())
-    OR noted_at < now() - interval '1 day'
-)"""
+_DONE_WITH = "noted_at < now() - :kept_for"
 _PRUNE = text(f"""
     WITH removed AS (
         {delete_some_sql("change_note", _DONE_WITH, _BATCH)} RETURNING xid
@@ -31,5 +28,16 @@ _PRUNE = text(f"""
 def prune_notes(engine: Engine, kept_for: timedelta = KEPT_FOR) -> None:
     removed = _BATCH
     while removed == _BATCH:
-        with engine.begin() as connection:
+        with with_idle_limit(engine).begin() as connection:
             removed = connection.execute(_PRUNE, {"kept_for": kept_for}).scalar_one()
+
+
+_NOTE_RETENTION = text("""
+    WITH listed AS (DELETE FROM fabroute.change_note WHERE xid = pg_current_xact_id())
+    INSERT INTO fabroute.change_note (source, minutes) VALUES ('retention', ARRAY[fabroute.moment(:cutoff)])
+""")
+
+
+def note_retention(connection: Connection, cutoff: int) -> None:
+    """One note replaces this transaction's lists of old rows, which would make servers read everything."""
+    connection.execute(_NOTE_RETENTION, {"cutoff": cutoff})

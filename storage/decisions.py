@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from fabroute.storage.connection.bounded import BoundedConnection
+from fabroute.storage.schema import REVISION
 
 
 class DecisionRow(NamedTuple):
@@ -40,14 +41,16 @@ class DecisionRow(NamedTuple):
     waiting_since: int | None = None
 
 
-_APPEND = """
+_APPEND = f"""
     INSERT INTO fabroute.decision (
+        server_revision,
         command_id, called_at, replica, decision_time, model_id, shadow, origin, destination, deadline,
         outcome, fallback_reason, path, queue_seconds, transfer_seconds, total_seconds, total_p90_seconds,
         top_risk, miss_probability, candidates, devices, carrier_id, priority, detail, trial_id, arm,
         asked_again, waiting_since
     )
-    SELECT command_id, fabroute.moment(called_at), replica, fabroute.moment(decision_time), model_id, shadow,
+    SELECT '{REVISION}',
+           command_id, fabroute.moment(called_at), replica, fabroute.moment(decision_time), model_id, shadow,
            origin, destination, fabroute.moment(deadline), outcome, fallback_reason, path, queue_seconds,
            transfer_seconds, total_seconds, total_p90_seconds, top_risk, miss_probability, candidates,
            devices, carrier_id, priority, detail, trial_id, arm, asked_again, fabroute.moment(waiting_since)

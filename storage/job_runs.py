@@ -13,6 +13,7 @@ from sqlalchemy import Connection, Engine, delete, func, insert, select, text, u
 from sqlalchemy.exc import SQLAlchemyError
 
 from fabroute.storage.connection.locks import Lock, is_held, try_hold
+from fabroute.storage.connection.sessions import with_idle_limit
 from fabroute.storage.tables import job_run
 
 JOBS = {
@@ -82,27 +83,27 @@ def claim(engine: Engine, job: str, lease_seconds: float = _LEASE_SECONDS) -> It
 def begin_run(engine: Engine, job: str) -> int:
     """For the claim's holder, who thereby knows that any run still marked as running has died."""
     own = job_run.c.job == job
-    newest_first = select(job_run.c.started_at).where(own).order_by(job_run.c.started_at.desc())
+    newest_first = select(job_run.c.run_id).where(own).order_by(job_run.c.run_id.desc())
     oldest_kept = newest_first.offset(_KEPT_RUNS - 2).limit(1).scalar_subquery()
     abandoned = update(job_run).where(own, job_run.c.outcome == RunOutcome.RUNNING.value)
     row = insert(job_run).values(job=job, runner=f"{socket.gethostname()}:{os.getpid()}")
-    with engine.begin() as connection:
+    with with_idle_limit(engine).begin() as connection:
         connection.execute(abandoned.values(outcome=RunOutcome.INTERRUPTED.value, finished_at=func.now()))
-        connection.execute(delete(job_run).where(own, job_run.c.started_at < oldest_kept))
+        connection.execute(delete(job_run).where(own, job_run.c.run_id < oldest_kept))
         run_id: int = connection.execute(row.returning(job_run.c.run_id)).scalar_one()
     return run_id
 
 
 def finish_run(engine: Engine, run_id: int, outcome: RunOutcome, detail: str) -> None:
     run = update(job_run).where(job_run.c.run_id == run_id)
-    with engine.begin() as connection:
+    with with_idle_limit(engine).begin() as connection:
         connection.execute(run.values(outcome=outcome.value, detail=detail, finished_at=func.now()))
 
 
 def recent_runs(connection: Connection, job: str, limit: int) -> list[JobRun]:
-    """Newest first. A run whose runner has died shows as interrupted."""
+    """Newest first, whatever the clock said. A run whose runner has died shows as interrupted."""
     columns = (job_run.c[field.name] for field in fields(JobRun))
-    query = select(*columns).where(job_run.c.job == job).order_by(job_run.c.started_at.desc()).limit(limit)
+    query = select(*columns).where(job_run.c.job == job).order_by(job_run.c.run_id.desc()).limit(limit)
     runs = [JobRun(*row) for row in connection.execute(query)]
     if runs and runs[0].outcome == RunOutcome.RUNNING and not is_held(connection, JOBS[job]):
         runs[0] = replace(runs[0], outcome=RunOutcome.INTERRUPTED.value)

@@ -8,6 +8,7 @@ from typing import Any
 from sqlalchemy import ColumnElement, Connection, Engine, delete, func, insert, select, update
 
 from fabroute.storage.connection.locks import Lock, hold
+from fabroute.storage.connection.sessions import with_idle_limit
 from fabroute.storage.errors import FabrouteError
 from fabroute.storage.tables import model
 
@@ -78,7 +79,7 @@ def save_model(
         figures=figures or {},
         verdict=verdict,
     )
-    with engine.begin() as connection:
+    with with_idle_limit(engine).begin() as connection:
         model_id: str = connection.execute(row.returning(model.c.model_id)).scalar_one()
         if activate:
             _activate(connection, model_id)
@@ -86,7 +87,7 @@ def save_model(
 
 
 def activate_model(engine: Engine, model_id: str) -> None:
-    with engine.begin() as connection:
+    with with_idle_limit(engine).begin() as connection:
         _activate(connection, model_id)
 
 
@@ -96,7 +97,7 @@ def prune_models(engine: Engine, keep: int) -> list[str]:
     The active model stays, and so does the one that a rollback would return to: a run of rejected
     models must not push either out.
     """
-    with engine.begin() as connection:
+    with with_idle_limit(engine).begin() as connection:
         hold(connection, Lock.ACTIVATION)
         versions = _versions(connection)
         kept = [*versions[:keep], *(v for v in versions if v.active), *rollback_targets(versions)[:1]]

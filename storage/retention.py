@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from sqlalchemy import Connection, Engine, text
 
 from fabroute.storage.buckets import BY_INDEX
+from fabroute.storage.change_notes import note_retention
 from fabroute.storage.connection.locks import lock_tables
+from fabroute.storage.connection.sessions import with_idle_limit
 from fabroute.storage.reads.plant_log import FEEDS
 from fabroute.storage.upkeep.partitions import delete_some_sql
 
@@ -46,10 +48,12 @@ def delete_before(engine: Engine, cutoff: int) -> Iterator[int]:
         statement = text(delete_some_sql(table, condition, batch))
         deleted = batch
         while deleted == batch:
-            with engine.begin() as connection:
+            with with_idle_limit(engine).begin() as connection:
                 connection.execute(BY_INDEX)
                 lock_tables(connection, list(_OWN_TIMES) if table in _OWN_TIMES else [table])
                 # Shorter than deadlock_timeout, so this yields to a site's writer of the same rows.
                 connection.execute(text("SET LOCAL lock_timeout = '500ms'"))
                 deleted = connection.execute(statement, {"cutoff": cutoff}).rowcount
+                if deleted and table in (*_OWN_TIMES, *FEEDS):
+                    note_retention(connection, cutoff)
             yield deleted

@@ -5,7 +5,7 @@ import re
 from fabroute.storage.errors import FabrouteError
 from fabroute.storage.tables import INPUT_TABLES, metadata
 
-_CALLED = ("micros", "moment", "minute_of", "faulty_triggers")
+_CALLED = ("micros", "moment", "minute_of", "faulty_triggers", "oldest_served")
 _OWNERS_ONLY = (
     "note_commands",
     "note_minutes",
@@ -13,6 +13,7 @@ _OWNERS_ONLY = (
     "note_row",
     "mark_statement",
     "restore_triggers",
+    "require_replaceable",
 )
 _INPUTS = tuple(table.name for table in INPUT_TABLES)
 _EVERY_TABLE = ("alembic_version", *(table.name for table in metadata.sorted_tables))
@@ -49,7 +50,11 @@ def roles_sql(feed: str, server: str, migrations: str, *, retention: bool) -> st
         "\n-- Migrations: owns the schema, and runs `fabroute db upgrade`. The triggers run with its rights.",
         f"ALTER SCHEMA fabroute OWNER TO {migrations};",
         *(f"ALTER TABLE fabroute.{table} OWNER TO {migrations};" for table in _EVERY_TABLE),
-        *(f"ALTER FUNCTION fabroute.{name} OWNER TO {migrations};" for name in (*_CALLED, *_OWNERS_ONLY)),
+        # A publisher has dropped some of them.
+        "DO $$ DECLARE routine regprocedure; BEGIN FOR routine IN",
+        "    SELECT oid FROM pg_proc WHERE pronamespace = 'fabroute'::regnamespace",
+        f"    AND proname = ANY ('{{{','.join((*_CALLED, *_OWNERS_ONLY))}}}')",
+        f"LOOP EXECUTE 'ALTER FUNCTION ' || routine || ' OWNER TO {migrations}'; END LOOP; END $$;",
         "DO $$ DECLARE part regclass; BEGIN FOR part IN",
         "    SELECT relid FROM pg_class, pg_partition_tree(oid)",
         "    WHERE relnamespace = 'fabroute'::regnamespace AND relkind = 'p' AND level > 0",

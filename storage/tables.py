@@ -214,6 +214,7 @@ decision = Table(
     Column("detail", Text),
     Column("trial_id", BigInteger),
     Column("arm", Text),
+    Column("server_revision", Text),
     Column("asked_again", Boolean),
     Column("waiting_since", Moment),
     Index("decision_decision_time", "decision_time"),

@@ -17,6 +17,7 @@ from sqlalchemy import text
 from fabroute import migrations
 from fabroute.jobs.settings import Settings
 from fabroute.server.routing.records import HOUR, Bucket
+from fabroute.storage.embedded.programs import program_folder
 from fabroute.storage.ingest.loading import copy_rows
 from fabroute.storage.models import active_model, list_models
 from fabroute.storage.reads.plant_log import LATEST, stream
@@ -102,6 +103,17 @@ def run_script(url, script):
 
 def documented_sql(page):
     return re.findall(r"```sql\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
+
+
+def partitioning_sql():
+    """The page's two transactions, without what it says for a subscriber."""
+    return "".join(documented_sql("partitioning.md")[:2])
+
+
+def run_psql(url, script):
+    """As a DBA does. Returns its warnings and errors."""
+    psql = [program_folder() / "psql", "-Xq", "-c", "SET client_min_messages = warning", "-f-", url]
+    return subprocess.run(psql, input=script, text=True, capture_output=True, check=True).stderr
 
 
 def create_released_schema(url):

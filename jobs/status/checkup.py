@@ -1,5 +1,6 @@
 """Whether a database is fit for fabroute, with the fix for each fault."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -11,12 +12,12 @@ from sqlalchemy.exc import DBAPIError
 from fabroute.jobs.moments import show_duration
 from fabroute.jobs.rebuild.stored_models import read_model
 from fabroute.jobs.settings import Settings
-from fabroute.jobs.status.servers import MODEL_FIX, without_the_model
+from fabroute.jobs.status.servers import server_faults
 from fabroute.storage import schema
 from fabroute.storage.connection.database import describe_failure, limit_lock_waits, make_engine
 from fabroute.storage.connection.encodings import encoding_problem
 from fabroute.storage.models import DamagedModel, ModelVersion, active_model
-from fabroute.storage.upkeep.facts import Facts, ServerFacts, facts_of
+from fabroute.storage.upkeep.facts import NOT_REPLICATED, Facts, ServerFacts, facts_of
 
 # Rows and decisions are dated by different clocks, and a short move takes some seconds.
 _CLOCK_SECONDS = 2
@@ -99,9 +100,8 @@ def _clock(ahead: float) -> Diagnosis:
 
 
 def _schema(facts: Facts, server: ServerFacts, settings: Settings) -> Iterator[Diagnosis]:
-    revision = facts.revision() if server.has_schema else None
     try:
-        schema.require_revision(revision)
+        revision = schema.require_usable(facts.value if server.has_schema else lambda query: None)
     except schema.SchemaMismatch as mismatch:
         found, _, fix = str(mismatch).rpartition(". ")
         yield Diagnosis("schema", Grade.FAULT, f"{found}.", fix)
@@ -111,16 +111,42 @@ def _schema(facts: Facts, server: ServerFacts, settings: Settings) -> Iterator[D
         fix = "Restore them from a backup. `fabroute db upgrade --sql` prints their definitions."
         yield Diagnosis("schema", Grade.FAULT, f"Missing: {_some(missing)}.", fix)
         return
-    yield Diagnosis("schema", Grade.OK, f"Revision {revision}.")
+    later = "" if revision == schema.REVISION else ", which is later than this release's and still serves it"
+    yield Diagnosis("schema", Grade.OK, f"Revision {revision}{later}.")
     yield _role(facts, server, settings)
     yield _triggers(facts)
     yield _indexes(facts)
     if hidden := facts.with_row_security():
         fix = f"Give {server.role} the attribute BYPASSRLS."
         yield Diagnosis("role", Grade.WARNING, f"Row security may hide rows of {_some(hidden)}.", fix)
+    yield from _replication(facts)
+
+
+def _replication(facts: Facts) -> Iterator[Diagnosis]:
     if stopped := facts.stopped_subscriptions():
-        fix = "The database's log says why. If it was switched off, run ALTER SUBSCRIPTION ... ENABLE."
+        fix = (
+            "The database's log says why. If it was switched off, run ALTER SUBSCRIPTION ... ENABLE. "
+            "If it was paused for partitioning, give it its own slot_name again."
+        )
         yield Diagnosis("replication", Grade.FAULT, f"Subscription not running: {_some(stopped)}.", fix)
+    if left_out := facts.partitioned_and_unsubscribed():
+        fix = (
+            "Run ALTER SUBSCRIPTION ... REFRESH PUBLICATION WITH (copy_data = false), as a copy would double "
+            "the rows. Then load the rows that were missed. If something else feeds the table, say so with "
+            f"COMMENT ON TABLE ... IS '{NOT_REPLICATED}'."
+        )
+        found = f"Partitioned, and in no subscription, so new rows may not arrive: {_some(left_out)}."
+        yield Diagnosis("replication", Grade.FAULT, found, fix)
+    fix = "Publish the logs without their deletes, as docs/replication.md says."
+    if purging := facts.publications_of_purges():
+        found = f"A purge here also deletes the subscriber's history, by the publication {_some(purging)}."
+        yield Diagnosis("publication", Grade.WARNING, found, fix)
+    if mixed := facts.subscriptions_of_one_publication():
+        found = (
+            f"The subscription {_some(mixed)} takes the logs and the layout from one publication. "
+            "So a purge on the publisher probably deletes the history here too."
+        )
+        yield Diagnosis("publication", Grade.WARNING, found, fix)
 
 
 def _role_for_upgrade(facts: Facts, server: ServerFacts) -> Diagnosis:
@@ -149,6 +175,12 @@ def _role(facts: Facts, server: ServerFacts, settings: Settings) -> Diagnosis:
 
 
 def _triggers(facts: Facts) -> Diagnosis:
+    if schema.is_publisher(facts.value):
+        if facts.publishes():
+            return Diagnosis("triggers", Grade.OK, "None, as is right for a publisher. No server can use it.")
+        found = "Their functions were dropped, as for a publisher, but no table is published."
+        fix = "Make them again. `fabroute db upgrade --sql` prints their definitions."
+        return Diagnosis("triggers", Grade.FAULT, found, f"{fix} Then run `fabroute db upgrade`.")
     if faulty := facts.faulty_triggers():
         found = f"Missing or switched off on {_some(faulty)}, so servers can miss rows."
         return Diagnosis("triggers", Grade.FAULT, found, "Run `fabroute db upgrade` as the schema's owner.")
@@ -159,8 +191,19 @@ def _triggers(facts: Facts) -> Diagnosis:
 
 
 def _indexes(facts: Facts) -> Diagnosis:
-    if missing := facts.unindexed():
-        fix = " ".join(f"CREATE INDEX ON fabroute.{table} ({column});" for table, column in missing)
+    if invalid := facts.invalid_indexes():
+        # A cancelled REINDEX CONCURRENTLY leaves a spare one, beside the index that it was to replace.
+        fix = " ".join(
+            f"{'DROP' if re.search(r'_cc(new|old)[0-9]*.?$', name) else 'REINDEX'} INDEX CONCURRENTLY {name};"
+            for name in invalid
+        )
+        found = f"Not valid, because a build was cancelled or has not ended: {_some(invalid)}."
+        return Diagnosis("indexes", Grade.FAULT, found, fix)
+    missing = [f"{table} ({column})" for table, column in facts.unindexed()]
+    if not facts.has_readings_index():
+        missing.append("telemetry_event (observed_at) WHERE kind IN ('stored', 'crane_down')")
+    if missing:
+        fix = " ".join(f"CREATE INDEX ON fabroute.{index};" for index in missing)
         return Diagnosis("indexes", Grade.FAULT, "Some are missing, so reads scan whole tables.", fix)
     return Diagnosis("indexes", Grade.OK, "All in place.")
 
@@ -171,10 +214,9 @@ def _model(url: str, settings: Settings) -> list[Diagnosis]:
     try:
         with engine.connect() as connection:
             active = active_model(connection)
-            failures = list(without_the_model(connection, active)) if active else []
+            servers = [Diagnosis("servers", Grade.FAULT, *each) for each in server_faults(connection, active)]
         if active is None:
-            return [Diagnosis("model", Grade.OK, "None is built yet.")]
-        servers = [Diagnosis("servers", Grade.FAULT, " ".join(failures), MODEL_FIX)] if failures else []
+            return [Diagnosis("model", Grade.OK, "None is built yet."), *servers]
         return [_loading(engine, active, settings), *servers]
     finally:
         engine.dispose()

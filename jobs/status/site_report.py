@@ -13,7 +13,7 @@ from fabroute.jobs.rebuild.stored_models import checked_content, read_model
 from fabroute.jobs.scheduling.schedule import rebuild_due_at
 from fabroute.jobs.settings import Settings
 from fabroute.jobs.status.problems import problems_in
-from fabroute.jobs.status.servers import MODEL_FIX, without_the_model
+from fabroute.jobs.status.servers import server_faults
 from fabroute.server.routing.feeds import is_stale
 from fabroute.server.routing.network.choice import Choice
 from fabroute.server.routing.records import DAY, HOUR, MINUTE, SECOND
@@ -63,8 +63,9 @@ class SiteStatus:
 
 
 def site_status(engine: Engine, settings: Settings) -> SiteStatus:
-    status = SiteStatus(schema_revision=schema.REVISION)
+    status = SiteStatus()
     with engine.connect() as connection:
+        status.schema_revision = schema.current_revision(connection)
         status.model = active_model(connection)
     silence_limits = _check_model(status, engine)
     _check_trial(status, engine)
@@ -73,9 +74,7 @@ def site_status(engine: Engine, settings: Settings) -> SiteStatus:
         now = database_time(connection)
         _check_feeds(status, connection, silence_limits, newest or 0, to_micros(now))
         _check_jobs(status, connection, settings, now)
-        if status.model:
-            failures = without_the_model(connection, status.model)
-            status.needs_attention += (f"{failure} {MODEL_FIX}" for failure in failures)
+        status.needs_attention += map(" ".join, server_faults(connection, status.model))
         status.pending_minutes = pending_minutes(connection)
         status.other_telemetry_kinds = other_kinds(connection)
         status.closures = closures_at(connection, to_micros(now))

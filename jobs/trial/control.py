@@ -13,6 +13,7 @@ from fabroute.jobs.trial.record import LIVE, StoredTrial, clock_of, is_over, sto
 from fabroute.jobs.trial.standing import RUNNING, TrialStanding, is_holding, read_standing
 from fabroute.server.live.trial_arms import GUARDED, RESUMED_AT, Trial
 from fabroute.server.routing.records import DAY, MINUTE, SECOND
+from fabroute.storage.connection.sessions import with_idle_limit
 from fabroute.storage.errors import FabrouteError
 from fabroute.storage.job_runs import database_time
 from fabroute.storage.trials import add_trial, change_trial, lock_trials
@@ -125,7 +126,7 @@ def end_if_harmful(engine: Engine, standing: TrialStanding) -> TrialStanding | N
         return None
     because = f"The guard ended it: {verdict_phrase(standing.findings, margin_of(trial))}."
     ends_at = clock_of(engine, trial).present
-    with engine.begin() as connection:
+    with with_idle_limit(engine).begin() as connection:
         lock_trials(connection)
         if (trial, standing.ended_because) not in stored_trials(connection):
             return None
@@ -142,7 +143,7 @@ def _stored(engine: Engine) -> list[StoredTrial]:
 @contextmanager
 def _editing(engine: Engine, seen: list[StoredTrial]) -> Iterator[Connection]:
     """The site's tables are read first, so that this lock is never held while waiting for theirs."""
-    with engine.begin() as connection:
+    with with_idle_limit(engine).begin() as connection:
         lock_trials(connection)
         if stored_trials(connection) != seen:
             raise FabrouteError("Someone has just started or ended a trial. See `fabroute trial status`.")

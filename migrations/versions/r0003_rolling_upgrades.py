@@ -6,6 +6,8 @@ from alembic import op
 
 revision = "0003"
 down_revision = "0002"
+# The tables that are locked for it.
+alters = ("decision",)
 
 
 def upgrade() -> None:

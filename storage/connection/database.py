@@ -76,7 +76,8 @@ def _fix_settings(connection: Connection) -> None:
     """For each transaction, since behind a pooler each may reach another session."""
     session = connection.connection.driver_connection
     assert isinstance(session, psycopg.Connection)
-    connection.exec_driver_sql(set_sql(fixed_settings(session), local=True))
+    idle_seconds = connection.get_execution_options().get("fabroute_idle_seconds")
+    connection.exec_driver_sql(set_sql(fixed_settings(session, idle_seconds), local=True))
 
 
 def url_of(engine: Engine) -> str:
@@ -111,16 +112,16 @@ def locate(url: str | None, data_dir: Path | None = None) -> Iterator[str]:
 
 @contextmanager
 def open_database(url: str | None, data_dir: Path | None = None, *, create: bool = False) -> Iterator[Engine]:
-    """An engine on a database whose schema is current. `create` makes the schema where there is none yet."""
+    """An engine on a database whose schema fits. `create` makes the schema where there is none yet."""
     with locate(url, data_dir) as located:
         engine = make_engine(located)
         try:
             with engine.connect() as connection:
-                revision = schema.current_revision(connection)
-            if revision is None and create:
+                creating = create and schema.current_revision(connection) is None
+                if not creating:
+                    schema.require_usable(schema.asking(connection))
+            if creating:
                 schema.upgrade(engine)
-            else:
-                schema.require_revision(revision)
             yield engine
         finally:
             engine.dispose()

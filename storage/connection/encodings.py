@@ -39,6 +39,14 @@ def encoding_problem(encoding: str) -> str | None:
     )
 
 
+# The same check, for a script.
+REQUIRE_USABLE_ENCODING = f"""DO $$ BEGIN
+    IF current_setting('server_encoding') !~ '^({_COMPLETE.pattern})$' THEN
+        RAISE '{str(encoding_problem("%")).replace("'", "''")}', current_setting('server_encoding');
+    END IF;
+END $$"""
+
+
 def require_usable_encoding(connection: Connection) -> None:
     if problem := encoding_problem(connection.scalar(text("SHOW server_encoding"))):
         raise FabrouteError(problem)

@@ -1,11 +1,11 @@
 """Locks. They last one transaction, so they hold behind PgBouncer and die with their holder.
 
 fabroute never waits for one table while it holds another. So it closes no cycle with a site's
-transaction, whatever order that takes its tables in.
+transaction, whatever order that takes its tables in. Only an upgrade does, and too briefly to be a deadlock.
 """
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from enum import IntEnum
 
 from psycopg.errors import LockNotAvailable
@@ -32,7 +32,11 @@ class Lock(IntEnum):
 
 def hold(connection: Connection, lock: Lock) -> None:
     """Wait for the lock, and keep it until the transaction ends."""
-    connection.execute(text(f"SELECT pg_advisory_xact_lock({_NAMESPACE}, {lock.value})"))
+    connection.execute(text(hold_sql(lock)))
+
+
+def hold_sql(lock: Lock) -> str:
+    return f"SELECT pg_advisory_xact_lock({_NAMESPACE}, {lock.value})"
 
 
 def try_hold(connection: Connection, lock: Lock) -> bool:
@@ -74,6 +78,54 @@ def lock_tables(connection: Connection, tables: Sequence[str], mode: str = "ACCE
         time.sleep(pause)
         pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
     run("RELEASE locking")
+
+
+def take_tables_sql(tables: Iterable[str], seconds: float) -> str:
+    """A statement that takes the tables and their partitions for itself, or fails after so many seconds.
+
+    Busy feeds are never all idle at once, so unlike `lock_tables` it waits while it holds some.
+    """
+    return f"""-- Take every table before altering any. A transaction that waits for this one is aborted
+-- as a deadlock only after deadlock_timeout, so each attempt ends sooner, or waits while holding nothing.
+DO $$
+DECLARE
+    wanted regclass[] := ARRAY(
+        WITH RECURSIVE tree (member) AS (
+            SELECT to_regclass('fabroute.' || name) FROM unnest('{{{",".join(tables)}}}'::text[]) AS name
+            UNION ALL SELECT inhrelid::regclass FROM tree JOIN pg_inherits ON inhparent = member
+        )
+        SELECT member FROM tree WHERE member IS NOT NULL
+    );
+    give_up_at timestamptz := clock_timestamp() + interval '{seconds} s';
+    -- Most often one wait is enough, so the first attempt does not wait while it holds a table.
+    let_go_at timestamptz := clock_timestamp();
+    wait_ms integer;
+    busy regclass;
+BEGIN
+    LOOP
+        BEGIN
+            FOREACH busy IN ARRAY wanted LOOP
+                wait_ms := 1000 * extract(
+                    epoch FROM CASE busy WHEN wanted[1] THEN give_up_at ELSE let_go_at END - clock_timestamp()
+                );
+                PERFORM set_config('lock_timeout', greatest(1, wait_ms)::text, true);
+                EXECUTE 'LOCK ONLY ' || busy
+                    || CASE WHEN wait_ms > 0 OR busy = wanted[1] THEN '' ELSE ' NOWAIT' END;
+            END LOOP;
+            EXIT;
+        EXCEPTION WHEN lock_not_available OR deadlock_detected THEN
+            IF clock_timestamp() >= give_up_at THEN
+                RAISE;
+            END IF;
+        END;
+        -- The table that was in the way comes first, which soon gives the order of the site's transactions.
+        wanted := busy || array_remove(wanted, busy);
+        PERFORM pg_sleep(0.05);
+        let_go_at := clock_timestamp() + 0.8 * current_setting('deadlock_timeout')::interval;
+    END LOOP;
+    PERFORM set_config('lock_timeout', '{round(1000 * seconds)}', true);
+END
+$$"""
 
 
 def _seconds(setting: str) -> float:

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 import psycopg
+from sqlalchemy import Engine
 
 from fabroute.storage.connection.encodings import adapt_text, server_encoding
 
@@ -28,14 +29,31 @@ _UNLESS_IN_URL = {
     "idle_in_transaction_session_timeout": "0",
 }
 _SINCE_17 = {"transaction_timeout": "0"}
+# A frozen process keeps its locks, a site's TRUNCATE waits for those, and the feed waits behind that.
+# So the database ends a job's transaction that has been silent for this long.
+IDLE_SECONDS = 15
 _HOST_LISTS = ("host", "hostaddr", "port")
 
 
-def fixed_settings(connection: psycopg.Connection[Any]) -> dict[str, str]:
+def fixed_settings(connection: psycopg.Connection[Any], idle_seconds: float | None = None) -> dict[str, str]:
     limits = _UNLESS_IN_URL | (_SINCE_17 if connection.pgconn.server_version >= 170_000 else {})
+    if idle_seconds:
+        # The second is for a client that stops in the middle of a long answer.
+        silences = ("idle_in_transaction_session_timeout", "tcp_user_timeout")
+        limits |= dict.fromkeys(silences, f"{1000 * idle_seconds:.0f}")
     options = connection.pgconn.options.decode(errors="replace").lower()
     in_url = re.findall(r"(?:-c\s*|--)(\w+)=", options)
     return _MEANINGS | {name: value for name, value in limits.items() if name.lower() not in in_url}
+
+
+def script_settings() -> dict[str, str]:
+    """For SQL that a DBA runs, on any version of PostgreSQL."""
+    return _MEANINGS | _UNLESS_IN_URL
+
+
+def with_idle_limit(engine: Engine, seconds: float = IDLE_SECONDS) -> Engine:
+    """The same pool, for work whose transactions never pause that long unless the process is frozen."""
+    return engine.execution_options(fabroute_idle_seconds=seconds)
 
 
 def set_sql(settings: dict[str, str], local: bool) -> str:

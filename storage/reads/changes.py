@@ -29,6 +29,8 @@ class Position(NamedTuple):
     snapshot: str
     # Changes with a restart, a failover, a restore or a partition, after which snapshots cannot be compared.
     incarnation: str
+    # The schema's. A migration only adds, so what was read before it still stands.
+    revision: str | None = None
 
 
 class Changes(NamedTuple):
@@ -75,9 +77,15 @@ _STANDING_DECISIONS = f"""(SELECT json_agg(json_build_array({DECISION_COLUMNS}))
 
 
 _STARTED = "fabroute.micros(pg_postmaster_start_time())"
+# Rows can come unnoted while a trigger is missing or switched off, as in a restore. That also fills each
+# table before it makes the table's index, which is the only sign for the tables that have no trigger.
+_WATCHING = f"""(SELECT sum(oid::bigint + xmin::text::bigint) FROM pg_trigger
+        WHERE tgrelid IN ({schema.WATCHED_TABLES}) AND tgname IN ('note_insert', 'note_update')),
+    to_regclass('fabroute.bucket_minute')::oid, to_regclass('fabroute.pending_minute_minute')::oid"""
 # Null on a standby, which a pooler can put behind a session that began on the primary.
 _INCARNATION = f"""CASE WHEN NOT pg_is_in_recovery() THEN
-    concat_ws('@', {_STARTED}, 'fabroute.change_note'::regclass::oid, {PARTITIONS_VERSION}) END"""
+    concat_ws('@', {_STARTED}, 'fabroute.change_note'::regclass::oid, {PARTITIONS_VERSION},
+        {_WATCHING}) END"""
 # Named in every brief read, so that a lock on them shows at once, and not in a read that may be long.
 _NOT_LOCKED = """NOT EXISTS (
     SELECT FROM fabroute.telemetry_event, fabroute.bucket, fabroute.pending_minute, fabroute.model WHERE false
@@ -110,6 +118,16 @@ _TRAVERSALS = f"""(SELECT json_agg(json_build_array(command_id, unchanged, other
             WHERE command_id = ANY (ids || moved_ids) AND completed_at IS NOT NULL OFFSET 0
         ) AS moves GROUP BY command_id
     ) AS grouped)"""
+# Whether a transaction that the last read did not see can have lost its note. One that is still open, in this
+# database or in another, cannot.
+_MISSED_PRUNED = """pruned_through >= pg_snapshot_xmax($1::pg_snapshot) OR EXISTS (
+    SELECT FROM pg_snapshot_xip($1) AS was_open
+    WHERE was_open <= pruned_through AND pg_visible_in_snapshot(was_open, pg_current_snapshot())
+)"""
+# A server holds no row that is older than this, counted from its earliest decision time.
+LONGEST_LOOKBACK = (3 * 24 + 1) * 3600 * 1_000_000
+# Retention's note gives the time before which it deleted rows.
+_HOLDS_DELETED = f"minutes[1] > fabroute.moment($3::bigint - {LONGEST_LOOKBACK})"
 
 
 @cache
@@ -126,9 +144,11 @@ def _changes(with_range: bool, news_only: bool) -> str:
                    bool_or(everything) OR count(*) = {_MOST_NOTED} AS everything,
                    bool_or(small_table) AS small_tables
             FROM (
-                SELECT unnest(coalesce(command_ids, '{{NULL}}')) AS command_id, unnest(minutes) AS minute,
+                SELECT unnest(coalesce(command_ids, '{{NULL}}')) AS command_id,
+                       unnest(CASE WHEN source <> 'retention' THEN minutes END) AS minute,
                        {moved} AS moved, source IN ('closure', 'trial') AS small_table,
-                       CASE WHEN source = 'pruned' THEN pruned_through >= pg_snapshot_xmin($1::pg_snapshot)
+                       CASE WHEN source = 'pruned' THEN {_MISSED_PRUNED}
+                            WHEN source = 'retention' THEN {_HOLDS_DELETED}
                             WHEN source IN ('closure', 'trial') THEN false
                             ELSE command_ids IS NULL AND minutes IS NULL END AS everything
                 FROM (
@@ -150,6 +170,7 @@ def _changes(with_range: bool, news_only: bool) -> str:
         SELECT json_build_array(
             pg_current_snapshot()::text,
             {_INCARNATION},
+            (SELECT version_num FROM fabroute.alembic_version LIMIT 1),
             (SELECT ARRAY[model_id, checksum] FROM fabroute.model WHERE active),
             everything, small_tables, minutes, unread, ids, moved_ids,
             {_COMMANDS},
@@ -246,10 +267,14 @@ def read_changes(
         ),
         patient=len(named) > _BRIEF_COMMANDS or bool(active_in and active_in[1] - active_in[0] > BRIEF_SPAN),
     )
-    snapshot, incarnation, model, everything, small_tables, minutes, unread, ids, *rest = json.loads(answer)
-    if incarnation is None:
+    found = json.loads(answer)
+    position = Position(*found[:3])
+    model, everything, small_tables, minutes, unread, ids, *rest = found[3:]
+    if position.incarnation is None:
         link.close()
         raise psycopg.OperationalError(STANDBY)
+    if since is None or (since.incarnation, since.revision) != (position.incarnation, position.revision):
+        require_schema(link)
     moved_ids, commands, groups, decisions = [rows or () for rows in rest]
     whole, traversals = set(ids), []
     # A command whose last traversal was deleted has no group.
@@ -260,9 +285,9 @@ def read_changes(
         else:
             moved[group[0]] = group
     return Changes(
-        Position(snapshot, incarnation),
+        position,
         (model[0], model[1]) if model else None,
-        bool(everything or (since and since.incarnation != incarnation)),
+        bool(everything or (since and since.incarnation != position.incarnation)),
         minutes or (),
         set(unread or ()),
         whole,
@@ -316,6 +341,4 @@ def _listed(answer: bytes) -> Rows:
 
 
 def require_schema(link: BoundedConnection) -> None:
-    found = link.value("SELECT to_regclass('fabroute.alembic_version')")
-    revision = link.value("SELECT version_num FROM fabroute.alembic_version") if found else b""
-    schema.require_revision(revision.decode() or None)
+    schema.require_whole(lambda query: link.value(query).decode() or None)

@@ -8,8 +8,11 @@ from sqlalchemy import Connection, Engine, text
 
 from fabroute.storage.buckets import buckets_sql
 from fabroute.storage.connection.locks import lock_tables
+from fabroute.storage.connection.sessions import with_idle_limit
 
 Row = tuple[Any, ...]
+# Longer than usual: a rebuild works on millions of rows between its reads, at low priority.
+_IDLE_SECONDS = 120
 
 
 def _if_possible(column: str) -> str:
@@ -88,6 +91,7 @@ def snapshot(engine: Engine) -> Iterator[Connection]:
 
     A site's TRUNCATE waits until it ends, so do not wait on another connection meanwhile.
     """
+    engine = with_idle_limit(engine, _IDLE_SECONDS)
     with engine.connect().execution_options(isolation_level="REPEATABLE READ") as connection:
         tables = list(connection.scalars(_TABLES))
         connection.rollback()

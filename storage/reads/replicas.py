@@ -12,13 +12,15 @@ class LastAnswer(NamedTuple):
     model_id: str | None
     fallback_reason: str | None
     detail: str | None
+    # None for a release before 0.3.0.
+    server_revision: str | None
 
 
 # Only decision_time has an index, so the search keeps to the newest rows by that.
 _LAST_ANSWERS = text("""
-    SELECT DISTINCT ON (replica) replica, called_at, model_id, fallback_reason, detail
+    SELECT DISTINCT ON (replica) replica, called_at, model_id, fallback_reason, detail, server_revision
     FROM (SELECT * FROM fabroute.decision ORDER BY decision_time DESC LIMIT 2000) AS newest
-    WHERE called_at > now() - interval '5 minutes'
+    WHERE called_at BETWEEN now() - interval '5 minutes' AND now() + interval '5 minutes'
     ORDER BY replica, called_at DESC
 """)
 

@@ -13,6 +13,9 @@ from fabroute.storage.roles import RIGHTS
 from fabroute.storage.tables import INPUT_TABLES, metadata
 
 _IN_SCHEMA = "relnamespace = to_regnamespace('fabroute')"
+_LOGS = "('transport_command', 'edge_traversal', 'telemetry_event')"
+# The comment by which a DBA says that no subscription is meant to feed a table.
+NOT_REPLICATED = "Not replicated"
 
 
 class ServerFacts(NamedTuple):
@@ -53,8 +56,8 @@ class Facts:
         (theirs,) = self._column("SELECT extract(epoch FROM clock_timestamp())::float8")
         return float(theirs - min(max(theirs, before), time.time()))
 
-    def revision(self) -> str | None:
-        return next(iter(self._column("SELECT version_num FROM fabroute.alembic_version")), None)
+    def value(self, query: str) -> str | None:
+        return next(iter(self._column(query)), None)
 
     def missing_columns(self) -> list[str]:
         """A table that is missing whole is named alone."""
@@ -112,6 +115,18 @@ class Facts:
             JOIN pg_attribute ON attrelid = indrelid AND attnum = indkey[0] WHERE {_IN_SCHEMA}""")
         return sorted(wanted - set(found))
 
+    def has_readings_index(self) -> bool:
+        """The partial one. Its name differs on a partitioned table, and reading its text takes a lock."""
+        return bool(
+            self._rows("""SELECT FROM pg_index WHERE indrelid = 'fabroute.telemetry_event'::regclass
+            AND indisvalid AND indpred IS NOT NULL""")
+        )
+
+    def invalid_indexes(self) -> list[str]:
+        return self._column(f"""SELECT 'fabroute.' || quote_ident(relname) FROM pg_index
+            JOIN pg_class ON oid = indexrelid WHERE {_IN_SCHEMA} AND relkind = 'i' AND NOT indisvalid
+            ORDER BY 1""")
+
     def with_row_security(self) -> list[str]:
         return self._column(
             f"SELECT relname::text FROM pg_class WHERE {_IN_SCHEMA} AND row_security_active(oid) ORDER BY 1"
@@ -124,9 +139,44 @@ class Facts:
 
     def stopped_subscriptions(self) -> list[str]:
         return self._column(f"""
-            SELECT DISTINCT subname::text FROM pg_stat_subscription
+            SELECT subname::text FROM pg_stat_subscription
             JOIN pg_subscription_rel ON srsubid = subid JOIN pg_class ON pg_class.oid = srrelid
-            WHERE {_IN_SCHEMA} AND pid IS NULL ORDER BY 1
+            WHERE {_IN_SCHEMA} GROUP BY 1 HAVING count(received_lsn) = 0 ORDER BY 1
+        """)
+
+    def partitioned_and_unsubscribed(self) -> list[str]:
+        """Logs that may have left a subscription: one that has other tables of the schema, or has none."""
+        return self._column(f"""
+            SELECT relname::text FROM pg_class AS log
+            WHERE {_IN_SCHEMA} AND relname IN {_LOGS} AND relkind = 'p'
+              AND obj_description(oid, 'pg_class') IS DISTINCT FROM '{NOT_REPLICATED}'
+              AND NOT EXISTS (SELECT FROM pg_subscription_rel WHERE pg_partition_root(srrelid) = log.oid)
+              AND EXISTS (
+                SELECT FROM pg_subscription AS subscription
+                JOIN pg_database ON pg_database.oid = subdbid AND datname = current_database()
+                LEFT JOIN pg_subscription_rel ON srsubid = subscription.oid
+                LEFT JOIN pg_class ON pg_class.oid = srrelid WHERE srrelid IS NULL OR {_IN_SCHEMA}
+              )
+            ORDER BY 1
+        """)
+
+    def subscriptions_of_one_publication(self) -> list[str]:
+        """Those with both logs and other tables. What a publication leaves out shows only on its own side."""
+        return self._column(f"""
+            SELECT subname::text FROM pg_subscription AS subscription
+            JOIN pg_subscription_rel ON srsubid = subscription.oid JOIN pg_class ON pg_class.oid = srrelid
+            WHERE {_IN_SCHEMA} AND cardinality(subpublications) = 1
+            GROUP BY 1 HAVING bool_or(relname IN {_LOGS}) AND bool_or(relname NOT IN {_LOGS}) ORDER BY 1
+        """)
+
+    def publishes(self) -> bool:
+        return bool(self._rows("SELECT FROM pg_publication"))
+
+    def publications_of_purges(self) -> list[str]:
+        return self._column(f"""
+            SELECT DISTINCT pubname::text FROM pg_publication
+            JOIN pg_publication_rel ON prpubid = pg_publication.oid JOIN pg_class ON pg_class.oid = prrelid
+            WHERE {_IN_SCHEMA} AND relname IN {_LOGS} AND (pubdelete OR pubtruncate) ORDER BY 1
         """)
 
 

@@ -30,9 +30,9 @@ from tests.sites import (
     active_id,
     count,
     create_released_schema,
-    documented_sql,
     eventually,
     first_hours,
+    partitioning_sql,
     quick,
     run_script,
     sql,
@@ -133,7 +133,7 @@ def test_each_role_can_do_its_work(roles, cycle, site_cli, monkeypatch, tmp_path
 
 
 def test_the_feed_can_truncate_and_the_server_can_dump_even_a_later_partition(roles, site_url):
-    run_script(site_url, "".join(documented_sql("partitioning.md")))
+    run_script(site_url, partitioning_sql())
     urls = roles()
     run_script(
         urls["migrations"],

@@ -4,8 +4,9 @@ from typing import Annotated
 
 import typer
 
-from fabroute.jobs.cli.console import JsonFlag, print_json, say
+from fabroute.jobs.cli.console import JsonFlag, print_json, say, warn
 from fabroute.jobs.settings import load_settings
+from fabroute.migrations.safeguards import SELF_CHECKING
 from fabroute.storage import schema
 from fabroute.storage.connection.database import locate, make_engine
 from fabroute.storage.errors import FabrouteError
@@ -24,10 +25,17 @@ def upgrade(
         typer.Option("--from", metavar="REVISION", help="With --sql: the revision that the database is at."),
     ] = None,
     as_json: JsonFlag = False,
+    keep_old_servers: Annotated[
+        bool,
+        typer.Option(
+            "--keep-old-servers",
+            help="Let running servers of a release before 0.3.0 go on routing, by their old rules.",
+        ),
+    ] = False,
 ) -> None:
     """Create the schema, or migrate it, in one transaction. It also puts back missing triggers."""
     if sql:
-        script = schema.upgrade_sql(start)
+        script = schema.upgrade_sql(start, keep_old_servers)
         print_json({"sql": script}) if as_json else print(script, end="")
         return
     if start:
@@ -36,18 +44,22 @@ def upgrade(
     with locate(settings.url, settings.data_dir) as url:
         engine = make_engine(url)
         try:
-            found = schema.upgrade(engine)
+            found = schema.upgrade(engine, keep_old_servers)
             mended = schema.restore_triggers(engine)
         finally:
             engine.dispose()
+    revision = max(found or "", schema.REVISION)
     if as_json:
-        print_json({"previous_revision": found, "revision": schema.REVISION, "triggers_restored": mended})
+        print_json({"previous_revision": found, "revision": revision, "triggers_restored": mended})
     elif mended:
-        say(f"The schema is at revision {schema.REVISION}. Put back the triggers of {', '.join(mended)}.")
-    elif found == schema.REVISION:
+        say(f"The schema is at revision {revision}. Put back the triggers of {', '.join(mended)}.")
+    elif found == revision:
         say(f"The schema is up to date, at revision {found}.")
     else:
-        say(f"{'Migrated the schema to' if found else 'Created the schema at'} revision {schema.REVISION}.")
+        say(f"{'Migrated the schema to' if found else 'Created the schema at'} revision {revision}.")
+    if found and found < SELF_CHECKING:
+        state = "does not know all closures" if keep_old_servers else "gives no more routes"
+        warn(f"Any server that still runs an earlier release {state}. Restart each with this release.")
 
 
 @app.command()

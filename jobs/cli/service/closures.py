@@ -17,6 +17,7 @@ from fabroute.server.routing.records import MINUTE, SECOND
 from fabroute.storage.closures import Target, add_closure, end_closures, read_closures_from
 from fabroute.storage.connection.database import limit_lock_waits
 from fabroute.storage.connection.locks import lock_tables
+from fabroute.storage.connection.sessions import with_idle_limit
 from fabroute.storage.errors import FabrouteError
 from fabroute.storage.job_runs import database_time
 from fabroute.storage.reads.plant_log import LATEST
@@ -127,7 +128,7 @@ def show_closures(found: list[ListedClosure], indent: str = "") -> None:
 def _transaction() -> Iterator[tuple[Connection, int]]:
     with database(load_settings()) as engine:
         limit_lock_waits(engine, _LOCK_SECONDS)
-        with engine.begin() as connection:
+        with with_idle_limit(engine).begin() as connection:
             lock_tables(connection, ("closure", *NAMING_TABLES))
             yield connection, to_micros(database_time(connection))
 

@@ -102,6 +102,19 @@ def test_a_server_that_cannot_load_the_model(site, site_cli):
     assert matters(site_cli) == "" and site_cli("doctor").code == 0
 
 
+def test_a_server_of_an_earlier_release(site, site_cli):
+    with local_server(site) as server:
+        select_route(server, "asked", first_hours().end)
+    sql(site, "UPDATE fabroute.decision SET server_revision = '0002'")
+    assert matters(site_cli) == ""
+    sql(site, "UPDATE fabroute.decision SET fallback_reason = 'database_unavailable'")
+    assert "ran an earlier release, and could not use the database" in matters(site_cli)
+    sql(site, "UPDATE fabroute.decision SET server_revision = NULL, fallback_reason = NULL")
+    assert "ran a release before 0.3.0" in matters(site_cli)
+    sql(site, "UPDATE fabroute.decision SET called_at = called_at - interval '6 minutes'")
+    assert matters(site_cli) == ""
+
+
 def test_a_model_stored_without_figures_still_gives_its_limits(site, site_cli):
     def limits():
         return [feed["stale_after_seconds"] for feed in site_cli("status", "--json").json["feeds"].values()]

@@ -1,5 +1,6 @@
 """Partitioned tables, made as docs/partitioning.md says."""
 
+import re
 from collections import Counter
 from contextlib import closing
 from datetime import timedelta
@@ -15,11 +16,19 @@ from fabroute.storage.connection.bounded import BoundedConnection
 from fabroute.storage.reads.changes import read_changes
 from fabroute.storage.retention import delete_before
 from tests.conftest import connected
-from tests.sites import as_of_buckets, count, create_released_schema, documented_sql, insert, run_script, sql
+from tests.sites import (
+    as_of_buckets,
+    count,
+    create_released_schema,
+    insert,
+    partitioning_sql,
+    run_script,
+    sql,
+)
 
 JANUARY = 1_767_571_200 * SECOND
 FEBRUARY, MARCH = JANUARY + 31 * DAY, JANUARY + 62 * DAY
-RECIPE = "".join(documented_sql("partitioning.md"))
+RECIPE = partitioning_sql()
 ATTACH_FEBRUARY = """ALTER TABLE fabroute.telemetry_event ATTACH PARTITION february
     FOR VALUES FROM ('2026-02-01 00:00Z') TO ('2026-03-01 00:00Z')"""
 
@@ -143,7 +152,7 @@ def test_a_site_that_partitioned_the_released_tables_upgrades(empty_url):
     create_released_schema(empty_url)
     with connected(empty_url) as engine:
         insert(engine, "telemetry_event", events(JANUARY, MARCH))
-        run_script(empty_url, RECIPE.replace("SELECT fabroute.restore_triggers();", ""))
+        run_script(empty_url, re.sub(r"SELECT fabroute\..*", "", RECIPE))
         insert(engine, "telemetry_event", events(JANUARY + DAY))
         assert schema.upgrade(engine) == "0001"
         assert schema.restore_triggers(engine) == []
