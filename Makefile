@@ -9,7 +9,7 @@ INSTALL := -m pip install --quiet --no-compile
 PARALLEL := -q -n 2 --dist loadfile
 # The tests that depend most on PostgreSQL's version.
 STORAGE_TESTS := tests/storage tests/released/test_stored.py tests/jobs/scheduling tests/jobs/status/test_checkup.py \
-	tests/jobs/test_subscription.py tests/jobs/importer/test_overlaps.py
+	tests/jobs/test_subscription.py tests/jobs/test_running_through.py tests/jobs/importer/test_overlaps.py
 # With those, they use each dependency.
 FLOOR_TESTS := tests/released/test_offered.py tests/jobs/test_settings.py tests/jobs/importer/formats/test_workbooks.py \
 	tests/jobs/report/test_report.py tests/jobs/trial/test_analysis.py tests/server/rpc/test_listening.py \

@@ -14,6 +14,8 @@ from fabroute.storage.models import list_models
 _WEEKDAYS = ("sun", "mon", "tue", "wed", "thu", "fri", "sat", "sun")
 # The wait after each further run in a row that did not end by itself.
 _RETRY_WAITS = tuple(timedelta(minutes=minutes) for minutes in (0, 1, 5, 30, 120, 360))
+# A run may have begun since the clock was read.
+_SOON = timedelta(minutes=1)
 RUNS_THAT_MATTER = len(_RETRY_WAITS) + 1
 
 
@@ -71,7 +73,11 @@ class Schedule:
 
 def rebuild_due_at(connection: Connection, schedule: Schedule, now: datetime) -> datetime | None:
     built_at = next((version.built_at for version in list_models(connection)), None)
-    return schedule.due_at(recent_runs(connection, "rebuild", RUNS_THAT_MATTER), built_at, now)
+    runs = recent_runs(connection, "rebuild", RUNS_THAT_MATTER)
+    # After the clock has stepped back, what is dated in the future says nothing about when it ran.
+    latest = now + _SOON
+    past = [run for run in runs if run.started_at <= latest]
+    return schedule.due_at(past, built_at if built_at and built_at <= latest else None, now)
 
 
 def _next_time(trigger: CronTrigger, moment: datetime, zone: ZoneInfo | None) -> datetime | None:

@@ -5,15 +5,14 @@ while nothing was up, and a run whose runner died.
 """
 
 import logging
+import socket
 import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from functools import partial
 
-from apscheduler.executors.debug import DebugExecutor
-from apscheduler.schedulers.background import BackgroundScheduler
 from sqlalchemy import Connection, Engine
 
 from fabroute.jobs.rebuild.subprocess_run import rebuild_apart
@@ -25,6 +24,7 @@ from fabroute.jobs.settings import Settings
 from fabroute.jobs.trial.control import guard, needs_guard
 from fabroute.server.observability.logs import fields
 from fabroute.storage import schema
+from fabroute.storage.connection.sessions import with_idle_limit
 from fabroute.storage.job_runs import RunOutcome, claim, database_time, recent_runs
 from fabroute.storage.reads import plant_log
 
@@ -32,6 +32,7 @@ _LOOK_EVERY_SECONDS = 5
 _RETENTION_SECONDS = 3600
 _TRIAL_GUARD_SECONDS = 300
 _STOP_SECONDS = 2
+_NOTABLE_STEP_SECONDS = 10
 _LEVELS = {RunOutcome.SUCCEEDED: logging.INFO, RunOutcome.FAILED: logging.ERROR}
 
 log = logging.getLogger(__name__)
@@ -67,7 +68,7 @@ class Job:
 
     def _due(self) -> bool:
         with self.engine.connect() as connection:
-            schema.require_revision(schema.current_revision(connection))
+            schema.require_whole(schema.asking(connection))
             return self.is_due(connection)
 
     def _run_and_log(self) -> None:
@@ -86,7 +87,7 @@ class Job:
 
 
 def scheduled_jobs(engine: Engine, settings: Settings, stopping: threading.Event) -> list[Job]:
-    schedule = settings.schedule
+    engine, schedule = with_idle_limit(engine), settings.schedule
 
     def rebuild_is_due(connection: Connection) -> bool:
         now = database_time(connection)
@@ -130,21 +131,38 @@ def running(engine: Engine, settings: Settings) -> Iterator[None]:
     """It waits out a database that is down. Leaving ends a rebuild, which the next runner starts again."""
     stopping = threading.Event()
     jobs = scheduled_jobs(engine, settings, stopping)
-    scheduler = BackgroundScheduler(
-        timezone=UTC, executors={"default": DebugExecutor()}, job_defaults={"misfire_grace_time": None}
-    )
     seconds = min(_LOOK_EVERY_SECONDS, settings.refresh_seconds / 2)
-    for job in jobs:
-        scheduler.add_job(job.look, "interval", seconds=seconds, next_run_time=datetime.now(UTC))
-    scheduler.start()
+    held_open, watched = socket.socketpair()
+    looking = threading.Thread(target=_keep_looking, args=(jobs, seconds, watched), name="jobs", daemon=True)
+    looking.start()
     try:
         yield
     finally:
-        scheduler.shutdown()
         stopping.set()
+        held_open.close()
+        looking.join()
+        watched.close()
         for job in jobs:
             if job.thread:
                 job.thread.join(_STOP_SECONDS)
+
+
+def _keep_looking(jobs: list[Job], seconds: float, watched: socket.socket) -> None:
+    """Until the socket's other end closes. A wait on a socket ignores the wall clock, which can step back.
+
+    APScheduler's intervals follow that clock, and so does a threading.Event before glibc 2.30.
+    """
+    watched.settimeout(seconds)
+    offset = time.time() - time.monotonic()
+    while True:
+        for job in jobs:
+            job.look()
+        with suppress(TimeoutError):
+            watched.recv(1)
+            return
+        before, offset = offset, time.time() - time.monotonic()
+        if abs(offset - before) > _NOTABLE_STEP_SECONDS:
+            log.warning("this host's clock stepped", extra=fields(seconds=round(offset - before)))
 
 
 def _none_in_this_period(job: str, seconds: float, connection: Connection) -> bool:

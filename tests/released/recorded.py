@@ -20,6 +20,7 @@ RELEASES = sorted((path.parent.name for path in FOLDER.glob("*/offered.json")), 
 OFFERED = {release: json.loads((FOLDER / release / "offered.json").read_text()) for release in RELEASES}
 # The first release's list does not say.
 FORMATS = {release: OFFERED[release].get("formats", {"schema": "0001", "model": 1}) for release in RELEASES}
+COMMITS = {"0.1.0": "433703c", "0.2.0": "42bc23f"}
 
 
 @cache

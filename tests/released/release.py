@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import fabroute.storage
@@ -16,10 +18,24 @@ def run_on(tree: Path) -> None:
     if Path(fabroute.storage.__file__).resolve().is_relative_to(tree.resolve()):
         return
     with tempfile.TemporaryDirectory() as view:
-        package = Path(view, "fabroute")
-        package.mkdir()
-        (package / "__init__.py").touch()
-        for folder in _FOLDERS:
-            (package / Path(folder).name).symlink_to(tree.resolve() / folder)
-        variables = {"PYTHONPATH": view, "PYTHONDONTWRITEBYTECODE": "1", "NUMBA_CACHE_DIR": view}
+        variables = importing_from(tree, Path(view)) | {"PYTHONDONTWRITEBYTECODE": "1"}
         sys.exit(subprocess.call(sys.orig_argv, executable=sys.executable, env=os.environ | variables))
+
+
+def importing_from(tree: Path, view: Path) -> dict[str, str]:
+    """The variables with which Python finds fabroute in `tree`, through links that it makes in `view`."""
+    package = view / "fabroute"
+    package.mkdir()
+    (package / "__init__.py").touch()
+    for folder in _FOLDERS:
+        (package / Path(folder).name).symlink_to(tree.resolve() / folder)
+    return {"PYTHONPATH": str(view), "NUMBA_CACHE_DIR": str(view)}
+
+
+@contextmanager
+def unpacked(commit: str) -> Iterator[dict[str, str]]:
+    """The same for a commit of this repository. Raises CalledProcessError where git does not have it."""
+    archive = subprocess.check_output(["git", "archive", commit, *_FOLDERS], cwd=Path(__file__).parents[2])
+    with tempfile.TemporaryDirectory() as tree, tempfile.TemporaryDirectory() as view:
+        subprocess.run(["tar", "-x", "-C", tree], input=archive, check=True)
+        yield importing_from(Path(tree), Path(view))

@@ -45,14 +45,22 @@ def scrape(address: str) -> dict[str, float]:
 
 
 class ServeProcess:
-    """`fabroute serve` on loopback, listening once this is made."""
+    """`fabroute serve` on loopback, listening once this is made. `release` is from `release.unpacked`."""
 
-    def __init__(self, url: str, *options: str, listen: str = "127.0.0.1:0", **settings: object) -> None:
+    def __init__(
+        self,
+        url: str,
+        *options: str,
+        listen: str = "127.0.0.1:0",
+        release: dict[str, str] | None = None,
+        **settings: object,
+    ) -> None:
         self._folder = tempfile.TemporaryDirectory()
         self._log = Path(self._folder.name, "log")
         command = [*FABROUTE, "serve", "--listen", listen, "--metrics-listen", "127.0.0.1:0", *options]
         with self._log.open("wb") as log:
-            self.process = subprocess.Popen(command, env=environment(url, **settings), stderr=log)
+            variables = environment(url, **settings) | (release or {})
+            self.process = subprocess.Popen(command, env=variables, stderr=log)
         give_up_at = time.monotonic() + _START_SECONDS
         while not (listening := self.logged("listening")):
             if self.process.poll() is not None or time.monotonic() > give_up_at:
@@ -149,15 +157,16 @@ FAULTS = ("stopped", "crashed", "frozen", "locked", "out_of_connections")
 
 
 @contextmanager
-def own_postgres() -> Iterator[Postgres]:
+def own_postgres(migrated: bool = True) -> Iterator[Postgres]:
     # Not the usual temporary folder: a socket's path must be short.
     with tempfile.TemporaryDirectory(prefix="fabroute-", dir="/tmp") as folder:
         postgres = Postgres(Path(folder))
         try:
             postgres.cluster.start()
             postgres.execute("CREATE ROLE site LOGIN", "CREATE DATABASE plant OWNER site")
-            with connected(postgres.url) as engine:
-                schema.upgrade(engine)
+            if migrated:
+                with connected(postgres.url) as engine:
+                    schema.upgrade(engine)
             yield postgres
         finally:
             postgres.cluster.stop()

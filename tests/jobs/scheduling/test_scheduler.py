@@ -1,19 +1,42 @@
 import os
 import signal
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 from psycopg.conninfo import conninfo_to_dict
+from sqlalchemy.exc import OperationalError
 
 from fabroute.jobs.scheduling import scheduler
+from fabroute.server.routing.records import Event
 from fabroute.storage.connection.locks import Lock, hold
+from fabroute.storage.reads.plant_log import snapshot
 from tests.conftest import connected
-from tests.sites import active_id, count, eventually, is_blocked, model_ids, outcomes, process, quick, sql
+from tests.sites import (
+    active_id,
+    count,
+    eventually,
+    insert,
+    is_blocked,
+    model_ids,
+    outcomes,
+    process,
+    quick,
+    sql,
+)
+from tests.tools import missing
 
 # Never due within a test, whenever that runs, unless the last run is put years back.
 LEAP_DAYS = "0 3 29 2 *"
+RUN_UNTIL_INPUT_ENDS = """import sys
+from fabroute.jobs.scheduling.scheduler import running
+from fabroute.jobs.settings import Settings
+from fabroute.storage.connection.database import make_engine
+with running(make_engine(sys.argv[1]), Settings(rebuild_schedule="off", refresh_seconds=1)):
+    sys.stdin.read()"""
 
 
 def job(engine, name, **settings):
@@ -112,3 +135,54 @@ def test_the_scheduler_waits_out_a_database_that_refuses_connections(databases, 
         eventually(lambda: any(record.levelname == "ERROR" for record in caplog.records))
         databases.execute(f"{allow} true")
         eventually(lambda: "succeeded" in outcomes(engine, "refresh"))
+
+
+@pytest.mark.system
+def test_a_runner_that_is_frozen_inside_a_refresh_loses_its_locks(engine, database_url):
+    insert(engine, "telemetry_event", [Event(0, "A", None, "waiting", 1)])
+    with engine.connect() as in_the_way:
+        in_the_way.exec_driver_sql("SELECT FROM fabroute.pending_minute FOR UPDATE")
+        with process("jobs", database_url=database_url, rebuild_schedule="off", refresh_seconds=1) as runner:
+            eventually(lambda: is_blocked(engine))
+            runner.send_signal(signal.SIGSTOP)
+            in_the_way.rollback()
+            with pytest.raises(OperationalError):
+                sql(engine, "LOCK fabroute.telemetry_event NOWAIT")
+            sql(engine, "SET LOCAL lock_timeout = '60s'; TRUNCATE fabroute.telemetry_event")
+            runner.send_signal(signal.SIGCONT)
+            eventually(lambda: outcomes(engine, "refresh")[:2] == ["failed", "succeeded"])
+
+
+def test_a_jobs_transactions_may_not_idle_but_a_programs_own_may(engine):
+    limit = "SHOW idle_in_transaction_session_timeout"
+    assert sql(job(engine, "trial_guard").engine, limit) == [("15s",)]
+    with snapshot(engine) as connection:
+        assert connection.exec_driver_sql(limit).scalar() == "2min"
+    assert sql(engine, limit) == [("0",)]
+
+
+def test_after_the_databases_clock_steps_back_each_job_runs_once(engine):
+    names = ("refresh", "rebuild")
+    for step in ("5 years", "0 s"):
+        assert all(job(engine, name, refresh_seconds=3600).run_if_due() for name in names)
+        sql(engine, f"UPDATE fabroute.job_run SET started_at = started_at + interval '{step}'")
+    assert not any(job(engine, name, refresh_seconds=3600).run_if_due() for name in names)
+
+
+@pytest.mark.system
+def test_the_jobs_go_on_and_say_so_when_the_hosts_clock_steps_back(
+    engine, database_url, tmp_path, monkeypatch, capfd
+):
+    library = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None) or missing("libfaketime")
+    offset = tmp_path / "offset"
+    offset.write_text("+0")
+    monkeypatch.setenv("LD_PRELOAD", str(library))
+    for name, value in {"TIMESTAMP_FILE": offset, "NO_CACHE": 1, "DONT_FAKE_MONOTONIC": 1}.items():
+        monkeypatch.setenv(f"FAKETIME_{name}", str(value))
+    # Not the command, since that library breaks Python's time.sleep.
+    with subprocess.Popen([sys.executable, "-c", RUN_UNTIL_INPUT_ENDS, database_url], stdin=subprocess.PIPE):
+        eventually(lambda: outcomes(engine, "refresh"), 30)
+        offset.write_text("-8h")
+        before = len(outcomes(engine, "refresh"))
+        eventually(lambda: len(outcomes(engine, "refresh")) > before + 2, 30)
+    assert "this host's clock stepped" in capfd.readouterr().err
