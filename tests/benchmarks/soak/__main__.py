@@ -1,4 +1,4 @@
-"""Two replicas, a live feed, scheduled jobs and random faults. Prints a table for docs/performance.md."""
+"""Two replicas, a live feed, scheduled jobs, an upgrade and random faults. Prints a table of results."""
 
 import argparse
 import gc
@@ -19,10 +19,13 @@ from fabroute.storage.reads.plant_log import FEEDS
 from fabroute.v1 import routing_pb2 as pb
 from tests.benchmarks.soak.faults import Faults
 from tests.benchmarks.soak.traffic import DEADLINE_SECONDS, Feed, Tally, call_until, now
+from tests.benchmarks.soak.upgrade import upgrade_under_load
 from tests.benchmarks.speed.results import hardware, milliseconds, table
-from tests.benchmarks.speed.sites import note, run_command
+from tests.benchmarks.speed.sites import note, run_program
 from tests.conftest import connected
-from tests.server.processes import ServeProcess, own_postgres
+from tests.released.recorded import COMMITS, RELEASES
+from tests.released.release import unpacked
+from tests.server.processes import FABROUTE, ServeProcess, environment, own_postgres
 
 _HISTORY_HOURS = 8
 _CLIENTS = 4
@@ -44,19 +47,25 @@ def main() -> int:
     probe = pb.Command(origin=run.commands[0].origin, destination=run.commands[0].destination)
     # A full collection over the plant's rows would stall the clients, and be taken for a late answer.
     gc.freeze()
-    with own_postgres() as postgres, connected(postgres.admin_url) as engine:
+    with (
+        unpacked(COMMITS[RELEASES[-1]]) as release,
+        own_postgres(migrated=False) as postgres,
+        connected(postgres.admin_url) as engine,
+    ):
+        run_program([*FABROUTE, "db", "upgrade"], environment(postgres.url) | release)
         write_run(engine, run.before(start))
-        run_command(postgres.url, "rebuild")
+        run_program([*FABROUTE, "rebuild"], environment(postgres.url) | release)
         rows_before, feed = _fed_rows(engine), Feed(engine, run, start)
         faults = Faults(postgres, partial(ServeProcess, postgres.url, **_JOBS), probe, given.seed)
         with closing(faults), ThreadPoolExecutor(_CLIENTS + 1) as threads:
             try:
                 feeding = threads.submit(feed.run, stopping)
-                faults.add_replica()
-                faults.add_replica()
+                faults.add_replica(release)
+                faults.add_replica(release)
                 clients = [
                     threads.submit(call_until, stopping, faults.replicas, run, n) for n in range(_CLIENTS)
                 ]
+                upgrade_rows, unbroken = upgrade_under_load(postgres.url, faults, engine)
                 faults.inject_for(given.minutes * 60)
             finally:
                 stopping.set()
@@ -66,8 +75,8 @@ def main() -> int:
             engine, [client.result() for client in clients], faults, feed.committed, unfed
         )
     print(f"{given.minutes:g} minutes, seed {given.seed}. {hardware()}.\n")
-    print(table(("Measure", "Result"), rows))
-    return 0 if sound else 1
+    print(table(("Measure", "Result"), [*upgrade_rows, *rows]))
+    return 0 if sound and unbroken else 1
 
 
 def _findings(

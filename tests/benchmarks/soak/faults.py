@@ -20,7 +20,7 @@ _RESUME_SECONDS = 60
 
 class Faults:
     def __init__(
-        self, postgres: Postgres, start_replica: Callable[[], ServeProcess], probe: pb.Command, seed: int
+        self, postgres: Postgres, start_replica: Callable[..., ServeProcess], probe: pb.Command, seed: int
     ) -> None:
         self._postgres = postgres
         self._start_replica = start_replica
@@ -32,8 +32,16 @@ class Faults:
         self.injected = Counter[str]()
         self.resumed_after: list[float] = []
 
-    def add_replica(self) -> None:
-        self.replicas.append(self._cleanup.enter_context(closing(self._start_replica())))
+    def add_replica(self, release: dict[str, str] | None = None) -> None:
+        self.replicas.append(self._cleanup.enter_context(closing(self._start_replica(release=release))))
+
+    def replace(self, replica: ServeProcess, kill: bool = False) -> None:
+        self.replicas.remove(replica)
+        if kill:
+            self.killed.append(replica)
+            replica.process.kill()
+        replica.stop()
+        self.add_replica()
 
     def close(self) -> None:
         self._cleanup.close()
@@ -57,12 +65,7 @@ class Faults:
         elif kind == "sessions_dropped":
             self._postgres.drop_sessions()
         else:
-            replica = self.replicas.pop(self._chance.randrange(len(self.replicas)))
-            if kind == "replica_killed":
-                self.killed.append(replica)
-                replica.process.kill()
-            replica.stop()
-            self.add_replica()
+            self.replace(self._chance.choice(self.replicas), kill=kind == "replica_killed")
         ended = time.monotonic()
         while not all(map(self._routes, self.replicas)) and time.monotonic() < ended + _RESUME_SECONDS:
             time.sleep(0.05)
