@@ -13,7 +13,7 @@ from sqlalchemy import Engine
 
 from fabroute.server.observability.logs import fields
 from fabroute.server.routing.model import Model
-from fabroute.server.routing.records import DeclaredEdge, Device, Layout, Node
+from fabroute.server.routing.records import DeclaredEdge, Device, Node, SiteLayout
 from fabroute.server.routing.router import Router
 from fabroute.server.routing.settings import PolicySettings
 from fabroute.storage.connection.bounded import BoundedConnection
@@ -135,7 +135,7 @@ class ActiveModel:
                 content = model_content(connection, active[0])
             model = Model.from_bytes(content)
         nodes, edges = list(map(Node._make, rows.nodes)), list(map(DeclaredEdge._make, rows.edges))
-        model = model.on(Layout(nodes, edges, list(map(Device._make, rows.devices))))
+        model = model.on(SiteLayout(nodes, edges, list(map(Device._make, rows.devices))))
         router = Router(model, self._policy)
         router.warm_up()
         return LoadedModel(*active, model, router, rows.fingerprint)

@@ -17,7 +17,7 @@ from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.spelling import name_warnings
 from fabroute.server.routing.prediction.delivery_promises import DeliveryPromises
 from fabroute.server.routing.prediction.predictor import Predictor
-from fabroute.server.routing.records import SECOND, Layout
+from fabroute.server.routing.records import SECOND, SiteLayout
 from fabroute.server.routing.settings import MethodSettings
 
 __all__ = ["FORMAT_VERSION", "Model", "UnreadableModel"]
@@ -55,7 +55,7 @@ class Model:
     def telemetry_lookback(self) -> int:
         return self.reference.telemetry_lookback
 
-    def on(self, layout: Layout) -> Self:
+    def on(self, layout: SiteLayout) -> Self:
         """The same model on the site's tables as they are now. A server routes on nothing else.
 
         Until this is called, a model has the layout of the log that it was trained on.

@@ -48,7 +48,7 @@ class Device(NamedTuple):
     servers: int | None = None
 
 
-class Layout(NamedTuple):
+class SiteLayout(NamedTuple):
     """The site's `node`, `edge` and `device` tables."""
 
     nodes: Sequence[Node] = ()
@@ -165,8 +165,8 @@ class Log:
     readings: list[Event] = field(default_factory=list)
 
     @property
-    def layout(self) -> Layout:
-        return Layout(self.nodes, self.edges, self.devices)
+    def layout(self) -> SiteLayout:
+        return SiteLayout(self.nodes, self.edges, self.devices)
 
 
 def known_from(own_time: int, recorded_at: int | None) -> int:

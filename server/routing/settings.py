@@ -121,10 +121,11 @@ class PolicySettings(BaseModel):
         "part that differs. 0 always chooses afresh.",
     )
     deadline_margin: float = Field(
-        0.05,
+        1,
         ge=0,
         le=1,
-        description="Drop in miss probability that justifies a dearer route; 1 turns it off.",
+        description="Drop in miss probability that justifies a dearer route, such as 0.05. "
+        "At 1, a deadline has no price.",
     )
     declared_edges_only: bool = Field(False, description="Use only the edges that the `edge` table declares.")
     undriven_edges: bool = Field(True, description="Use declared edges that the log does not show.")
@@ -158,7 +159,6 @@ _PRESETS: dict[Preset, dict[str, Any]] = {
         "candidate_search": "shortest",
         "delay_to_others_weight": 0.0,
         "reroute_margin": 0.0,
-        "deadline_margin": 1.0,
         "undriven_edges": False,
         "avoid_full_nodes": False,
     },

@@ -139,9 +139,12 @@ def deadlines(bench):
     bench.show("Every order has a deadline", rows)
     change = paired_change(rows[FABROUTE]["missed %"], rows[ORDER_COUNT]["missed %"])
     bench.check(f"fewer are missed than under the order count: {change}", change.percent < 0)
-    without = bench.run(partial(mishaps.deadlines, rule=False), FABROUTE)
-    change = paired_change(rows[FABROUTE]["missed %"], without["missed %"])
-    bench.check(f"fewer are missed in all than when fabroute is not told of them: {change}", change.high < 0)
+    if bench.settings.deadline_margin < 1:
+        without = bench.run(partial(mishaps.deadlines, rule=False), FABROUTE)
+        change = paired_change(rows[FABROUTE]["missed %"], without["missed %"])
+        bench.check(
+            f"fewer are missed in all than when fabroute is not told of them: {change}", change.high < 0
+        )
 
 
 def rebuilds(bench):

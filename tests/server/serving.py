@@ -44,6 +44,8 @@ def insert(engine: Engine, table: str, rows: Iterable[tuple]) -> None:
 def fill(engine: Engine, run: Run | None = None) -> None:
     """The plant's log, with three hours from after MOMENT unless a run is given, and a model."""
     run = run or small_run()
+    for table, rows in (("node", run.nodes), ("edge", run.edges), ("device", run.devices)):
+        insert(engine, table, rows)
     insert(engine, "transport_command", run.commands)
     insert(engine, "edge_traversal", run.traversals)
     insert(engine, "telemetry_event", run.events)

@@ -64,16 +64,16 @@ class Generator:
         """For the kernels that few calls need."""
         request = Request("", *self._graph.edges[0], 0)
         tariff = self._live_tariff(request, picture, None)
-        opens_at(picture.scene.closures, 0, picture.moment, 0.0, 0.0)
+        opens_at(picture.plant.closures, 0, picture.moment, 0.0, 0.0)
         price_edge(tariff, 0, 0.0)
         self._best(request, tariff, 1, picture)
 
     def usual_route(self, request: Request, picture: Picture) -> CandidateSet:
         """The route that the site would give, blind to queues, or if it is closed, the shortest open one."""
         empty = self._empty_plant
-        scene = empty.scene._replace(moment=picture.moment, closures=picture.scene.closures)
+        plant = empty.plant._replace(moment=picture.moment, closures=picture.plant.closures)
         seconds = _barring(self._as_logged, self._closed_edges(request))
-        tariff = self._tariff(request, empty, seconds)._replace(outlook=empty.outlook._replace(scene=scene))
+        tariff = self._tariff(request, empty, seconds)._replace(outlook=empty.outlook._replace(plant=plant))
         habitual = self._usual_routes.get((request.origin, request.destination), [])
         # Its own edges cost next to nothing, so it is found unless a closure breaks it.
         favouring = seconds.copy()
@@ -99,11 +99,11 @@ class Generator:
 
     def shut_for_long(self, picture: Picture) -> Flags:
         """The edges that the longest wait would not open, for a search that knows no time of arrival."""
-        scene, later = picture.scene, self._longest_closure
+        plant, later = picture.plant, self._longest_closure
         shut = np.zeros(len(self._graph.edges), bool)
-        for edge in np.flatnonzero(np.diff(scene.closures.bounds)).tolist():
+        for edge in np.flatnonzero(np.diff(plant.closures.bounds)).tolist():
             shut[edge] = (
-                opens_at(scene.closures, edge, scene.moment, later, scene.transfer.item(edge)) > later
+                opens_at(plant.closures, edge, plant.moment, later, plant.transfer.item(edge)) > later
             )
         return shut
 
@@ -131,7 +131,7 @@ class Generator:
         return next(filter(None, ways), [])
 
     def _live_tariff(self, request: Request, picture: Picture, closed: Flags | None) -> Tariff:
-        return self._tariff(request, picture, _barring(picture.scene.transfer + self._unforeseen, closed))
+        return self._tariff(request, picture, _barring(picture.plant.transfer + self._unforeseen, closed))
 
     def _tariff(self, request: Request, picture: Picture, seconds: Floats) -> Tariff:
         traveller = picture.traveller(request.priority, self._graph.node_index.get(request.origin, -1))

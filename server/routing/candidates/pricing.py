@@ -26,8 +26,8 @@ class Tariff(NamedTuple):
 def price_edge(tariff: Tariff, edge: int, lead: float) -> tuple[float, float]:
     """Its cost for a carrier that reaches it in `lead` seconds, and the seconds until the carrier is past
     it."""
-    scene = tariff.outlook.scene
-    device, transfer = scene.devices[scene.edges[edge].device], scene.transfer[edge]
+    plant = tariff.outlook.plant
+    device, transfer = plant.devices[plant.edges[edge].device], plant.transfer[edge]
     arrival = arrival_at(tariff.outlook, tariff.traveller, edge, lead)
     wait = arrival.queue + (arrival.closure if arrival.closure <= tariff.longest_closure else np.inf)
     held_up, backlog = arrival.held_up / device.servers, arrival.share * arrival.queue

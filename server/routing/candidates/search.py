@@ -142,11 +142,11 @@ def _costs_to_go(
 @compiled
 def _routes(maze: _Maze, tariff: Tariff, goal: _Goal, count: int, detour: float) -> tuple[Ints, Ints]:
     """The routes' edges, and their bounds."""
-    scene, states = tariff.outlook.scene, len(maze.onward.bounds) - 1
+    plant, states = tariff.outlook.plant, len(maze.onward.bounds) - 1
     room = len(maze.onward.members) + len(goal.first_edges) + states
-    penalties = np.zeros(len(scene.devices)), np.zeros(len(scene.edges))
+    penalties = np.zeros(len(plant.devices)), np.zeros(len(plant.edges))
     scratch = _Scratch(np.empty(states, _LABEL), np.empty(room), np.empty(room, np.int64), *penalties)
-    labels, last_seen = scratch.labels, np.full(scene.nodes, -1)
+    labels, last_seen = scratch.labels, np.full(plant.nodes, -1)
     found, bounds, routes = np.empty((count + 1) * states, np.int64), np.zeros(count + 1, np.int64), 0
     limit, repeats, by_device = np.inf, 0, True
 
@@ -157,7 +157,7 @@ def _routes(maze: _Maze, tariff: Tariff, goal: _Goal, count: int, detour: float)
         length, state, fresh = 0, best, cost <= limit
         while state >= 0:
             # Only a search over turns can come back to a node.
-            node = scene.edges[labels[state].edge].to_node
+            node = plant.edges[labels[state].edge].to_node
             fresh &= last_seen[node] != search
             last_seen[node], length, state = search, length + 1, labels[state].previous
         start, state = bounds[routes], best
@@ -178,9 +178,9 @@ def _routes(maze: _Maze, tariff: Tariff, goal: _Goal, count: int, detour: float)
         if routes == count or repeats > REPEATS:
             break
         for edge in found[start : start + length]:
-            penalty = PENALTY * 2**repeats * scene.transfer[edge]
+            penalty = PENALTY * 2**repeats * plant.transfer[edge]
             if by_device:
-                scratch.device_penalty[scene.edges[edge].device] += penalty
+                scratch.device_penalty[plant.edges[edge].device] += penalty
             else:
                 scratch.edge_penalty[edge] += penalty
     return found[: bounds[routes]], bounds[: routes + 1]
@@ -189,7 +189,7 @@ def _routes(maze: _Maze, tariff: Tariff, goal: _Goal, count: int, detour: float)
 @inner
 def _cheapest(maze: _Maze, tariff: Tariff, goal: _Goal, scratch: _Scratch, limit: float) -> tuple[int, float]:
     """A* on the penalised costs. Returns the last state, or -1, and the route's cost without penalties."""
-    edges, transfer = tariff.outlook.scene.edges, tariff.outlook.scene.transfer
+    edges, transfer = tariff.outlook.plant.edges, tariff.outlook.plant.transfer
     labels, keys, states = scratch.labels, scratch.keys, scratch.states
     for label in labels:
         label.penalised, label.settled = np.inf, False

@@ -13,7 +13,7 @@ from fabroute.server.routing.features.columns import Column, Section
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.state.in_flight.open_commands import is_queued
 from fabroute.server.routing.state.picture import Picture
-from fabroute.server.routing.state.scene import Scene
+from fabroute.server.routing.state.plant_facts import PlantFacts
 
 COLUMNS = (
     Column("node_stops_before", "carriers that end at the next node just before this one is there", "load"),
@@ -26,19 +26,21 @@ _JUNCTIONS = Section(COLUMNS)
 
 def junction_rows(edges: Ints, load: Records, picture: Picture) -> Matrix:
     rows, traffic = _JUNCTIONS.blank(len(edges)), picture.traffic
-    _fill(_JUNCTIONS.named(rows), edges, load, traffic.commands, traffic.routes, picture.scene)
+    _fill(_JUNCTIONS.named(rows), edges, load, traffic.commands, traffic.routes, picture.plant)
     return rows
 
 
 @compiled
-def _fill(rows: Records, edges: Ints, load: Records, commands: Records, routes: Ints, scene: Scene) -> None:
-    transfer, about = scene.transfer, scene.edges
+def _fill(
+    rows: Records, edges: Ints, load: Records, commands: Records, routes: Ints, plant: PlantFacts
+) -> None:
+    transfer, about = plant.transfer, plant.edges
     # A linked list of the rows whose edge leads to each node.
-    newest, earlier = np.full(scene.nodes, -1), np.empty(len(edges), np.int64)
+    newest, earlier = np.full(plant.nodes, -1), np.empty(len(edges), np.int64)
     for row, edge in enumerate(edges):
         newest[about[edge].to_node], earlier[row] = row, newest[about[edge].to_node]
     for command in commands:
-        clock = (command.since - scene.moment) / SECOND
+        clock = (command.since - plant.moment) / SECOND
         for place in range(command.first, command.end if is_queued(command) else 0):
             edge = routes[place]
             if edge < 0:

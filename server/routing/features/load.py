@@ -79,15 +79,15 @@ def load_rows(paths: Paths, picture: Picture, traveller: Traveller, windows: Win
 def _fill_arrival(
     rows: Records, paths: Paths, outlook: Outlook, traveller: Traveller, commands: Records
 ) -> None:
-    scene, under_way = outlook.scene, 0
+    plant, under_way = outlook.plant, 0
     for command in commands:
         under_way += is_queued(command)
     for path in range(len(paths.bounds) - 1):
         lead = 0.0
         for number in range(paths.bounds[path], paths.bounds[path + 1]):
             row, edge = rows[number], paths.edges[number]
-            device, transfer = scene.devices[scene.edges[edge].device], scene.transfer[edge]
-            line, rank = outlook.lines[scene.edges[edge].device], traveller.priority * device.by_priority
+            device, transfer = plant.devices[plant.edges[edge].device], plant.transfer[edge]
+            line, rank = outlook.lines[plant.edges[edge].device], traveller.priority * device.by_priority
             arrival, doubt = arrival_at(outlook, traveller, edge, lead), DOUBT * lead
             # A route that is closed for good is refused, so what lies beyond only has to be a number.
             lead += arrival.closure if arrival.closure < FOR_EVER / 2 else 0.0
@@ -131,16 +131,16 @@ def _fill_recent(
     rows: Records, cells: Matrix, paths: Paths, outlook: Outlook, work: RecentWork, last_minute: Floats
 ) -> None:
     """`cells` is the same memory as `rows`, for the columns that repeat for each window or quantity."""
-    scene = outlook.scene
+    plant = outlook.plant
     for number, edge in enumerate(paths.edges):
-        device, column = scene.edges[edge].device, _RECENT_AT
-        rows[number].idle_time = min(scene.moment - work.latest[device, 0], WINDOWS[-1]) / SECOND
+        device, column = plant.edges[edge].device, _RECENT_AT
+        rows[number].idle_time = min(plant.moment - work.latest[device, 0], WINDOWS[-1]) / SECOND
         for window in range(len(WINDOWS)):
             sums = work.sums[device, window]
             queue = sums.queue / sums.timed / SECOND if sums.timed else np.nan
             transfer = sums.transfer / sums.finished / SECOND if sums.finished else np.nan
             slowdown = sums.transfer / sums.usual_transfer if sums.usual_transfer else np.nan
-            utilisation = sums.transfer / WINDOWS[window] / scene.devices[device].servers
+            utilisation = sums.transfer / WINDOWS[window] / plant.devices[device].servers
             for value in (queue, transfer, slowdown, utilisation):
                 cells[number, column], column = value, column + 1
         for quantity in range(len(QUANTITIES)):

@@ -13,7 +13,7 @@ from fabroute.server.routing.network.graph import Graph, by_frequency
 from fabroute.server.routing.network.spelling import device_aliases
 from fabroute.server.routing.network.trips import Trip
 from fabroute.server.routing.network.tuning import FEW, RARE_SHARE
-from fabroute.server.routing.records import DeclaredEdge, Device, Layout, Node
+from fabroute.server.routing.records import DeclaredEdge, Device, Node, SiteLayout
 
 _LONGEST_NOMINAL_SECONDS = 1e7
 
@@ -58,7 +58,7 @@ def build_graph(
     declared: Iterable[DeclaredEdge] = (),
     devices: Iterable[Device] = (),
 ) -> Graph:
-    return graph_of(Logged.in_trips(trips), Layout(list(described), list(declared), list(devices)))
+    return graph_of(Logged.in_trips(trips), SiteLayout(list(described), list(declared), list(devices)))
 
 
 def learned_edges(trained: Graph, graph: Graph) -> Ints:
@@ -74,7 +74,7 @@ def _logged_key(graph: Graph, edge: int) -> _Key:
     return (*graph.edges[edge], graph.device_names[edge] if graph.named_in_log[edge] else "")
 
 
-def graph_of(log: Logged, layout: Layout) -> Graph:
+def graph_of(log: Logged, layout: SiteLayout) -> Graph:
     """Edges that were never driven come after all others, so declaring one renumbers no driven edge."""
     aliases = _aliases(log, layout.edges)
     logged, turns = {pair: _respelled(moves, aliases) for pair, moves in log.moves.items()}, log.turns

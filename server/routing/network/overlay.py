@@ -18,12 +18,12 @@ from fabroute.server.routing.network.habits.service_order import ServiceOrder
 from fabroute.server.routing.network.layout import Logged, graph_of, learned_edges
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.usual_times import UsualTimes, expected_transfers, least_patience
-from fabroute.server.routing.records import Layout
+from fabroute.server.routing.records import SiteLayout
 
 _MOST_SERVERS = 100_000
 
 
-def with_layout(trained: Reference, layout: Layout) -> Reference:
+def with_layout(trained: Reference, layout: SiteLayout) -> Reference:
     """`trained` is a model's own reference."""
     graph = graph_of(Logged.in_graph(trained.graph), layout)
     learned = _Learned(trained.graph, graph)
@@ -118,7 +118,7 @@ def _usual_times(usual: UsualTimes, learned: _Learned, expected: Floats) -> Usua
     )
 
 
-def _servers(seen: Ints, graph: Graph, layout: Layout) -> Ints:
+def _servers(seen: Ints, graph: Graph, layout: SiteLayout) -> Ints:
     servers = seen.copy()
     for row in layout.devices:
         if row.servers and row.servers > 0 and (device := graph.device_named(row.device_id)) >= 0:
@@ -142,6 +142,6 @@ def _onward_moves(onward: OnwardMoves, learned: _Learned) -> OnwardMoves:
     return OnwardMoves(following, chance, learned.of_edges(onward.ends, 1.0))
 
 
-def _still_undeclared(replaced: dict[str, str], graph: Graph, layout: Layout) -> dict[str, str]:
+def _still_undeclared(replaced: dict[str, str], graph: Graph, layout: SiteLayout) -> dict[str, str]:
     declared = {graph.device_aliases.get(row.device or "", row.device) for row in layout.edges}
     return {old: new for old, new in replaced.items() if old not in declared}

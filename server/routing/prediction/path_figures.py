@@ -56,7 +56,7 @@ def path_figures(
     paths: Paths, load: Records, predicted: Predictions, around: Surroundings
 ) -> tuple[Records, Floats, Floats, Floats, Ints]:
     """The fields of PathFigures."""
-    (edges, bounds), (queue, transfer, risks), about = paths, predicted, around.outlook.scene.edges
+    (edges, bounds), (queue, transfer, risks), about = paths, predicted, around.outlook.plant.edges
     totals, top_risks = np.zeros(len(bounds) - 1, _TOTALS), np.zeros((len(bounds) - 1, risks.shape[1]))
     open_queue, spreads, times_seen = np.empty(len(edges)), np.empty(len(edges)), np.empty_like(edges)
     for path, total in enumerate(totals):

@@ -24,7 +24,7 @@ from fabroute.server.routing.state.closures import FOR_EVER, opens_at
 from fabroute.server.routing.state.health.outages import wait_for_repair
 from fabroute.server.routing.state.in_flight.open_commands import is_queued
 from fabroute.server.routing.state.in_flight.recent_work import KEPT_FINISHES
-from fabroute.server.routing.state.scene import Scene
+from fabroute.server.routing.state.plant_facts import PlantFacts
 from fabroute.server.routing.state.tuning import DOUBT
 
 # One open command's turn at a device. It is `taken` when a server is given to it, and `free_after` is when
@@ -38,7 +38,7 @@ _LINE = record(first=int, end=int, present=int, due=int, overtaken=int, oldest=f
 class Outlook(NamedTuple):
     """What any carrier would meet, at any edge and at any later time."""
 
-    scene: Scene
+    plant: PlantFacts
     lines: Records
     visits: Records
     # For each device, and for each edge. The second is empty where no edge is blocked.
@@ -71,15 +71,15 @@ class Arrival(NamedTuple):
 
 
 @compiled
-def count_lines(commands: Records, routes: Ints, scene: Scene) -> Records:
-    lines, edges = np.zeros(len(scene.devices), _LINE), scene.edges
+def count_lines(commands: Records, routes: Ints, plant: PlantFacts) -> Records:
+    lines, edges = np.zeros(len(plant.devices), _LINE), plant.edges
     for command in commands:
         if command.edge >= 0 and not command.left_out:
             line = lines[edges[command.edge].device]
             line.overtaken += command.overtaken
             if is_queued(command):
                 line.present += 1
-                line.oldest = max(line.oldest, (scene.moment - command.since) / SECOND)
+                line.oldest = max(line.oldest, (plant.moment - command.since) / SECOND)
         for place in range(command.first, command.end if is_queued(command) else 0):
             if routes[place] >= 0:
                 lines[edges[routes[place]].device].due += 1
@@ -92,10 +92,10 @@ def count_lines(commands: Records, routes: Ints, scene: Scene) -> Records:
 
 @compiled
 def play_queues(
-    lines: Records, commands: Records, routes: Ints, scene: Scene, outages: Records, latest: Ints
+    lines: Records, commands: Records, routes: Ints, plant: PlantFacts, outages: Records, latest: Ints
 ) -> Records:
     """The visits. It moves each line's `end` past its own."""
-    edges, devices, transfer, jobs = scene.edges, scene.devices, scene.transfer, len(commands)
+    edges, devices, transfer, jobs = plant.edges, plant.devices, plant.transfer, len(commands)
     room = lines[-1].first + lines[-1].due + 1
     visits, free_at = np.empty(room, _VISIT), np.full(room, -np.inf)
     # The carriers in a device's line are `waiting[line.end : tails[device]]`, in order of arrival.
@@ -104,7 +104,7 @@ def play_queues(
         tails[device], servers = line.first, devices[device].servers
         # A server came free with each of the latest finishes.
         for lane in range(max(servers - KEPT_FINISHES, 0), min(servers, line.due + 1)):
-            free_at[line.first + lane] = (latest[device, servers - lane - 1] - scene.moment) / SECOND
+            free_at[line.first + lane] = (latest[device, servers - lane - 1] - plant.moment) / SECOND
 
     # An event is a job's arrival, or, numbered after the jobs, a device's turn to take its next carrier.
     times, events, pending = np.empty(jobs + len(lines)), np.empty(jobs + len(lines), np.int64), 0
@@ -112,7 +112,7 @@ def play_queues(
     for job, command in enumerate(commands):
         place[job] = command.first
         if is_queued(command):
-            pending = push(times, events, pending, (command.since - scene.moment) / SECOND, job)
+            pending = push(times, events, pending, (command.since - plant.moment) / SECOND, job)
 
     while pending:
         clock, job = times[0], events[0]
@@ -122,8 +122,8 @@ def play_queues(
             line, about = lines[device], devices[device]
             job = _next_in_line(waiting, line.end, tails[device], commands, about.by_priority)
             work, starts = transfer[routes[place[job]]], clock + about.delay
-            if starts < -scene.lag:
-                work, starts = max(work + starts + scene.lag, DOUBT * work), -scene.lag
+            if starts < -plant.lag:
+                work, starts = max(work + starts + plant.lag, DOUBT * work), -plant.lag
             if outages[device].chance > 0:
                 starts = max(starts, outages[device].chance * outages[device].seconds)
             leaves = free_at[_soonest_free(free_at, line, about.servers)] = starts + work
@@ -139,7 +139,7 @@ def play_queues(
             leaves = max(clock, 0.0) + 1.0
         else:
             edge = routes[place[job]]
-            opens = opens_at(scene.closures, edge, scene.moment, max(clock, 0.0), transfer[edge])
+            opens = opens_at(plant.closures, edge, plant.moment, max(clock, 0.0), transfer[edge])
             if opens <= max(clock, 0.0):
                 device = edges[edge].device
                 waiting[tails[device]], arrived[job] = job, clock
@@ -196,7 +196,7 @@ def queue_at(visits: Records, line: Record, joined: float, rank: int) -> float:
 @inner
 def outage_at(outlook: Outlook, edge: int) -> Record:
     """The device's outage or the edge's own, whichever is expected to hold a carrier longer."""
-    outage = outlook.outages[outlook.scene.edges[edge].device]
+    outage = outlook.outages[outlook.plant.edges[edge].device]
     if len(outlook.blockages) and wait_for_repair(outlook.blockages[edge], 0.0) > wait_for_repair(
         outage, 0.0
     ):
@@ -207,11 +207,11 @@ def outage_at(outlook: Outlook, edge: int) -> Record:
 @inner
 def arrival_at(outlook: Outlook, traveller: Traveller, edge: int, lead: float) -> Arrival:
     """For a traveller that comes to the edge in `lead` seconds."""
-    scene, visits = outlook.scene, outlook.visits
-    device, transfer = scene.edges[edge].device, scene.transfer[edge]
-    line, rank = outlook.lines[device], traveller.priority * scene.devices[device].by_priority
-    arrives = opens_at(scene.closures, edge, scene.moment, lead, transfer)
-    keeps_place = arrives == 0 and scene.edges[edge].first_car == traveller.queued_for
+    plant, visits = outlook.plant, outlook.visits
+    device, transfer = plant.edges[edge].device, plant.transfer[edge]
+    line, rank = outlook.lines[device], traveller.priority * plant.devices[device].by_priority
+    arrives = opens_at(plant.closures, edge, plant.moment, lead, transfer)
+    keeps_place = arrives == 0 and plant.edges[edge].first_car == traveller.queued_for
     joined = traveller.joined if keeps_place else arrives
 
     wait = 0.0
@@ -221,9 +221,10 @@ def arrival_at(outlook: Outlook, traveller: Traveller, edge: int, lead: float) -
     wait = max(wait, wait_for_repair(outage_at(outlook, edge), arrives))
     # The queue may last into a closure.
     served = arrives + wait
-    closure = arrives - lead + (opens_at(scene.closures, edge, scene.moment, served, transfer) - served)
+    closure = arrives - lead + (opens_at(plant.closures, edge, plant.moment, served, transfer) - served)
 
-    # It owes nothing to carriers that it has the right to precede, nor to those that will have left.
+    # It owes nothing to carriers that it has the right to precede, nor to a queue that will be gone.
+    # One of those for each server does count, as it stands for the traffic that is still to come.
     outranked = behind = gone = 0
     for number in range(line.first, line.end):
         visit = visits[number]
@@ -233,5 +234,5 @@ def arrival_at(outlook: Outlook, traveller: Traveller, edge: int, lead: float) -
             behind += 1
         elif visit.leaves < (1 - DOUBT) * lead:
             gone += 1
-    rivals = line.due - outranked - behind
-    return Arrival(closure, wait, joined, rivals - gone, rivals / max(line.due, 1), behind)
+    rivals, servers = line.due - outranked - behind, plant.devices[device].servers
+    return Arrival(closure, wait, joined, rivals - max(gone - servers, 0), rivals / max(line.due, 1), behind)

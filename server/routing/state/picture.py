@@ -24,10 +24,10 @@ from fabroute.server.routing.state.in_flight.open_commands import (
     weigh_later_moves,
 )
 from fabroute.server.routing.state.in_flight.recent_work import RecentWork, recent_work
-from fabroute.server.routing.state.in_flight.rows import ABORT, FINISH, STEP, Evidence
+from fabroute.server.routing.state.in_flight.rows import ABORT, FINISH, STEP, CommandEvidence
+from fabroute.server.routing.state.plant_facts import PlantFacts, device_table, edge_table
 from fabroute.server.routing.state.readings import Standing
 from fabroute.server.routing.state.row_store import LONG_AGO
-from fabroute.server.routing.state.scene import Scene, device_table, edge_table
 
 
 class Baseline(NamedTuple):
@@ -64,7 +64,7 @@ class Picture:
         self.recent_finishes = finishes.between(moment - WINDOWS[-1], moment)
         self.work = RecentWork(*recent_work(named(self.recent_finishes, FINISH), moment, edges, len(devices)))
         transfer, nodes = finishes.transfer_times(moment, baseline.usual), len(reference.graph.nodes)
-        self.scene = Scene(
+        self.plant = PlantFacts(
             moment, reference.expiry, self.work.lag, nodes, edges, devices, transfer, closed.times
         )
 
@@ -74,10 +74,10 @@ class Picture:
         blamed = blame(alarms, self._finishes, last_seen, moment, lapsed)
         self._signs = Signs(last_seen, alarms.cleared_at, blamed, named(ledger.aborts.rows, ABORT))
 
-        self._open = find_open(self._steps, self.scene, reference.reliability.stray_share)
+        self._open = find_open(self._steps, self.plant, reference.reliability.stray_share)
         if len(self._open):
             later = finishes.during(max(int(self._open["since"][0]), oldest), moment)
-            weigh_later_moves(self._open, later, self.scene, reference.service_order.usual_priority)
+            weigh_later_moves(self._open, later, self.plant, reference.service_order.usual_priority)
         self._left_out: int | None = None
 
     def without(self, command_id: str) -> "Picture":
@@ -96,12 +96,12 @@ class Picture:
 
     def traveller(self, priority: int | None, origin: int = -1) -> Traveller:
         """A command that was left out keeps its place in the queue at `origin`, unless it was passed over."""
-        rank, edges = self.reference.priority_of(priority), self.scene.edges
+        rank, edges = self.reference.priority_of(priority), self.plant.edges
         own = None if self._left_out is None else self._open[self._left_out]
         if (
             own is None
             or own["edge"] < 0
-            or own["evidence"] >= Evidence.PASSED_OVER
+            or own["evidence"] >= CommandEvidence.PASSED_OVER
             or edges["from_node"][own["edge"]] != origin
         ):
             return Traveller(rank)
@@ -111,17 +111,17 @@ class Picture:
 
     @cached_property
     def traffic(self) -> Traffic:
-        scene, reliability = self.scene, self.reference.reliability
+        plant, reliability = self.plant, self.reference.reliability
         # As bytes, which are copied many times faster than fields.
         commands = np.frombuffer(bytearray(self._open.tobytes()), COMMAND)
         if self._left_out is not None:
             commands["left_out"][self._left_out] = True
-        routes = share_cars(commands, self._steps, scene)
-        outages = device_outages(commands, scene, self._signs, reliability)
-        blockages = blocked_edges(commands, self._finishes, scene, reliability)
-        lines = count_lines(commands, routes, scene)
-        visits = play_queues(lines, commands, routes, scene, outages, self.work.latest)
-        return Traffic(commands, routes, Outlook(scene, lines, visits, outages, blockages))
+        routes = share_cars(commands, self._steps, plant)
+        outages = device_outages(commands, plant, self._signs, reliability)
+        blockages = blocked_edges(commands, self._finishes, plant, reliability)
+        lines = count_lines(commands, routes, plant)
+        visits = play_queues(lines, commands, routes, plant, outages, self.work.latest)
+        return Traffic(commands, routes, Outlook(plant, lines, visits, outages, blockages))
 
     @property
     def outlook(self) -> Outlook:
@@ -130,20 +130,20 @@ class Picture:
     @cached_property
     def bound_for(self) -> Ints:
         """For each node: the carriers that will end there."""
-        return stock.bound_for(self.traffic.commands, self.scene.nodes)
+        return stock.bound_for(self.traffic.commands, self.plant.nodes)
 
     @cached_property
     def into_full(self) -> Flags:
         """For each edge: whether it leads into a node or an equipment that has no room."""
         stores = self._standing.stores
         if stores is None:
-            return np.zeros(len(self.scene.edges), bool)
+            return np.zeros(len(self.plant.edges), bool)
         finishes = self._ledger.finishes.during(self._standing.oldest_count, self.moment)
-        return stock.edges_into_full(stores, finishes, self.traffic.commands, self.scene)
+        return stock.edges_into_full(stores, finishes, self.traffic.commands, self.plant)
 
     def moves_since(self, start: int) -> Ints:
         """For each edge: the moves that finished from then on, as far back as moves are evidence."""
-        return self._ledger.finishes.moves_since(max(start, self.moment - self.scene.horizon), self.moment)
+        return self._ledger.finishes.moves_since(max(start, self.moment - self.plant.horizon), self.moment)
 
     def open_commands(self) -> list[OpenCommand]:
         """Longest at their present edge first. Those that are probably no carrier are listed too."""

@@ -82,8 +82,8 @@ class PlantState:
         """Also runs the kernels that a plant with no open command, or no capacity, would not need."""
         picture = self.picture(moment)
         finishes, commands = self.ledger.finishes.during(moment, moment), picture.traffic.commands
-        weigh_later_moves(commands, finishes, picture.scene, 0)
-        edges_into_full(Stores(self._reference.graph).counted({}), finishes, commands, picture.scene)
+        weigh_later_moves(commands, finishes, picture.plant, 0)
+        edges_into_full(Stores(self._reference.graph).counted({}), finishes, commands, picture.plant)
         self.forget_before(moment)
         return picture
 

@@ -7,8 +7,8 @@ import numpy as np
 from fabroute.server.routing.compiled import Flags, Ints, Records, compiled, record, table
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.state.in_flight.open_commands import is_real
+from fabroute.server.routing.state.plant_facts import PlantFacts
 from fabroute.server.routing.state.row_store import NEVER
-from fabroute.server.routing.state.scene import Scene
 
 # A store is a node, or, numbered after the nodes, an equipment. `whole` is the equipment that a node's
 # carriers are counted with, or -1.
@@ -56,14 +56,14 @@ def bound_for(commands: Records, nodes: int) -> Ints:
 
 
 @compiled
-def edges_into_full(stores: Records, finishes: Records, commands: Records, scene: Scene) -> Flags:
+def edges_into_full(stores: Records, finishes: Records, commands: Records, plant: PlantFacts) -> Flags:
     """A store holds its count and the moves in and out since. The carriers on their way to it take room
     too."""
     held, coming = np.empty(len(stores)), np.zeros(len(stores))
     for number, store in enumerate(stores):
         held[number] = store.count
     for finish in finishes:
-        if finish.counts_from <= scene.moment:
+        if finish.counts_from <= plant.moment:
             for node, step in ((finish.to_node, 1), (finish.from_node, -1)):
                 for number in (node, stores[node].whole if node >= 0 else -1):
                     if number >= 0 and stores[number].counted_at < finish.finished_at:
@@ -72,14 +72,14 @@ def edges_into_full(stores: Records, finishes: Records, commands: Records, scene
         if command.end_node >= 0 and is_real(command):
             coming[command.end_node] += 1
             whole = stores[command.end_node].whole
-            inside = command.edge >= 0 and stores[scene.edges[command.edge].from_node].whole == whole
+            inside = command.edge >= 0 and stores[plant.edges[command.edge].from_node].whole == whole
             if whole >= 0 and not inside:
                 coming[whole] += 1
 
-    full, entering = np.empty(len(stores), np.bool_), np.empty(len(scene.edges), np.bool_)
+    full, entering = np.empty(len(stores), np.bool_), np.empty(len(plant.edges), np.bool_)
     for number, store in enumerate(stores):
         full[number] = max(held[number], 0.0) + coming[number] >= store.capacity
-    for number, edge in enumerate(scene.edges):
+    for number, edge in enumerate(plant.edges):
         whole = stores[edge.to_node].whole
         entering[number] = full[edge.to_node] or (
             whole >= 0 and whole != stores[edge.from_node].whole and full[whole]

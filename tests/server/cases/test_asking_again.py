@@ -5,7 +5,7 @@ from functools import cache
 import pytest
 
 from fabroute.server.routing.records import SECOND, Closure, Log, Node
-from fabroute.server.routing.state.in_flight.rows import Evidence
+from fabroute.server.routing.state.in_flight.rows import CommandEvidence
 from fabroute.server.running import local_server
 from fabroute.v1 import routing_pb2 as pb
 from tests.server.cases.site import EDGES, NOW, Client, alive, path, plain_model, serving, write
@@ -84,8 +84,12 @@ def test_the_logged_plan_returns_when_a_move_shows_that_the_advice_was_not_follo
         ignored = open_commands(client, NOW + 11)["c"]
         overdue = open_commands(client, NOW + 590)["c"]
     assert (advised.route, advised.since, advised.carrier_id) == (ROUND, at(NOW), "LOT")
-    assert (ignored.route, ignored.since, ignored.evidence) == (BY_LIFT[1:], at(NOW + 10), Evidence.PLAN)
-    assert ignored.chance > 0.99 > overdue.chance and overdue.evidence == Evidence.OVERDUE
+    assert (ignored.route, ignored.since, ignored.evidence) == (
+        BY_LIFT[1:],
+        at(NOW + 10),
+        CommandEvidence.PLAN,
+    )
+    assert ignored.chance > 0.99 > overdue.chance and overdue.evidence == CommandEvidence.OVERDUE
     assert ignored.promise.p90_at == pytest.approx(at(NOW - 5) + first.total_p90_seconds * SECOND, abs=1)
 
 

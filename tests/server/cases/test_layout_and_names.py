@@ -182,10 +182,12 @@ def test_a_full_node_is_worth_a_detour_but_not_any_detour(engine, seconds, expec
         assert client.way() == client.way(candidates=[path(ROUND), path(BY_LIFT)]) == expected
 
 
-def test_a_queue_that_will_be_gone_costs_nothing(engine):
+def test_a_queue_that_will_be_gone_sends_no_carrier_round(engine):
     far = EDGES | {("A", "IN"): ("FEED", 600), ("A", "R"): ("BELT-1", 632)}
     log = alive()
     log.commands += [command(f"q{place}", NOW - 9 + place, LIFT) for place in range(6)]
     with serving(engine, build(traffic(routes=[BY_LIFT] * 3 + [ROUND], edges=far)), log) as client:
         answer = client.ask()
-    assert tuple(answer.selected.path.nodes) == BY_LIFT and answer.selected.delay_to_others_seconds == 0
+    # Only the first of them counts, as it would with no queue behind it.
+    assert tuple(answer.selected.path.nodes) == BY_LIFT
+    assert answer.selected.delay_to_others_seconds == pytest.approx(0.3 * 40, rel=0.1)

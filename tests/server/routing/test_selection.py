@@ -10,6 +10,7 @@ from fabroute.server.routing.selection import choose
 from fabroute.server.routing.settings import PolicySettings, with_preset
 
 WITHIN, OVER = Outcome.WITHIN_TOLERANCE, Outcome.OVER_TOLERANCE
+PRICED = PolicySettings(deadline_margin=0.05)
 
 
 def via(name, seconds, risk, others=0.0, miss=None):
@@ -100,10 +101,11 @@ def test_the_present_route_is_left_only_for_a_clear_gain(seconds, expected):
 @pytest.mark.parametrize(("miss", "expected"), [(0.28, "quick"), (0.1, "sure")])
 def test_time_is_given_up_for_a_clearly_better_chance_at_a_deadline(miss, expected):
     candidates = [via("quick", 100, 0.0, miss=0.3), via("sure", 120, 0.0, miss=miss)]
-    assert pick(candidates, deadline=1)[0] == expected
-    assert pick(candidates, deadline=1, rule="strict")[0] == "quick"
+    assert pick(candidates, PRICED, deadline=1)[0] == expected
+    assert pick(candidates, PRICED, deadline=1, rule="strict")[0] == "quick"
+    assert pick(candidates, deadline=1)[0] == "quick"
 
 
 def test_a_better_chance_at_a_deadline_is_not_bought_at_any_cost_to_others():
     candidates = [via("quick", 100, 0.0, miss=0.3), via("sure", 120, 0.0, others=100, miss=0.1)]
-    assert pick(candidates, deadline=1)[0] == "quick"
+    assert pick(candidates, PRICED, deadline=1)[0] == "quick"

@@ -25,9 +25,9 @@ from fabroute.server.routing.network.habits.reliability import Reliability
 from fabroute.server.routing.network.tuning import EXTREME, HIGH, LONGEST_OUTAGE_SECONDS, PRIOR_OUTAGE_SECONDS
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.state.in_flight.open_commands import joined_at
-from fabroute.server.routing.state.in_flight.rows import Evidence
+from fabroute.server.routing.state.in_flight.rows import CommandEvidence
+from fabroute.server.routing.state.plant_facts import PlantFacts
 from fabroute.server.routing.state.row_store import LONG_AGO
-from fabroute.server.routing.state.scene import Scene
 from fabroute.server.routing.state.tuning import EDGE_FAULTS_AN_OUTAGE, NEGLIGIBLE, SILENT_REPAIR
 
 # Times are seconds. `seconds` is the expected rest of the outage, if there is one. The rest is the evidence.
@@ -84,17 +84,17 @@ def long_repair(outage: Record, lead: float) -> float:
 
 
 @compiled
-def device_outages(commands: Records, scene: Scene, signs: Signs, reliability: Reliability) -> Records:
+def device_outages(commands: Records, plant: PlantFacts, signs: Signs, reliability: Reliability) -> Records:
     """For each device. It also gives the commands that wait at one their chance of being real."""
-    moment, devices = scene.moment, len(scene.devices)
+    moment, devices = plant.moment, len(plant.devices)
     cases, outages = np.zeros(devices, _CASE), np.zeros(devices, OUTAGE)
     for device, case in enumerate(cases):
         sound_at = max(signs.last_seen[device].moved_at, signs.cleared_at[device])
-        _open_case(case, sound_at, scene, reliability.outages_per_second)
+        _open_case(case, sound_at, plant, reliability.outages_per_second)
     for command in commands:
-        if _awaits_its_device(command, scene):
-            case = cases[scene.edges[command.edge].device]
-            _add_carrier(case, command, scene, reliability)
+        if _awaits_its_device(command, plant):
+            case = cases[plant.edges[command.edge].device]
+            _add_carrier(case, command, plant, reliability)
             command.chance = case.if_sound
     for abort in signs.aborts:
         case, age = cases[abort.device], (moment - abort.aborted_at) / SECOND
@@ -118,34 +118,36 @@ def device_outages(commands: Records, scene: Scene, signs: Signs, reliability: R
             _judge(case, outage, reliability)
 
     for command in commands:
-        if _awaits_its_device(command, scene):
-            device = scene.edges[command.edge].device
+        if _awaits_its_device(command, plant):
+            device = plant.edges[command.edge].device
             out, if_sound = outages[device].chance, cases[device].if_sound + cases[device].all_stray
             command.chance = out + (1 - out) * command.chance / max(if_sound, 1e-300)
-            if _owed(cases[device], command, scene) > _patience(command, scene):
-                command.evidence = Evidence.OVERDUE.value
+            if _owed(cases[device], command, plant) > _patience(command, plant):
+                command.evidence = CommandEvidence.OVERDUE.value
     return outages
 
 
 @compiled
-def blocked_edges(commands: Records, finishes: Records, scene: Scene, reliability: Reliability) -> Records:
+def blocked_edges(
+    commands: Records, finishes: Records, plant: PlantFacts, reliability: Reliability
+) -> Records:
     """For each edge, or empty where none is blocked. The commands that wait at one are real after all."""
-    edges, passed = scene.edges, 0
+    edges, passed = plant.edges, 0
     for command in commands:
-        passed += command.evidence == Evidence.PASSED_OVER and not command.left_out
+        passed += command.evidence == CommandEvidence.PASSED_OVER and not command.left_out
     if not passed:
         return np.zeros(0, OUTAGE)
 
     # A part is a pair of nodes, or a device's port. Each that a carrier was passed over at has a slot.
     slots, used = np.full(3 * len(edges), -1), 0
     for command in commands:
-        if command.evidence == Evidence.PASSED_OVER and not command.left_out:
+        if command.evidence == CommandEvidence.PASSED_OVER and not command.left_out:
             for part in _parts(edges[command.edge]):
                 if slots[part] < 0:
                     slots[part], used = used, used + 1
     moved_at, served_to = np.full(used, LONG_AGO), np.full(used, LONG_AGO)
     for finish in finishes:
-        if finish.edge >= 0 and finish.counts_from <= scene.moment:
+        if finish.edge >= 0 and finish.counts_from <= plant.moment:
             for part in _parts(edges[finish.edge]):
                 slot = slots[part]
                 if slot >= 0:
@@ -158,14 +160,14 @@ def blocked_edges(commands: Records, finishes: Records, scene: Scene, reliabilit
     # A port is suspected only when no single edge explains all its carriers.
     only_edge, suspected = np.full(used, -1), np.zeros(used, np.bool_)
     for slot, case in enumerate(cases):
-        _open_case(case, moved_at[slot], scene, EDGE_FAULTS_AN_OUTAGE * reliability.outages_per_second)
+        _open_case(case, moved_at[slot], plant, EDGE_FAULTS_AN_OUTAGE * reliability.outages_per_second)
     for command in commands:
-        if command.evidence == Evidence.PASSED_OVER and not command.left_out:
+        if command.evidence == CommandEvidence.PASSED_OVER and not command.left_out:
             pair = edges[command.edge].first_car
             for part in _parts(edges[command.edge]):
                 slot = slots[part]
                 if served_to[slot] < command.servable_from:
-                    _add_carrier(cases[slot], command, scene, reliability)
+                    _add_carrier(cases[slot], command, plant, reliability)
                     suspected[slot] |= part == pair or (only_edge[slot] >= 0 and only_edge[slot] != pair)
                     only_edge[slot] = pair
     found = False
@@ -180,7 +182,7 @@ def blocked_edges(commands: Records, finishes: Records, scene: Scene, reliabilit
             if slots[part] >= 0 and faults[slots[part]].chance > outages[edge].chance:
                 outages[edge] = faults[slots[part]]
     for command in commands:
-        if found and command.evidence == Evidence.PASSED_OVER and not command.left_out:
+        if found and command.evidence == CommandEvidence.PASSED_OVER and not command.left_out:
             unserved = served_to[slots[edges[command.edge].first_car]] < command.servable_from
             command.chance = outages[command.edge].chance * unserved
     return outages
@@ -192,35 +194,35 @@ def _parts(edge: Record) -> tuple[int, int, int]:
 
 
 @inner
-def _awaits_its_device(command: Record, scene: Scene) -> bool:
+def _awaits_its_device(command: Record, plant: PlantFacts) -> bool:
     """A device owes nothing to a carrier at a closed edge, nor to advice that may have gone unused."""
-    counts = command.evidence < Evidence.PASSED_OVER and command.evidence != Evidence.ADVICE
-    return bool(counts and not command.left_out and command.servable_from < scene.moment)
+    counts = command.evidence < CommandEvidence.PASSED_OVER and command.evidence != CommandEvidence.ADVICE
+    return bool(counts and not command.left_out and command.servable_from < plant.moment)
 
 
 @inner
-def _open_case(case: Record, sound_at: int, scene: Scene, rate: float) -> None:
-    case.quiet = min(scene.moment - sound_at, scene.horizon) / SECOND
+def _open_case(case: Record, sound_at: int, plant: PlantFacts, rate: float) -> None:
+    case.quiet = min(plant.moment - sound_at, plant.horizon) / SECOND
     case.rate, case.all_stray, case.last_sign, case.fades = rate, 1.0, np.inf, True
 
 
 @inner
-def _owed(case: Record, command: Record, scene: Scene) -> float:
+def _owed(case: Record, command: Record, plant: PlantFacts) -> float:
     """For how many seconds a finish has been owed to this carrier."""
-    return float(max(min((scene.moment - command.servable_from) / SECOND, case.quiet) - scene.lag, 0.0))
+    return float(max(min((plant.moment - command.servable_from) / SECOND, case.quiet) - plant.lag, 0.0))
 
 
 @inner
-def _patience(command: Record, scene: Scene) -> float:
+def _patience(command: Record, plant: PlantFacts) -> float:
     return float(
-        max(scene.devices[scene.edges[command.edge].device].patience, 2 * scene.transfer[command.edge])
+        max(plant.devices[plant.edges[command.edge].device].patience, 2 * plant.transfer[command.edge])
     )
 
 
 @inner
-def _add_carrier(case: Record, command: Record, scene: Scene, reliability: Reliability) -> None:
+def _add_carrier(case: Record, command: Record, plant: PlantFacts, reliability: Reliability) -> None:
     """Longest there first."""
-    owed, patience = _owed(case, command, scene), _patience(command, scene)
+    owed, patience = _owed(case, command, plant), _patience(command, plant)
     weight = case.all_stray / (1 + command.stray_odds)
     case.all_stray -= weight
     # The outage began after the last finish, and before this move could have ended.
@@ -228,7 +230,7 @@ def _add_carrier(case: Record, command: Record, scene: Scene, reliability: Relia
     case.if_out += began
     case.out_age += began * owed
     # A carrier that was passed over would have been served, were its edge sound.
-    if command.evidence != Evidence.PASSED_OVER:
+    if command.evidence != CommandEvidence.PASSED_OVER:
         case.if_sound += weight * (1 - EXTREME) ** ((owed / patience) ** 2)
     case.waiting += 1
     case.silent_for = max(case.silent_for, owed)

@@ -19,7 +19,14 @@ from fabroute.server.routing.records import (
 )
 from fabroute.server.routing.state.in_flight.finishes import Finishes
 from fabroute.server.routing.state.in_flight.open_commands import OpenCommand, Promise
-from fabroute.server.routing.state.in_flight.rows import ABORT, HEARTBEAT, STAY_FIELDS, STEP, Evidence, width
+from fabroute.server.routing.state.in_flight.rows import (
+    ABORT,
+    HEARTBEAT,
+    STAY_FIELDS,
+    STEP,
+    CommandEvidence,
+    width,
+)
 from fabroute.server.routing.state.in_flight.steps import Identity, Step, Steps
 from fabroute.server.routing.state.in_flight.time_ordered import TimeOrderedRows
 from fabroute.server.routing.state.in_flight.timeline import Journey, journeys, plans
@@ -130,7 +137,7 @@ class Ledger:
                     int(command["since"]),
                     _promise(track.decisions, moment),
                     float(command["chance"]),
-                    Evidence(command["evidence"]),
+                    CommandEvidence(command["evidence"]),
                 )
             )
         return described

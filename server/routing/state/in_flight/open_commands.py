@@ -1,7 +1,7 @@
 """The one account of each open command: where it is, since when, and how likely it is to be real.
 
 A command's plan and moves give its place: see `timeline`. Three things can then speak against it, and
-`rows.Evidence` names them. Its carrier has moved on, which settles it. Or it was passed over, or it is
+`rows.CommandEvidence` names them. Its carrier has moved on, which settles it. Or it was passed over, or it is
 overdue. Each of those has two explanations, a stray row or a fault, and `health` weighs the one against the
 other.
 """
@@ -22,9 +22,9 @@ from fabroute.server.routing.compiled import (
 )
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.state.closures import last_closed
-from fabroute.server.routing.state.in_flight.rows import Evidence
+from fabroute.server.routing.state.in_flight.rows import CommandEvidence
+from fabroute.server.routing.state.plant_facts import PlantFacts
 from fabroute.server.routing.state.row_store import LONG_AGO
-from fabroute.server.routing.state.scene import Scene
 
 COMMAND = record(
     # Its row among the ledger's steps, and the fields of that row.
@@ -71,7 +71,7 @@ class OpenCommand(NamedTuple):
     promise: Promise | None
     # The chance that a carrier is really there, and what decides it.
     chance: float
-    evidence: Evidence
+    evidence: CommandEvidence
 
 
 @inner
@@ -82,15 +82,15 @@ def is_real(command: Record) -> bool:
 @inner
 def is_queued(command: Record) -> bool:
     """A real carrier that its device passes over is held by its edge, and holds up no other edge."""
-    return is_real(command) and command.evidence < Evidence.PASSED_OVER
+    return is_real(command) and command.evidence < CommandEvidence.PASSED_OVER
 
 
 @compiled
-def find_open(steps: Records, scene: Scene, stray_share: float) -> Records:
+def find_open(steps: Records, plant: PlantFacts, stray_share: float) -> Records:
     """Each command that has a place at the moment, longest there first."""
     found, count = np.empty(len(steps), np.int64), 0
     for number, step in enumerate(steps):
-        if step.counts_from <= scene.moment < step.counts_until:
+        if step.counts_from <= plant.moment < step.counts_until:
             # An insertion sort, as steps are stored roughly in this order already.
             place = count
             while place and (steps[found[place - 1]].since, steps[found[place - 1]].owner) > (
@@ -100,7 +100,7 @@ def find_open(steps: Records, scene: Scene, stray_share: float) -> Records:
                 found[place], place = found[place - 1], place - 1
             found[place], count = number, count + 1
 
-    commands, idle = np.zeros(count, COMMAND), np.zeros(len(scene.devices))
+    commands, idle = np.zeros(count, COMMAND), np.zeros(len(plant.devices))
     for number, command in enumerate(commands):
         step = steps[found[number]]
         command.step, command.owner, command.since = found[number], step.owner, step.since
@@ -108,18 +108,18 @@ def find_open(steps: Records, scene: Scene, stray_share: float) -> Records:
         command.any_car, command.end_node = step.any_car > 0, step.end_node
         command.evidence, command.chance = step.evidence, 1.0
         command.stray_odds = stray_share / (1 - stray_share)
-        if step.evidence == Evidence.HABIT:
-            command.stray_odds += scene.edges[step.after_edge].arrival_odds
-        _place(command, _car(step, idle, scene), scene)
+        if step.evidence == CommandEvidence.HABIT:
+            command.stray_odds += plant.edges[step.after_edge].arrival_odds
+        _place(command, _car(step, idle, plant), plant)
     return commands
 
 
 @compiled
-def weigh_later_moves(commands: Records, finishes: Records, scene: Scene, usual_priority: int) -> None:
+def weigh_later_moves(commands: Records, finishes: Records, plant: PlantFacts, usual_priority: int) -> None:
     """Marks the commands whose carrier has moved on, and those that their device has passed over."""
-    edges, moment = scene.edges, scene.moment
+    edges, moment = plant.edges, plant.moment
     # Linked lists, longest there first: of the commands at each device, and of those of each carrier.
-    at_device, next_there = np.full(len(scene.devices), -1), np.full(len(commands), -1)
+    at_device, next_there = np.full(len(plant.devices), -1), np.full(len(commands), -1)
     of_carrier, next_alike = np.full(_CARRIER_SLOTS, -1), np.full(len(commands), -1)
     for number in range(len(commands) - 1, -1, -1):
         slot = commands[number].carrier % _CARRIER_SLOTS
@@ -128,7 +128,7 @@ def weigh_later_moves(commands: Records, finishes: Records, scene: Scene, usual_
             device = edges[commands[number].edge].device
             next_there[number], at_device[device] = at_device[device], number
 
-    freed_at = np.full(len(scene.devices), LONG_AGO)
+    freed_at = np.full(len(plant.devices), LONG_AGO)
     for finish in finishes:
         if finish.counts_from > moment:
             continue
@@ -138,7 +138,7 @@ def weigh_later_moves(commands: Records, finishes: Records, scene: Scene, usual_
             command, number = commands[number], next_alike[number]
             newer = finish.heard_at > command.heard_at and finish.finished_at > command.since
             if newer and command.carrier == finish.carrier:
-                command.evidence, command.chance = Evidence.MOVED_ON.value, 0.0
+                command.evidence, command.chance = CommandEvidence.MOVED_ON.value, 0.0
         if finish.device < 0:
             continue
         priority, device, car = finish.priority if described else usual_priority, finish.device, finish.edge
@@ -147,10 +147,10 @@ def weigh_later_moves(commands: Records, finishes: Records, scene: Scene, usual_
             while number >= 0 and commands[number].since < joined_at(finish):
                 command = commands[number]
                 if device == finish.device or (command.any_car and command.edge == car):
-                    _weigh_overtaking(command, finish, priority, freed_at[finish.device], scene)
+                    _weigh_overtaking(command, finish, priority, freed_at[finish.device], plant)
                 if (
                     number == at_device[device]
-                    and command.evidence >= Evidence.PASSED_OVER
+                    and command.evidence >= CommandEvidence.PASSED_OVER
                     and command.overtaken
                 ):
                     at_device[device] = next_there[number]
@@ -170,49 +170,51 @@ def joined_at(finish: Record) -> int:
 
 
 @inner
-def _weigh_overtaking(command: Record, finish: Record, priority: int, freed_at: int, scene: Scene) -> None:
-    device, started_at = scene.devices[finish.device], finish.finished_at - finish.transfer
+def _weigh_overtaking(
+    command: Record, finish: Record, priority: int, freed_at: int, plant: PlantFacts
+) -> None:
+    device, started_at = plant.devices[finish.device], finish.finished_at - finish.transfer
     command.overtaken = True
     # With several servers, the earlier carrier may yet be riding another.
-    settled = device.servers == 1 or (scene.moment - started_at) / SECOND > device.patience
+    settled = device.servers == 1 or (plant.moment - started_at) / SECOND > device.patience
     # An urgent carrier rightly goes first, but a device that stood idle had no carrier of any priority.
     stood_idle = (
         started_at - max(freed_at, command.servable_from)
     ) / SECOND > device.reordering + device.delay
     in_turn = device.by_priority and priority > command.priority and not stood_idle
     too_late = (joined_at(finish) - command.servable_from) / SECOND > device.reordering
-    if settled and too_late and not in_turn and command.evidence < Evidence.PASSED_OVER:
-        command.evidence, command.chance = Evidence.PASSED_OVER.value, 0.0
+    if settled and too_late and not in_turn and command.evidence < CommandEvidence.PASSED_OVER:
+        command.evidence, command.chance = CommandEvidence.PASSED_OVER.value, 0.0
 
 
 @compiled
-def share_cars(commands: Records, steps: Records, scene: Scene) -> Ints:
+def share_cars(commands: Records, steps: Records, plant: PlantFacts) -> Ints:
     """The edges that the commands have left. Where a plan names only the ports, the open cars between them
     share its carriers out."""
     total = 0
     for command in commands:
         command.first, total = total, total + steps[command.step].steps_after + 1
         command.end = total
-    edges, given = np.empty(total, np.int64), np.zeros(len(scene.devices))
+    edges, given = np.empty(total, np.int64), np.zeros(len(plant.devices))
     for command in commands:
         for place in range(command.first, command.end):
             step = steps[command.step + place - command.first]
-            edge = edges[place] = _car(step, given, scene) if step.any_car else step.edge
+            edge = edges[place] = _car(step, given, plant) if step.any_car else step.edge
             if edge >= 0 and is_queued(command):
-                given[scene.edges[edge].device] += 1
+                given[plant.edges[edge].device] += 1
         if command.any_car:
-            _place(command, edges[command.first], scene)
+            _place(command, edges[command.first], plant)
     return edges
 
 
 @inner
-def _car(step: Record, given: Floats, scene: Scene) -> int:
+def _car(step: Record, given: Floats, plant: PlantFacts) -> int:
     """The step's edge, or where any car will do, the open one with the fewest carriers for each server."""
     chosen, least, car = step.edge, np.inf, step.edge
     while step.any_car:
-        edge = scene.edges[car]
-        share = given[edge.device] / scene.devices[edge.device].servers
-        if share < least and edge.enabled and last_closed(scene.closures, car, scene.moment) < scene.moment:
+        edge = plant.edges[car]
+        share = given[edge.device] / plant.devices[edge.device].servers
+        if share < least and edge.enabled and last_closed(plant.closures, car, plant.moment) < plant.moment:
             chosen, least = car, share
         car = edge.next_car
         if car == step.edge:
@@ -221,7 +223,7 @@ def _car(step: Record, given: Floats, scene: Scene) -> int:
 
 
 @inner
-def _place(command: Record, edge: int, scene: Scene) -> None:
-    command.edge, command.servable_from = edge, scene.moment
-    if edge >= 0 and scene.edges[edge].enabled:
-        command.servable_from = max(command.since, last_closed(scene.closures, edge, scene.moment))
+def _place(command: Record, edge: int, plant: PlantFacts) -> None:
+    command.edge, command.servable_from = edge, plant.moment
+    if edge >= 0 and plant.edges[edge].enabled:
+        command.servable_from = max(command.since, last_closed(plant.closures, edge, plant.moment))

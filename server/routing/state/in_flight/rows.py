@@ -8,7 +8,7 @@ import numpy as np
 from fabroute.server.routing.compiled import record
 
 
-class Evidence(IntEnum):
+class CommandEvidence(IntEnum):
     """What decides the chance that an open command is a carrier on its way."""
 
     # A plan is in force, and nothing speaks against it.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from fabroute.server.routing.feeds import COMMANDS
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.records import COMPLETED, Traversal, known_from
-from fabroute.server.routing.state.in_flight.rows import Evidence
+from fabroute.server.routing.state.in_flight.rows import CommandEvidence
 from fabroute.server.routing.state.in_flight.timeline import NO_STAY, Journey, Stay
 from fabroute.server.routing.state.row_store import LONG_AGO, NEVER
 from fabroute.server.routing.state.tuning import ADVICE_LASTS
@@ -38,8 +38,8 @@ class Steps:
         named = plan.decision.devices if plan.decision else None
         devices = named if named and len(named) == len(pairs) else [""] * len(pairs)
         about = (*identity, graph.node_index.get(plan.path[-1], -1), -1)
-        planned, steps = Evidence.PLAN.value, list[Step]()
-        evidence = Evidence.ADVICE.value if self._is_mere_advice(journey) else planned
+        planned, steps = CommandEvidence.PLAN.value, list[Step]()
+        evidence = CommandEvidence.ADVICE.value if self._is_mere_advice(journey) else planned
         for place, stay in enumerate(self.stays(journey, 0, len(pairs))):
             edge = graph.edge_index.get(pairs[place], -1)
             several = edge >= 0 and self._next_cars[edge] != edge
@@ -78,7 +78,16 @@ class Steps:
                 stay = NO_STAY if place else (start, end, row.completed_at)
                 any_car = self._next_cars[edge] != edge
                 steps.append(
-                    (*stay, edge, len(route) - place - 1, owner, any_car, Evidence.HABIT, *unknown, finished)
+                    (
+                        *stay,
+                        edge,
+                        len(route) - place - 1,
+                        owner,
+                        any_car,
+                        CommandEvidence.HABIT,
+                        *unknown,
+                        finished,
+                    )
                 )
         return steps
 

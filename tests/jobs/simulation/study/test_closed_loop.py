@@ -9,7 +9,6 @@ import pytest
 from fabroute.jobs.simulation.engine.event_loop import simulate
 from fabroute.jobs.simulation.policies.learned import LearnedRouting
 from fabroute.jobs.simulation.study.lineup import FABROUTE, ORDER_COUNT, STATIC, Entrant, Replication
-from fabroute.jobs.simulation.study.performance import paired_change
 from fabroute.jobs.simulation.study.tuning import untuned
 from tests.jobs.simulation import mishaps
 from tests.jobs.simulation.toys import small_arena
@@ -43,11 +42,17 @@ def test_a_batch_spreads_at_least_as_well_as_under_the_order_count():
     assert ours <= rival < static == 100
 
 
-@pytest.mark.xfail(strict=True, reason="Its own orders take about 5% longer than under the order count.")
+@pytest.mark.system
+def test_a_batch_arrives_sooner_than_on_static_routes():
+    ours, _, static = (each["mean s"] for each in batches())
+    assert ours < static
+
+
 @pytest.mark.system
 def test_a_batch_arrives_at_least_as_soon_as_under_the_order_count():
-    ours, rival, static = (each["mean s"] for each in batches())
-    assert ours <= rival < static
+    # One batch's time varies by a tenth from run to run, so four runs cannot tell the two apart.
+    ours, rival = (figures(mishaps.batch, name, runs=60)["mean s"] for name in (FABROUTE, ORDER_COUNT))
+    assert ours <= rival
 
 
 @pytest.mark.parametrize("telemetry", [True, False])
@@ -62,11 +67,10 @@ def test_fewer_deadlines_are_missed_than_on_static_routes():
     assert figures(job, FABROUTE)["missed %"] < 0.8 * figures(job, STATIC)["missed %"]
 
 
-@pytest.mark.xfail(strict=True, reason="The rule helps the commands that it reroutes at the others' cost.")
 @pytest.mark.system
-def test_deadlines_cut_the_plants_total_misses():
-    told, not_told = (each_run(partial(mishaps.deadlines, rule=rule), FABROUTE, 4) for rule in (True, False))
-    assert paired_change(told["missed %"], not_told["missed %"]).high < 0
+def test_by_default_a_deadline_changes_no_route():
+    told, not_told = (each_run(partial(mishaps.deadlines, rule=rule), FABROUTE) for rule in (True, False))
+    assert told == not_told
 
 
 def test_asked_at_each_relay_it_never_turns_back_and_changes_only_for_a_clear_gain():

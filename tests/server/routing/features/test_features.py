@@ -59,9 +59,14 @@ def troubled_run():
     for row in run.traversals:
         if (row.from_node, row.to_node) == ("STK-1A", "STK-2A") and 0 < row.queued_at - until() < HOUR:
             stops_at.setdefault(row.command_id, row.seq)
+    phantom = run.commands[0]._replace(
+        command_id="phantom", carrier_id="none", decided_at=run.end, recorded_at=None
+    )
     return replace(
         run,
-        commands=[row._replace(priority=chance.choice([None, 10, 50, 90])) for row in run.commands],
+        commands=[
+            row._replace(priority=chance.choice([None, 10, 50, 90])) for row in [*run.commands, phantom]
+        ],
         traversals=[row for row in run.traversals if row.seq < stops_at.get(row.command_id, math.inf)],
     )
 

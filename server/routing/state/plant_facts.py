@@ -33,7 +33,7 @@ DEVICE = record(
 )
 
 
-class Scene(NamedTuple):
+class PlantFacts(NamedTuple):
     moment: int
     # Commands and moves older than this say nothing.
     horizon: int
