@@ -321,7 +321,11 @@ class Mirror:
         if missing := {node: since for node, since in needed.items() if since < held.get(node, NEVER)}:
             end = stretch.first - stretch.loaded.model.command_lookback
             command_ids = read_moved_at(self._link, missing, min(missing.values()), end)
-            self._apply(stretch, read_changes(self._link, None, stretch.first, command_ids))
+            changes = read_changes(self._link, None, stretch.first, command_ids)
+            # The state may hold a command whose earliest moves it has already let go.
+            for command_id in command_ids:
+                stretch.state.put_command(command_id, None, (), ())
+            self._apply(stretch, changes)
         stretch.older_moves, stretch.older_moves_checked = needed, True
 
     def _read_minutes(self, stretch: MirroredPeriod, start: int, end: int) -> int:

@@ -20,6 +20,7 @@ EDGE = record(
     # Numbers for the device's port at each end. They follow on from the edges' numbers.
     pick_up=int,
     set_down=int,
+    # Switched on, and not served by a device that was replaced.
     enabled=bool,
     times_seen=int,
     usual_transfer=float,
@@ -64,7 +65,7 @@ def edge_table(reference: Reference, usual: UsualTimes) -> Records:
         next_car=graph.next_car,
         pick_up=edges + ports(graph.edge_from),
         set_down=2 * edges + ports(graph.edge_to),
-        enabled=graph.enabled,
+        enabled=graph.enabled & ~np.isin(graph.device_names, list(reference.replaced_devices)),
         times_seen=graph.edge_count,
         usual_transfer=usual.edge_transfer,
         spread=usual.edge_spread if len(usual.edge_spread) else UNMEASURED_SPREAD,

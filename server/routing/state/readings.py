@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fabroute.server.routing.compiled import Records
+from fabroute.server.routing.network.graph import Suspect
 from fabroute.server.routing.network.reference import WINDOWS, Reference
 from fabroute.server.routing.records import CRANE_DOWN, MINUTE, READING_LIFETIME, STORED, Event
 from fabroute.server.routing.state.buckets import telemetry_cutoff
@@ -36,7 +37,8 @@ class Readings:
         self._graph, self._clears_alarms = reference.graph, reference.reliability.clears_alarms
         self._stores = Stores(reference.graph)
         self._places: dict[tuple[str, str, str | None], list[_Reading]] = {}
-        self._suspects = lru_cache(_CACHED_PLACES)(reference.graph.suspects)
+        self._suspects = lru_cache(_CACHED_PLACES)(self._devices_in_use)
+        self._replaced = {reference.graph.device_named(name) for name in reference.replaced_devices}
         self._standing: Standing | None = None
         self._valid_from = self._valid_until = LONG_AGO
 
@@ -100,6 +102,9 @@ class Readings:
                 min((counted_at for counted_at, _ in counts.values()), default=self._valid_until),
             )
         return self._standing
+
+    def _devices_in_use(self, name: str, to_node: str | None) -> list[Suspect]:
+        return [each for each in self._graph.suspects(name, to_node) if each.device not in self._replaced]
 
     def _newest_first(self, series: list[_Reading], cutoff: int, moment: int) -> Iterator[_Reading]:
         """Those that count. Each one that is looked at narrows the times for which the result holds."""

@@ -143,6 +143,16 @@ def test_a_device_that_is_seen_working_is_cleared_and_the_other_takes_the_blame(
     assert not any(view.out_chance for view in after.values())
 
 
+@pytest.mark.parametrize("earlier_alarm", [False, True])
+def test_an_idle_device_does_not_take_the_blame_from_one_that_only_finished_its_move(engine, earlier_alarm):
+    log = reading(alive(hours=2), NOW - 5000, "IN", "crane_down", 1) if earlier_alarm else alive()
+    for minute in range(4):
+        reading(log, NOW - 400 + 60 * minute, "IN", "crane_down", 1)
+    drive(log, "under way", NOW - 420, LIFT, SHARED)
+    with serving(engine, shared_node(), log) as client:
+        assert client.way() == ROUND
+
+
 def test_an_alarm_that_outlasts_the_devices_that_leave_a_node_is_about_the_one_that_comes(engine):
     log = alive()
     for minute in range(10):

@@ -58,6 +58,16 @@ def test_a_count_outlives_the_lookback_on_a_server_that_keeps_running(engine):
     assert ends == ["SPARE"] * 5 + ["P1"]
 
 
+def test_a_move_just_before_the_lookback_counts_though_its_command_went_on(engine):
+    log = reading(site(), NOW - 9 * HOUR, "P1", "stored", 19)
+    drive(log, "slow", NOW - 7 * HOUR, ("A", "P1"), STORES)
+    log.traversals.append(
+        log.traversals[-1]._replace(seq=1, from_node="X", to_node="Y", completed_at=at(NOW - HOUR))
+    )
+    with serving(engine, model(), log) as client:
+        assert client.way(NOW, "A", "P1", about=OR_SPARE) == SPARE
+
+
 def test_a_full_stocker_is_full_at_every_port(engine):
     ports = {"alternatives": [pb.Alternative(node="P2")]}
     with serving(engine, model(), reading(site(), NOW - 300, "STK", "stored", 20)) as client:

@@ -190,13 +190,20 @@ class Beliefs:
                 continue
 
             def silent_reports(suspect, reports=reports):
-                worked = max(
-                    (time for time in self.finishes(suspect) if time < reports[-1]), default=-math.inf
-                )
-                return [time for time in reports if time > worked]
+                moves = [
+                    row
+                    for row in self._moves_over(self._edges_of(suspect))
+                    if self.seconds(row.completed_at) < reports[-1]
+                ]
+                last = max(moves, key=lambda row: row.completed_at, default=None)
+                return [time for time in reports if not last or time > self.seconds(last.started_at)]
 
+            began = max([reports[0], *(time for before, time in pairwise(reports) if time - before > 300)])
             suspects = {own for edge, own in self.device.items() if node in edge}
-            fit = {suspect: (len(silent_reports(suspect)), suspect in takers) for suspect in suspects}
+            fit = {
+                suspect: (sum(time >= began for time in silent_reports(suspect)), suspect in takers)
+                for suspect in suspects
+            }
             weights = {
                 suspect: 1
                 + sum(self.plant.count[edge] for edge in self._edges_of(suspect) if edge[0] == node)

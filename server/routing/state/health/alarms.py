@@ -1,8 +1,9 @@
 """Which device each standing alarm is about.
 
-An alarm at a node may be about any device that serves the node. The stopped one cannot have finished a move
-while the alarm was being repeated. So the blame goes to the devices that were silent through the most
-reports, shared by their traffic there. One that has finished a move since the last report is cleared.
+An alarm at a node may be about any device that serves the node. The stopped one may finish the move that it
+was making, but cannot have started one while the alarm was being repeated. So the blame goes to the devices
+that started none through the most reports, shared by their traffic there. One that has finished a move since
+the last report is cleared.
 """
 
 from collections.abc import Iterable, Sequence
@@ -14,6 +15,7 @@ from fabroute.server.routing.compiled import Ints, Record, Records, compiled, in
 from fabroute.server.routing.network.graph import Suspect
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.state.row_store import LONG_AGO
+from fabroute.server.routing.state.tuning import LONGEST_ALARM_GAP
 
 _ALARM = record(first_report=int, end_report=int, first_suspect=int, end_suspect=int)
 _SUSPECT = record(device=int, moves=int, leaves=bool)
@@ -61,10 +63,15 @@ def blame(alarms: Alarms, finishes: Records, last_seen: Records, moment: int, ol
                 weights[number], unproven = suspect.moves + 1, True
         if reports[-1] <= oldest or not unproven:
             continue
+        run = len(reports) - 1
+        while run and reports[run] - reports[run - 1] <= LONGEST_ALARM_GAP:
+            run -= 1
         # A device that only brings carriers here is blamed only if it fits better than all that take them.
-        rank, best, total = np.empty(len(suspects), np.int64), 2 * len(reports), 0.0
+        silent_from, rank = np.empty(len(suspects), np.int64), np.empty(len(suspects), np.int64)
+        best, total, last_age = 2 * len(reports), 0.0, (moment - reports[-1]) / SECOND
         for number, suspect in enumerate(suspects):
-            rank[number] = 2 * _first_silent_report(suspect, reports, finishes, moment) + (not suspect.leaves)
+            silent_from[number] = _first_silent_report(suspect, reports, finishes, moment)
+            rank[number] = 2 * max(silent_from[number], run) + (not suspect.leaves)
             best = min(best, rank[number])
         for number in range(len(suspects)):
             weights[number] *= rank[number] == best
@@ -72,16 +79,15 @@ def blame(alarms: Alarms, finishes: Records, last_seen: Records, moment: int, ol
         for number, suspect in enumerate(suspects):
             own = blamed[suspect.device]
             if weights[number] > 0:
-                last_age = (moment - reports[-1]) / SECOND
                 own.last_age = min(own.last_age, last_age) if own.share else last_age
-                own.first_age = max(own.first_age, (moment - reports[best // 2]) / SECOND)
+                own.first_age = max(own.first_age, (moment - reports[silent_from[number]]) / SECOND)
                 own.share = max(own.share, weights[number] / total)
     return blamed
 
 
 @inner
 def _first_silent_report(suspect: Record, reports: Ints, finishes: Records, moment: int) -> int:
-    """The first of the reports from which, up to the last, the device finished no move."""
+    """The first report since the start of its last move that ended before the last report."""
     for number in range(len(finishes) - 1, -1, -1):
         finish = finishes[number]
         if finish.finished_at < reports[0]:
@@ -92,7 +98,7 @@ def _first_silent_report(suspect: Record, reports: Ints, finishes: Records, mome
             and finish.counts_from <= moment
         ):
             report = 0
-            while reports[report] <= finish.finished_at:
+            while reports[report] <= finish.finished_at - finish.transfer:
                 report += 1
             return report
     return 0
