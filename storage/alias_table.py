@@ -141,6 +141,7 @@ MODULES = {
 # By released module: the names that were renamed, or did not go with the rest of it.
 NAMES = {
     "storage.live": {"busiest_pairs": "jobs.retired.prepared_candidates:busiest_pairs"},
+    "jobs.importer.header": {"find_header": "jobs.importer.judging.suggesting:find_header"},
     "jobs.importer.suggestions": {"suggest": "jobs.retired.column_names:suggest"},
     "server.routing.feeds": {
         "LONGEST_SILENCE": "server.routing.network.staleness:LONGEST_SILENCE",

@@ -6,12 +6,14 @@ from pathlib import Path
 
 from sqlalchemy import Engine
 
-from fabroute.jobs.importer import rejects
+from fabroute.jobs.importer.formats.contents import SUFFIXES, Contents, is_export, is_hidden
 from fabroute.jobs.importer.formats.files import open_sheets
+from fabroute.jobs.importer.formats.matrix import as_edges, find_matrix
 from fabroute.jobs.importer.formats.sheet import Sheet, quoted
+from fabroute.jobs.importer.judging.suggesting import find_header
 from fabroute.jobs.importer.options import ImportOptions
-from fabroute.jobs.importer.shapes.catalog import LAYOUT
-from fabroute.jobs.importer.shapes.header import Header, NoShape, NoTable, find_header
+from fabroute.jobs.importer.questions import offered
+from fabroute.jobs.importer.shapes.header import Header, NoShape, NoTable
 from fabroute.jobs.importer.sheet_load import Progress, SheetLoad
 from fabroute.jobs.importer.summary import Summary
 from fabroute.storage.connection.locks import lock_tables
@@ -19,23 +21,9 @@ from fabroute.storage.errors import FabrouteError
 from fabroute.storage.ingest.inspection import readable_inputs
 from fabroute.storage.ingest.loading import analyze
 
-_SUFFIXES = (
-    ".csv",
-    ".tsv",
-    ".psv",
-    ".tab",
-    ".txt",
-    ".dat",
-    ".rpt",
-    ".gz",
-    ".xlsx",
-    ".xlsm",
-    ".xls",
-    ".bz2",
-    ".xz",
-)
 # Below this, PostgreSQL's own upkeep is soon enough.
 _ANALYZE_FROM = 5000
+_MOST_NAMED = 10
 _IDLE = {
     "timezone": "the times name another zone of their own, or are counted from the epoch",
     "encoding": "the file says its own",
@@ -43,9 +31,17 @@ _IDLE = {
     "decimal": "no column holds decimals",
     "shape": "no file has that shape's columns",
     "join-with": "no id is made of two columns",
-    "gap": "no legs were chained by carrier",
+    "gap": "no file has legs, events or visits to make into commands",
     "prune": "the file is no route master",
     "rejects": "it needs --skip-bad-rows",
+    "sheet": "no file has sheets",
+    "ignore": "no file has such a column",
+    "leave-out": "no file has such a column",
+    "accept": "the rows raise no such doubt",
+    "clock": "no time of day or count of time is a bare number",
+    "run-start": "no time is a bare count",
+    "matrix": "no sheet has the same nodes along its top and down its side",
+    "speed": "no route master has a length and no seconds",
 }
 
 
@@ -62,10 +58,10 @@ def list_files(paths: Iterable[Path]) -> tuple[list[Path], list[Path]]:
         if entries is None:
             files.append(path)
             continue
-        visible = [entry for entry in entries if not entry.name.startswith((".", "~$"))]
-        exports = [entry for entry in visible if _is_export(entry)]
+        visible = [entry for entry in entries if not is_hidden(entry.name)]
+        exports = [entry for entry in visible if is_export(entry.name) and entry.is_file()]
         if not exports:
-            raise FabrouteError(f"{path} holds no file to import: none ends in {', '.join(_SUFFIXES)}.")
+            raise FabrouteError(f"{path} holds no file to import: none ends in {', '.join(SUFFIXES)}.")
         files += exports
         passed_over += sorted({*visible} - {*exports})
     return files, passed_over
@@ -84,7 +80,10 @@ def import_file(
 ) -> list[Summary]:
     """One summary for each table that each sheet fills."""
     loads: list[SheetLoad] = []
-    no_table: list[tuple[str | None, NoTable]] = []
+    unread: dict[str | None, NoTable] = {}
+    read: dict[str | None, Header] = {}
+    analyzed = [_ANALYZE_FROM // 2]
+    contents = Contents(options.sheets)
     histories: list[tuple[Sheet, Header]] = []
     place = str(path)
 
@@ -94,47 +93,51 @@ def import_file(
     def load(sheet: Sheet, header: Header) -> None:
         if options.prune and header.table == "edge" and "prune" in options.heeded:
             raise FabrouteError("--prune needs the whole route master in one sheet.")
+        # Each sheet is compared with all before it, which is slow while PostgreSQL thinks them few.
+        added = sum(earlier.added for earlier in loads)
+        if added > 2 * analyzed[-1] and not options.dry_run:
+            analyzed.append(added)
+            for table in {table for earlier in loads for table in earlier.tables}:
+                analyze(connection, table)
         loads.append(stack.enter_context(SheetLoad(path, sheet, header, options, progress)))
         loads[-1].run(connection)
 
     try:
         with ExitStack() as stack:
-            sheets = stack.enter_context(open_sheets(path, options.encoding, options.site_map))
+            sheets = stack.enter_context(open_sheets(path, options.encoding, options.site_map, contents))
             connection = stack.enter_context(engine.begin())
             lock_tables(connection, readable_inputs(connection))
             for sheet in sheets:
                 place = place_of(sheet.name)
+                if options.matrix and (matrix := find_matrix(sheet)):
+                    options.heeded.add("matrix")
+                    sheet = as_edges(sheet, matrix, options.matrix)
                 try:
-                    header = find_header(sheet, options.site_map)
+                    header = find_header(sheet, options.site_map, options)
+                    read[sheet.name] = header
                 except NoTable as error:
-                    no_table.append((sheet.name, error.with_traceback(None)))
-                    continue
-                if header.shape.name != "history":
-                    load(sheet, header)
-                elif may_postpone and not loads:
-                    raise Postponed
+                    unread[sheet.name] = _without_frames(error)
                 else:
-                    histories.append((sheet, header))
+                    if header.shape.name != "history":
+                        load(sheet, header)
+                    elif may_postpone and not loads:
+                        raise Postponed
+                    else:
+                        histories.append((sheet, header))
+                place = str(path)
+            unread |= {} if options.sheets else _other_lists(read)
+            _refuse_unread(unread, contents, options, bool(loads or histories))
             for sheet, header in histories:
                 place = place_of(sheet.name)
                 load(sheet, header)
             place = str(path)
-            # Beside a mere list of nodes, a sheet that is nearly a log is what the user came for.
-            has_log = any(load.header.shape.name not in LAYOUT for load in loads)
-            for name, failure in sorted(no_table, key=lambda one: not isinstance(one[1], NoShape)):
-                if not loads or (isinstance(failure, NoShape) and failure.is_log and not has_log):
-                    place = place_of(name)
-                    raise failure
-            if not loads:
-                raise FabrouteError("it is empty. Export it again.")
             summaries = [summary for load in loads for summary in load.summaries()]
     except FabrouteError as error:
         raise FabrouteError(f"{place}: {error}") from None
 
-    summaries[0].warnings += [
-        f"Passed over the sheet {quoted(name)}: "
-        + (str(error) if isinstance(error, NoShape) and error.is_log else "it has no table of ours.")
-        for name, error in no_table
+    options.heeded.update(["sheet"] * bool(contents.names))
+    summaries[0].warnings += contents.passed_over + [
+        f"Passed over the sheet {quoted(name)}: it has no table of ours." for name in unread
     ]
     for table in {
         summary.table for summary in summaries if summary.added >= _ANALYZE_FROM and not options.dry_run
@@ -142,6 +145,55 @@ def import_file(
         with engine.begin() as connection:
             analyze(connection, table)
     return summaries
+
+
+def _without_frames(error: NoTable) -> NoTable:
+    """They hold the sheet's first rows."""
+    error.__context__ = None
+    return error.with_traceback(None)
+
+
+def _other_lists(read: dict[str | None, Header]) -> dict[str | None, NoTable]:
+    """One name such as NAME may head both a workbook's list of nodes and its list of vehicles."""
+    odd = {}
+    for table in ("node", "device"):
+        lists = {name: header for name, header in read.items() if header.table == table}
+        fullest = max(lists, key=lambda name: len(lists[name].places), default=None)
+        for name, header in lists.items():
+            if not header.is_literal and header.places.keys() != lists[fullest].places.keys():
+                odd[name] = (
+                    f"it would be {header.shape.meaning}, but has other columns than {quoted(fullest)}."
+                )
+    others = [("sheet", name) for name in read if name and name not in odd]
+    return {name: NoShape(f"{text} It may list something else.", others) for name, text in odd.items()}
+
+
+def _refuse_unread(
+    unread: dict[str | None, NoTable], contents: Contents, options: ImportOptions, has_loads: bool
+) -> None:
+    """Only a sheet with no table in it, such as a cover, is passed over without being asked."""
+    names = ", ".join(map(quoted, contents.names[:_MOST_NAMED]))
+    if unmatched := contents.unmatched():
+        raise FabrouteError(f"--sheet {quoted(unmatched[0])} names none of its sheets: {names}.")
+    tables = {name: error for name, error in unread.items() if isinstance(error, NoShape) or options.sheets}
+    if not tables and has_loads:
+        return
+    failures = tables or unread
+    if not failures:
+        raise FabrouteError(" ".join(contents.passed_over) or "it is empty. Export it again.")
+    if len(contents.names) < 2:
+        ((name, error),) = failures.items()
+        raise FabrouteError(f"sheet {quoted(name)}: {error}" if name else str(error))
+    told = [
+        f"Sheet {quoted(name)}: {error.text if isinstance(error, NoShape) else error}"
+        for name, error in list(failures.items())[:_MOST_NAMED]
+    ]
+    advised = [error.flags for error in failures.values() if isinstance(error, NoShape) and error.flags]
+    flags = dict.fromkeys(flag for own in advised for flag in own)
+    opening = (
+        f"it loads whole or not at all. Its sheets are {names}. To load only some, name each with --sheet."
+    )
+    raise FabrouteError("\n".join([opening, *told, *[offered(flags)] * bool(flags)]))
 
 
 def unheeded(options: ImportOptions, given: Iterable[str]) -> list[str]:
@@ -157,13 +209,3 @@ def unheeded(options: ImportOptions, given: Iterable[str]) -> list[str]:
             for pair in options.site_map.unheeded.values()
         ),
     ]
-
-
-def _is_export(entry: Path) -> bool:
-    name = entry.name.lower()
-    return (
-        name.endswith(_SUFFIXES)
-        and not name.endswith(rejects.SUFFIX)
-        and not name.startswith("readme")
-        and entry.is_file()
-    )

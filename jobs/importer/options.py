@@ -1,19 +1,24 @@
 """What the user has told the importer."""
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from datetime import tzinfo
+from datetime import UTC, tzinfo
 from enum import StrEnum
 from pathlib import Path
 from typing import Any
 
 from fabroute.jobs.importer.formats.encoding import codec_named
+from fabroute.jobs.importer.formats.matrix import CELLS
 from fabroute.jobs.importer.formats.sheet import quoted
+from fabroute.jobs.importer.questions import Flag
 from fabroute.jobs.importer.shapes.catalog import SHAPES
-from fabroute.jobs.importer.shapes.mapping import SiteMap
+from fabroute.jobs.importer.shapes.mapping import SPEED_UNITS, SiteMap, plain
 from fabroute.jobs.importer.times.dates import DateOrder
 from fabroute.jobs.importer.times.lengths import seconds_in
+from fabroute.jobs.importer.times.typed import read_typed_time
 from fabroute.jobs.importer.times.zones import site_zone
+from fabroute.server.routing.records import SECOND
 from fabroute.storage.errors import FabrouteError
 
 
@@ -31,6 +36,10 @@ NULL_WORDS = PLACEHOLDER_MARKS | frozenset(
 )
 # These can also be real names, so a required id keeps them unless the file uses them for blanks.
 NULL_OR_NAME = PLACEHOLDER_WORDS | frozenset(("NA", "N/A", "n/a", "NaN", "nan"))
+
+
+# What may be wrong with rows that can all be read.
+DOUBTS = ("nodes", "times", "long-moves", "routes")
 
 
 class DecimalMark(StrEnum):
@@ -57,6 +66,16 @@ class ImportOptions:
     prune: bool = False
     # The options that have borne on some file so far, by their names at the command line.
     heeded: set[str] = field(default_factory=set, compare=False)
+    # Names or patterns of the sheets or archive members to load. Empty, it means all.
+    sheets: frozenset[str] = frozenset()
+    # What the cells of a from/to matrix hold.
+    matrix: str | None = None
+    # The doubts about the rows that the user has overruled.
+    accepted: frozenset[str] = frozenset()
+
+    @property
+    def gap(self) -> int:
+        return round(self.gap_seconds * SECOND)
 
     @property
     def blanks(self) -> frozenset[str]:
@@ -70,6 +89,33 @@ def _gap(typed: str) -> float:
             f"--gap {quoted(typed)} is no length of time up to a day. Write it as 90s or 30min."
         )
     return seconds
+
+
+def _speed(typed: str) -> float:
+    parts = re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]+)?) ?(\D+)", typed.strip())
+    if not parts or not float(parts[1]) or plain(parts[2]) not in SPEED_UNITS:
+        raise FabrouteError(f"--speed {quoted(typed)} is no speed. Write it as 2.5m/s, 150m/min or 2500mm/s.")
+    return float(parts[1]) * SPEED_UNITS[plain(parts[2])]
+
+
+def _column_and_value(typed: str) -> tuple[str, str]:
+    column, _, value = typed.partition("=")
+    if not column.strip() or not value.strip():
+        raise FabrouteError(f"--leave-out {quoted(typed)} needs a column and a value, as in STATUS=VOID.")
+    return column.strip(), value.strip()
+
+
+def _run_start(typed: str, zone: tzinfo | None) -> int:
+    try:
+        # A time that names its own zone is the same in any other.
+        readings = {
+            read_typed_time(typed.strip(), one) for one in ([zone] if zone else [UTC, site_zone("+01")])
+        }
+    except ValueError as error:
+        raise FabrouteError(f"--run-start {quoted(typed)} {error}.") from None
+    if len(readings) > 1:
+        raise FabrouteError(f"--run-start {quoted(typed)} has no time zone. Name the site's with --timezone.")
+    return readings.pop()
 
 
 def _one_of(option: str, choices: Mapping[str, Any]) -> Callable[[str], Any]:
@@ -91,7 +137,16 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "shape": _one_of("shape", {name: name for name in SHAPES}),
     "join-with": str,
     "gap": _gap,
+    "sheet": frozenset,
+    "ignore": frozenset,
+    "leave-out": lambda pairs: frozenset(map(_column_and_value, pairs)),
+    "accept": lambda names: frozenset(map(_one_of("accept", {name: name for name in DOUBTS}), names)),
+    "clock": _one_of("clock", {name: name for name in ("hhmmss", "seconds", "minutes", "hours", "ms")}),
+    "run-start": str,
+    "matrix": _one_of("matrix", {name: name for name in CELLS}),
+    "speed": _speed,
 }
+_REPEATABLE = ("null", "sheet", "ignore", "leave-out", "accept")
 
 
 def with_site_options(options: ImportOptions, written: Mapping[str, Any]) -> ImportOptions:
@@ -102,18 +157,53 @@ def with_site_options(options: ImportOptions, written: Mapping[str, Any]) -> Imp
             raise FabrouteError(
                 f"--map: [options] has {quoted(name)}, which is none of {', '.join(_READERS)}."
             )
-        texts = value if name == "null" and isinstance(value, list) else [value]
+        texts = value if name in _REPEATABLE and isinstance(value, list) else [value]
         if not all(isinstance(text, str) for text in texts):
             raise FabrouteError(f"--map: under [options], write the value of {name} in quotes.")
-        read[name] = _READERS[name](texts if name == "null" else value)
-    site_map = options.site_map
+        read[name] = _READERS[name](texts if name in _REPEATABLE else value)
+    site_map, zone = options.site_map, read.get("timezone", options.zone)
     return replace(
         options,
-        zone=read.get("timezone", options.zone),
-        site_map=replace(site_map, shape=read.get("shape"), joiner=read.get("join-with", site_map.joiner)),
-        encoding=read.get("encoding"),
-        date_order=read.get("date-order"),
-        decimal=read.get("decimal"),
-        null_words=read.get("null"),
+        zone=zone,
+        site_map=replace(
+            site_map,
+            shape=read.get("shape", site_map.shape),
+            joiner=read.get("join-with", site_map.joiner),
+            ignored=site_map.ignored | read.get("ignore", frozenset()),
+            left_out=site_map.left_out | read.get("leave-out", frozenset()),
+            clock=read.get("clock", site_map.clock),
+            run_start=_run_start(read["run-start"], zone) if "run-start" in read else site_map.run_start,
+            speed=read.get("speed", site_map.speed),
+        ),
+        encoding=read.get("encoding", options.encoding),
+        date_order=read.get("date-order", options.date_order),
+        decimal=read.get("decimal", options.decimal),
+        null_words=read.get("null", options.null_words),
         gap_seconds=read.get("gap", options.gap_seconds),
+        sheets=read.get("sheet", options.sheets),
+        matrix=read.get("matrix", options.matrix),
+        accepted=read.get("accept", options.accepted),
     )
+
+
+def with_flags(options: ImportOptions, flags: Iterable[Flag]) -> ImportOptions:
+    """As if these had been typed too. The pairs go into the options' own mapping."""
+    for name, value in flags:
+        if name == "map":
+            theirs, _, ours = value.rpartition("=")
+            options.site_map.add(theirs, ours)
+        else:
+            options = with_site_options(options, {name: value})
+    return options
+
+
+def together(saved: Mapping[str, Any], typed: Mapping[str, Any]) -> dict[str, Any]:
+    """The command line overrules a mapping file, but adds to what that ignores, leaves out and accepts."""
+    added = {
+        name: list(
+            dict.fromkeys([*(saved[name] if isinstance(saved[name], list) else [saved[name]]), *typed[name]])
+        )
+        for name in ("ignore", "leave-out", "accept")
+        if name in saved and name in typed
+    }
+    return {**saved, **typed, **added}

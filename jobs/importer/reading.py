@@ -1,5 +1,6 @@
 """One reading of a sheet: its good rows as typed batches, and an account of the rest."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,12 +11,18 @@ from fabroute.jobs.importer.options import ImportOptions
 from fabroute.jobs.importer.rejects import Rejects
 from fabroute.jobs.importer.shapes.header import Header
 from fabroute.jobs.importer.shapes.suggestions import as_options
+from fabroute.jobs.importer.shapes.vocabulary import WORDS, words_of
 from fabroute.jobs.importer.values.rows import NOT_TEXT, RowReader
 from fabroute.jobs.importer.values.survey import Forms, Survey
 from fabroute.storage.errors import FabrouteError
 
 _SHOWN_ROWS = 3
 _SPREADSHEET_ENDS = (2**16, 2**20)
+
+
+def is_widespread(faults: int, rows: int) -> bool:
+    """A few bad rows are the file's fault. More than a quarter are probably the reading's."""
+    return faults >= rows or (faults > 1 and 4 * faults > rows)
 
 
 class Reading:
@@ -36,8 +43,9 @@ class Reading:
             claimed += batch.claimed
             self.survey.add(batch)
             columns = reader.read(batch)
+            faults = Counter(row.column for row in batch.bad)
             for row in sorted(batch.bad, key=lambda row: row.line):
-                self.reject(row)
+                self.reject(row, faults[row.column])
             for footer in batch.footers:
                 self.notes.say(f"Passed over the footer {quoted(footer)}.")
             if not self.first_rows:
@@ -49,12 +57,20 @@ class Reading:
         self._look_at_columns()
         self._look_at_numbered_ids()
 
-    def reject(self, row: BadRow) -> None:
+    def reject(self, row: BadRow, alike: int = 1) -> None:
+        """`alike` is how many of the rows so far have a fault of this kind."""
         message = f"line {row.line}{', ' if row.reason.startswith('column') else ': '}{row.reason}"
         if self._sheet.encoding_in_doubt and self._sheet.undecodable in row.reason:
             # Skipping would drop every row with a name that is not ASCII.
             raise FabrouteError(f"{message}.")
         if not self._options.skip_bad_rows:
+            if is_widespread(alike, self.rows):
+                raise FabrouteError(
+                    f"{message}. That is so in {alike:,} of the first {plural(self.rows, 'row')}, so a whole "
+                    "column may be misread. Check the mapping and the options."
+                    if alike > 1
+                    else f"{message}."
+                )
             raise FabrouteError(f"{message}. (--skip-bad-rows loads the other rows.)")
         self.first_reject = self.first_reject or message
         self.rejected += 1
@@ -64,7 +80,14 @@ class Reading:
         header = self._header
         if header.ignored:
             likely = header.likely_mappings()
-            advice = f" To load them, add: {as_options(likely)}" if likely else ""
+            advice = ""
+            if (
+                header.table == "edge"
+                and header.places.keys().isdisjoint(("seconds", "length"))
+                and any(words_of(name) & WORDS["length"][0] for name in header.ignored)
+            ):
+                advice += " To time the edges by their length, pass --speed."
+            advice += f" To load them, add: {as_options(likely)}" if likely else ""
             self.notes.say(f"Columns ignored: {', '.join(map(quoted, header.ignored[:20]))}.{advice}")
         for remark in self.survey.remarks.values():
             self.notes.say(remark)

@@ -8,9 +8,10 @@ import tempfile
 from pathlib import Path
 
 from fabroute.jobs.importer.formats.body import BadRow
+from fabroute.jobs.importer.formats.contents import REJECTS_SUFFIX
 from fabroute.storage.errors import FabrouteError
 
-SUFFIX = ".rejects.csv"
+SUFFIX = REJECTS_SUFFIX
 
 # Where a spreadsheet would start a formula. One that expects another separator starts a cell after that.
 _FORMULA = re.compile(
@@ -25,11 +26,14 @@ class Rejects:
         self._held = tempfile.SpooledTemporaryFile(  # noqa: SIM115
             1 << 20, "w+", encoding="utf-8", errors="backslashreplace", newline=""
         )
-        self._writer = csv.writer(self._held)
-        self._writer.writerow(map(inert, ["reject_line", "reject_reason", *names]))
+        self._write(["reject_line", "reject_reason", *names])
 
     def write(self, row: BadRow) -> None:
-        self._writer.writerow(map(inert, [str(row.line), row.reason, *row.cells]))
+        self._write([str(row.line), row.reason, *row.cells])
+
+    def _write(self, cells: list[str]) -> None:
+        # A writer that was kept would hold 128 kB for each file of an archive.
+        csv.writer(self._held).writerow(map(inert, cells))
 
     def keep(self, source: Path, sheet: str | None, folder: Path | None) -> Path:
         """Beside the source if that can be, and else in the working folder."""

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
-from datetime import datetime
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,8 @@ from sqlalchemy import Connection
 
 from fabroute.jobs.importer.formats.body import BadRow, batches
 from fabroute.jobs.importer.formats.sheet import Sheet, quoted
+from fabroute.jobs.importer.judging.in_words import in_words
+from fabroute.jobs.importer.judging.plausibility import Row, doubts
 from fabroute.jobs.importer.notes import plural
 from fabroute.jobs.importer.options import ImportOptions
 from fabroute.jobs.importer.reading import Reading
@@ -20,8 +21,8 @@ from fabroute.jobs.importer.shapes.conversion import LegMaker, row_by_row
 from fabroute.jobs.importer.shapes.header import Header
 from fabroute.jobs.importer.summary import Summary, time_text
 from fabroute.jobs.importer.suspects import suspects
-from fabroute.jobs.importer.values.survey import Forms, Survey
-from fabroute.jobs.moments import show_duration, to_micros
+from fabroute.jobs.importer.values.survey import SINCE_RUN_START, Forms, Survey
+from fabroute.jobs.moments import show_duration
 from fabroute.server.routing.records import SECOND
 from fabroute.storage.errors import FabrouteError
 from fabroute.storage.ingest import conflicts, inspection, merging, reshaping, staging
@@ -52,6 +53,7 @@ _IF_BLANK = {
     },
 }
 _PREVIEWED = 3
+_JUDGED = 500
 # These need other rows to make a table's row, so they wait in a table of their own.
 _HELD = ("legs", "events", "visits", "history")
 
@@ -64,6 +66,14 @@ class SheetLoad(ExitStack):
         self._path, self._sheet, self.header = path, sheet, header
         self._options, self._progress = options, progress
         self._summaries: list[Summary] = []
+
+    @property
+    def added(self) -> int:
+        return sum(summary.added for summary in self._summaries)
+
+    @property
+    def tables(self) -> list[str]:
+        return [summary.table for summary in self._summaries]
 
     def run(self, connection: Connection) -> None:
         header = self.header
@@ -82,14 +92,19 @@ class SheetLoad(ExitStack):
         if not reading.rows:
             reading.notes.say("There is a header but no row.")
         self._heed_options()
+        # An archive has many sheets, and only what `finish` needs is kept of each.
+        self._rejects, self._rejected = reading.rejects, reading.rejected
+        self._warnings, self._name = reading.notes.sentences(), self._sheet.name
+        del self._reading, self._sheet
 
     def finish(self) -> Summary:
         """Write the rejects, once every sheet of the file has gone through."""
-        reading, kept = self._reading, None
-        if reading.rejected and not self._options.dry_run:
-            kept = str(reading.rejects.keep(self._path, self._sheet.name, self._options.rejects_folder))
-        warnings = reading.notes.sentences()
-        return replace(self._summaries[0], rejected=reading.rejected, rejects_file=kept, warnings=warnings)
+        kept = None
+        if self._rejected and not self._options.dry_run:
+            kept = str(self._rejects.keep(self._path, self._name, self._options.rejects_folder))
+        return replace(
+            self._summaries[0], rejected=self._rejected, rejects_file=kept, warnings=self._warnings
+        )
 
     def summaries(self) -> list[Summary]:
         """`finish`, and a summary for each further table that the sheet has filled."""
@@ -97,14 +112,14 @@ class SheetLoad(ExitStack):
 
     def _store_legs(self, connection: Connection) -> None:
         options, notes = self._options, self._reading.notes
-        maker = LegMaker(self.header, round(options.gap_seconds * SECOND), notes)
+        maker = LegMaker(self.header, options.gap, notes)
         made = maker.stage(connection)
-        self._reject(sorted(maker.faults))
+        self._reject(sorted(maker.faults), len(maker.faults))
         if not made and self._staged:
             why = " ".join(notes.sentences())
             raise FabrouteError(f"read as {self.header.shape.meaning}, its rows make no move. {why}")
+        options.heeded.add("gap")
         if maker.has_chained:
-            options.heeded.add("gap")
             notes.say(
                 "Legs were chained into commands by carrier. A rest of more than "
                 f"{show_duration(options.gap_seconds)} starts a new one; --gap changes that."
@@ -142,13 +157,15 @@ class SheetLoad(ExitStack):
         if conflicts.set_aside(connection, table, options.replace):
             kept -= conflicts.count_set_aside(connection)
             with closing(conflicts.listed(connection)) as found:
-                self._reject(found)
+                self._reject(found, made - kept)
         if reading.rejected >= reading.rows > 0:
             raise FabrouteError(f"every row is bad, starting at {reading.first_reject}.")
         span, oddities = staging.look_over(connection, table)
         reading.notes.count_oddities(oddities)
         for sentence in suspects(connection, table, {} if self._summaries else reading.reader.names, span):
             reading.notes.say(sentence)
+        sample = inspection.first_rows(connection, table, _JUDGED)
+        self._judge(sample)
         self._progress("storing", 0.7)
         given = [*self._given, *["enabled"] * options.prune]
         merged = merging.merge(connection, table, options.replace, options.dry_run, given)
@@ -160,8 +177,12 @@ class SheetLoad(ExitStack):
         if table == "edge" and made:
             self._look_at_unlisted_edges(connection)
         summary = self._summary(table, made, merged, kept, span)
+        summary.in_words = in_words(table, sample, options.zone)
         if options.dry_run:
-            rows = inspection.first_rows(connection, table, _PREVIEWED)
+            rows = sample[:_PREVIEWED]
+            if table == "edge_traversal":
+                commands = list(dict.fromkeys(row["command_id"] for row in sample))[:_PREVIEWED]
+                rows = [row for row in sample if row["command_id"] in commands]
             summary.as_stored = [
                 {name: self._shown(name, value) for name, value in row.items()} for row in rows
             ]
@@ -170,6 +191,23 @@ class SheetLoad(ExitStack):
                 name: costs[name] for name in inspection.blank_columns(connection, list(costs))
             }
         self._summaries.append(summary)
+
+    def _judge(self, sample: list[Row]) -> None:
+        options = self._options
+        # A count has been given a unit, and a number that passes for a spreadsheet's day may be any count.
+        clocks = self._reading.forms.clocks.values()
+        is_literal = self.header.is_literal and {"spreadsheet day numbers", SINCE_RUN_START}.isdisjoint(
+            clocks
+        )
+        for doubt in doubts(sample, self.header, options.gap):
+            if doubt.name in options.accepted:
+                options.heeded.add("accept")
+            elif doubt.is_grave and not is_literal:
+                raise FabrouteError(
+                    f"read as {self.header.shape.meaning}, it does not look like a plant: {doubt.sentence}. "
+                    f"Check the mapping. If the plant is really so, pass --accept with the word {doubt.name}."
+                )
+            self._reading.notes.say(f"{doubt.sentence[0].upper()}{doubt.sentence[1:]}.")
 
     def _look_at_unlisted_edges(self, connection: Connection) -> None:
         options, notes = self._options, self._reading.notes
@@ -195,6 +233,10 @@ class SheetLoad(ExitStack):
             "shape": header.shape.name == options.site_map.shape,
             "join-with": header.joins.keys() - header.clock_digits.keys(),
             "rejects": options.skip_bad_rows,
+            "ignore": any(map(options.site_map.ignores, header.names)),
+            "leave-out": header.left_out,
+            "clock": header.clock_digits,
+            "speed": "length" in header.places,
         }
         options.heeded.update(name for name, has in borne.items() if has)
 
@@ -233,7 +275,7 @@ class SheetLoad(ExitStack):
 
     def _shown(self, column: str, value: Any) -> Any:
         if value is not None and column.endswith("_at"):
-            return time_text(to_micros(value) if isinstance(value, datetime) else value, self._options.zone)
+            return time_text(value, self._options.zone)
         return f"{value / SECOND:g} s" if value is not None and column in DURATIONS else value
 
     def _stage(self, connection: Connection) -> Reading:
@@ -266,7 +308,7 @@ class SheetLoad(ExitStack):
             self._staged = staging.stage(connection, self.header.table, self._given, made)
         return reading
 
-    def _reject(self, faults: Iterable[conflicts.Conflict | tuple[int, str]]) -> None:
+    def _reject(self, faults: Iterable[conflicts.Conflict | tuple[int, str]], count: int) -> None:
         """They come in the order of their lines."""
         lines = self._sheet.lines()
         for fault in faults:
@@ -274,13 +316,15 @@ class SheetLoad(ExitStack):
             if cells is None:
                 raise FabrouteError("it changed while it was being read. Import it again.")
             reason = self._complaint(fault, cells) if isinstance(fault, conflicts.Conflict) else fault[1]
-            self._reading.reject(BadRow(fault[0], reason, cells))
+            self._reading.reject(BadRow(fault[0], reason, cells), count)
 
     def _complaint(self, conflict: conflicts.Conflict, cells: list[str]) -> str:
         header, column = self.header, conflict.column
         complaint = _CONFLICTS[conflict.kind].format(
             other=quoted(conflict.other_value), line=conflict.other_line
         )
+        if conflict.kind == "repeat" and "command_id" in header.places:
+            complaint += f" (command {quoted(header.cell(cells, header.places['command_id']))})"
         if column not in header.places:
             return f"the {column} of its move {complaint}"
         return (

@@ -35,6 +35,8 @@ class Summary:
     # In a preview: the first rows as they would be stored, and each blank column with what that costs.
     as_stored: list[dict[str, Any]] = field(default_factory=list)
     missing: dict[str, str] = field(default_factory=dict)
+    # The first rows as they are stored, a sentence each.
+    in_words: list[str] = field(default_factory=list)
 
 
 def time_text(time: int, zone: tzinfo | None) -> str:

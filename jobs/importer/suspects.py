@@ -47,8 +47,6 @@ def suspects(
                 first, last = (f"{to_datetime(day * DAY):%d %B %Y}" for day in (before, after))
                 yield f"There is no row between {first} and {last}. Were day, month and year read rightly?"
                 break
-    if table == "edge_traversal" and (line := inspection.first_break(connection)):
-        yield f"Some legs do not start where their command's last leg ended (first at line {line})."
     if staging.disagrees_on_clock(connection, table):
         yield "The commands and their traversals are hours apart. Check each file's --timezone."
 

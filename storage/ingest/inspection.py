@@ -55,29 +55,17 @@ def staged_days(connection: Connection, table: str) -> list[int]:
     return [day for day in connection.exec_driver_sql(query).scalars() if day is not None]
 
 
-def first_break(connection: Connection) -> int | None:
-    """The line of an early leg that does not start where the one before it ended."""
-    query = f"""
-        SELECT min(line) FROM (
-            SELECT line, from_node, lag(to_node) OVER own AS last, lag(outcome) OVER own AS outcome,
-                seq - lag(seq) OVER own = 1 AND completed_at >= lag(completed_at) OVER own AS is_next
-            FROM (SELECT * FROM pg_temp.staged LIMIT {_SAMPLE}) AS first
-            WINDOW own AS (PARTITION BY command_id ORDER BY seq)
-        ) AS paired WHERE is_next AND from_node <> last AND coalesce(outcome, 'completed') = 'completed'
-    """
-    line: int | None = connection.exec_driver_sql(query).scalar_one()
-    return line
-
-
 def first_rows(connection: Connection, table: str, count: int) -> list[dict[str, Any]]:
-    """The first staged rows or, of traversals, all those of the first commands."""
-    query = f"SELECT * FROM pg_temp.staged ORDER BY line LIMIT {count}"
+    """The first staged rows or, of traversals, all the legs of their commands. Times are microseconds."""
+    listed = ", ".join(
+        f"fabroute.micros({name}) AS {name}" if name.endswith("_at") else name
+        for name in ("line", *COLUMNS[table])
+    )
+    rows = f"(SELECT * FROM pg_temp.staged ORDER BY line LIMIT {count}) AS first"
     if table == "edge_traversal":
-        query = f"""
-            SELECT s.* FROM pg_temp.staged s JOIN (
-                SELECT command_id, min(line) AS first FROM pg_temp.staged GROUP BY 1 ORDER BY 2 LIMIT {count}
-            ) AS shown USING (command_id) ORDER BY first, seq LIMIT 1000"""
-    return [dict(row) for row in connection.exec_driver_sql(query).mappings()]
+        rows = f"""pg_temp.staged JOIN (SELECT command_id, min(line) AS turn FROM {rows} GROUP BY 1)
+            AS sampled USING (command_id) ORDER BY turn, command_id, seq LIMIT {_SAMPLE}"""
+    return [dict(row) for row in connection.exec_driver_sql(f"SELECT {listed} FROM {rows}").mappings()]
 
 
 def blank_columns(connection: Connection, columns: Sequence[str]) -> list[str]:

@@ -1,6 +1,6 @@
 """Rows of other shapes than an input table's, held in a temporary table while they are made into its rows."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, text
@@ -33,12 +33,24 @@ class SourceRow(NamedTuple):
     # The command, or else the carrier.
     owner: str | None
 
+    @classmethod
+    def of(cls, row: Mapping[str, Any]) -> "SourceRow":
+        """A row that has not been through the source table."""
+        owners = (f"{kind} {row[f'{kind}_id']}" for kind in ("command", "carrier") if row.get(f"{kind}_id"))
+        return cls._make(map(row.get, cls._fields))._replace(owner=next(owners, None))
+
+    def turn(self) -> tuple[str, int, int, int]:
+        """For sorting such rows as `by_owner` does."""
+        when = next(filter(None, (getattr(self, name) for name in _TIMES)), 0)
+        return self.owner or "", when, self.seq or 0, self.line
+
 
 _TRAVERSAL = ", ".join(COLUMNS["edge_traversal"])
 _OWNER = """coalesce('command ' || command_id, 'carrier ' || carrier_id) COLLATE "C\""""
-_WHEN = "coalesce(event_at, arrived_at, departed_at, queued_at, started_at, completed_at)"
-# The end of the id that a carrier's chained legs are given.
-_CHAINED = "@[0-9]{8}T[0-9]{6}Z(#[0-9]+)?$"
+_TIMES = ("event_at", "arrived_at", "departed_at", "queued_at", "started_at", "completed_at")
+_WHEN = f"coalesce({', '.join(_TIMES)})"
+# The end of the id that a carrier's chained legs are given or, with ~, a command whose id was used before.
+_CHAINED = "[@~][0-9]{8}T[0-9]{6}Z(#[0-9]+)?$"
 _GIVEN_UP = ("aborted", "cancelled", "canceled", "failed")
 _NO_DETAILS = "NULL, NULL, NULL, NULL, NULL, NULL"
 
@@ -71,9 +83,10 @@ def by_owner(connection: Connection) -> Iterator[SourceRow]:
     query = f"""
         WITH span AS (
             SELECT min({_WHEN}) - interval '1 day' AS first, max({_WHEN}) + interval '1 day' AS last
-            FROM pg_temp.source WHERE command_id IS NULL AND carrier_id IS NOT NULL
+            FROM pg_temp.source WHERE coalesce(command_id, carrier_id) IS NOT NULL
         ), chained AS (
-            SELECT DISTINCT command_id, regexp_replace(command_id, :chained, '') AS carrier_id
+            SELECT DISTINCT command_id, regexp_replace(command_id, :chained, '') AS stem,
+                substring(command_id FROM '([@~])[^@~]*$') = '@' AS is_carriers
             FROM fabroute.edge_traversal
             WHERE (completed_at IS NULL
                     OR completed_at BETWEEN (SELECT first FROM span) AND (SELECT last FROM span))
@@ -85,42 +98,35 @@ def by_owner(connection: Connection) -> Iterator[SourceRow]:
             SELECT 0, {_TRAVERSAL}, {_NO_DETAILS}, 'command ' || command_id FROM fabroute.edge_traversal
             WHERE command_id IN (SELECT command_id FROM pg_temp.source)
             UNION ALL
-            SELECT 0, {_TRAVERSAL}, {_NO_DETAILS}, 'carrier ' || carrier_id
+            SELECT 0, {_TRAVERSAL}, {_NO_DETAILS}, 'carrier ' || stem
             FROM fabroute.edge_traversal JOIN chained USING (command_id)
-            WHERE carrier_id IN (SELECT carrier_id FROM pg_temp.source WHERE command_id IS NULL)
+            WHERE is_carriers AND stem IN (SELECT carrier_id FROM pg_temp.source WHERE command_id IS NULL)
+            UNION ALL
+            SELECT 0, {_TRAVERSAL}, {_NO_DETAILS}, 'command ' || stem
+            FROM fabroute.edge_traversal JOIN chained USING (command_id)
+            WHERE NOT is_carriers AND stem IN (SELECT command_id FROM pg_temp.source)
         ) AS together ORDER BY owner, {_WHEN}, departed_at, seq, line
     """
     with connection.execute(text(query).execution_options(yield_per=5000), {"chained": _CHAINED}) as rows:
         yield from map(SourceRow._make, rows)
 
 
-def steps_stay_in_place(connection: Connection) -> bool:
-    """Whether most steps end at the place where they began, as work at a station does and a move does not."""
-    query = f"""
-        SELECT coalesce(avg((node_id = last_node)::int) >= 0.5, true) FROM (
-            SELECT event, node_id, lag(event) OVER own AS last_event, lag(node_id) OVER own AS last_node
-            FROM pg_temp.source
-            WINDOW own AS (PARTITION BY {_OWNER} ORDER BY event_at, event IN ('queued', 'started'), event)
-        ) AS paired WHERE event = 'completed' AND last_event IN ('queued', 'started')
-    """
-    return bool(connection.exec_driver_sql(query).scalar_one())
-
-
-def renumber(connection: Connection, commands: Collection[str]) -> None:
-    """Number these commands' stored legs from 1, in order of time."""
+def renumber(connection: Connection, orders: Mapping[str, Sequence[int]]) -> None:
+    """Number these commands' stored legs from 1. `orders` has their present numbers, in the right order."""
     # By way of numbers that no leg has, as the key is checked row by row.
-    aside, wanted = -(2**62), {"commands": list(commands)}
+    aside = -(2**62)
+    legs = [(command, seq, place) for command, own in orders.items() for place, seq in enumerate(own, 1)]
+    wanted = dict(zip(("commands", "seqs", "places"), map(list, zip(*legs, strict=True)), strict=True))
     moved = f"""
-        UPDATE fabroute.edge_traversal t SET seq = {aside} + place FROM (
-            SELECT command_id, seq, row_number() OVER (
-                PARTITION BY command_id
-                ORDER BY coalesce(started_at, completed_at, queued_at), completed_at, seq
-            ) AS place FROM fabroute.edge_traversal WHERE command_id = ANY(:commands)
-        ) AS ranked WHERE (t.command_id, t.seq) = (ranked.command_id, ranked.seq)
+        UPDATE fabroute.edge_traversal t SET seq = {aside} + place
+        FROM unnest(CAST(:commands AS text[]), CAST(:seqs AS bigint[]), CAST(:places AS bigint[]))
+            AS ranked (command_id, seq, place)
+        WHERE (t.command_id, t.seq) = (ranked.command_id, ranked.seq)
     """
     connection.execute(text(moved), wanted)
-    back = f"UPDATE fabroute.edge_traversal SET seq = seq - ({aside}) WHERE command_id = ANY(:commands)"
-    connection.execute(text(back), wanted)
+    back = f"""UPDATE fabroute.edge_traversal SET seq = seq - ({aside})
+        WHERE command_id = ANY(:commands) AND seq < {aside // 2}"""
+    connection.execute(text(back), {"commands": list(orders)})
 
 
 def has_own_legs(connection: Connection) -> bool:
@@ -156,12 +162,15 @@ def stage_direct_legs(connection: Connection, has_starts: bool) -> int:
     connection.exec_driver_sql("DELETE FROM pg_temp.source WHERE line IN (SELECT line FROM pg_temp.conflict)")
     staging.stage(connection, "edge_traversal", (), ())
     asked = "coalesce(queued_at, decided_at)"
+    # An end that every command has is no cancellation.
+    given_up = """CASE WHEN ended_at IS NOT NULL AND EXISTS (
+        SELECT FROM pg_temp.source WHERE ended_at IS NULL AND completed_at IS NOT NULL) THEN 'aborted' END"""
     started = "started_at" if has_starts else asked
     return connection.exec_driver_sql(
         f"""
         INSERT INTO pg_temp.staged (line, {_TRAVERSAL})
         SELECT line, command_id, 1, origin, destination, device, {asked}, {started},
-            completed_at, outcome, recorded_at
+            completed_at, coalesce(outcome, {given_up}), recorded_at
         FROM pg_temp.source WHERE coalesce(started_at, completed_at) IS NOT NULL
         """
     ).rowcount

@@ -4,19 +4,19 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import groupby
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from sqlalchemy import Engine
 
 from fabroute.jobs.cli.console import JsonFlag, database, err, print_json, progress, say, warn
+from fabroute.jobs.importer.formats.matrix import CELLS
 from fabroute.jobs.importer.formats.sheet import printable
 from fabroute.jobs.importer.import_run import Postponed, import_file, list_files, unheeded
 from fabroute.jobs.importer.notes import plural
-from fabroute.jobs.importer.options import DecimalMark, ImportOptions, with_site_options
+from fabroute.jobs.importer.options import DOUBTS, DecimalMark, ImportOptions, together, with_site_options
 from fabroute.jobs.importer.shapes.catalog import SHAPES
 from fabroute.jobs.importer.shapes.mapping import read_site_map, write_site_map
 from fabroute.jobs.importer.sheet_load import Progress
@@ -27,8 +27,6 @@ from fabroute.jobs.settings import Settings, load_settings
 from fabroute.storage.connection.database import open_database
 from fabroute.storage.errors import FabrouteError
 from fabroute.storage.schema import SchemaMismatch
-
-_SHOWN_LEGS = 6
 
 
 def import_files(
@@ -99,15 +97,57 @@ def import_files(
     save_map: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Save the mapping and options, to pass as --map FILE.")
     ] = None,
+    sheet: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME", help="Load only this sheet or archive member. * is any text. Repeatable."
+        ),
+    ] = None,
+    ignore: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="Pass over this column, whatever it looks like. Repeatable."),
+    ] = None,
+    leave_out: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="COLUMN=VALUE", help="Leave out the rows with this value. * is any. Repeatable."
+        ),
+    ] = None,
+    accept: Annotated[
+        list[str] | None,
+        typer.Option(metavar="DOUBT", help=f"Load in spite of this doubt: {', '.join(DOUBTS)}. Repeatable."),
+    ] = None,
+    clock: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FORM", help="Times that are bare numbers: hhmmss, seconds, minutes, hours or ms."
+        ),
+    ] = None,
+    run_start: Annotated[
+        str | None, typer.Option(metavar="TIME", help="When the run began, for times that count from that.")
+    ] = None,
+    matrix: Annotated[
+        str | None, typer.Option(metavar="CELLS", help=f"What a from/to matrix holds: {', '.join(CELLS)}.")
+    ] = None,
+    speed: Annotated[
+        str | None,
+        typer.Option(
+            "--speed", metavar="SPEED", help="For rails that have a length but no speed, as 2.5m/s."
+        ),
+    ] = None,
 ) -> None:
-    """Load CSV, TSV, gzip and .xlsx exports. The header says what a file holds.
+    """Load exports: CSV, .xlsx, JSON Lines, Parquet or zip. The header says what a file holds.
 
     Each file loads whole or not at all, and loading it again doubles nothing.
     """
     settings, site_map = load_settings(), read_site_map(mappings or ())
     flags = {"timezone": timezone, "encoding": encoding, "date-order": date_order, "decimal": decimal}
     more = {"null": null or None, "shape": shape, "join-with": join_with, "gap": gap}
-    typed = {name: value for name, value in (flags | more).items() if value is not None}
+    lists = {"sheet": sheet, "ignore": ignore, "leave-out": leave_out, "accept": accept}
+    forms = {"clock": clock, "run-start": run_start, "matrix": matrix, "speed": speed}
+    given = {**flags, **more, **forms, **{name: values or None for name, values in lists.items()}}
+    typed = {name: value for name, value in given.items() if value is not None}
+    written = together(site_map.options, typed)
     options = with_site_options(
         ImportOptions(
             site_map=site_map,
@@ -117,7 +157,7 @@ def import_files(
             dry_run=dry_run,
             prune=prune,
         ),
-        ({"timezone": settings.timezone} if settings.timezone else {}) | site_map.options | typed,
+        ({"timezone": settings.timezone} if settings.timezone else {}) | written,
     )
     if misleading := zone_warning(options.zone):
         warn(misleading)
@@ -135,7 +175,10 @@ def import_files(
         loaded[-1].warnings += idle
         _show_checks([] if as_json else idle)
         if save_map:
-            write_site_map(save_map, site_map, site_map.options | typed)
+            # The next run will have begun at another time.
+            write_site_map(
+                save_map, site_map, {name: written[name] for name in written if name != "run-start"}
+            )
             err.print(printable(f"Saved the mapping. Next time, pass --map {save_map}"), soft_wrap=True)
     if dry_run and not as_json:
         say("Preview: nothing was stored.")
@@ -163,7 +206,7 @@ def _import_each(
             waiting.append((path, False))
         except FabrouteError as error:
             failed.append({"file": str(path), "error": str(error)})
-            err.print(printable(f"Error: {error}"), soft_wrap=True)
+            err.print("\n".join(map(printable, f"Error: {error}".split("\n"))), soft_wrap=True)
         else:
             loaded += summaries
             for summary in () if quiet else summaries:
@@ -211,7 +254,7 @@ def _show(summary: Summary, dry_run: bool) -> None:
     sheet = f", sheet {summary.sheet}" if summary.sheet else ""
     shape = SHAPES[summary.shape]
     rows = plural(summary.rows, "row")
-    if not shape.is_table:
+    if not shape.is_table or "direction" in summary.columns:
         rows = f"{plural(summary.made, 'row')} from {rows} of {shape.name}"
     say(
         printable(f"{summary.file}{sheet} -> {summary.table}: {rows}{fates}"),
@@ -219,14 +262,15 @@ def _show(summary: Summary, dry_run: bool) -> None:
     )
     lines = [f"From {summary.first_time} to {summary.last_time}"] if summary.first_time else []
     if dry_run and summary.table == shape.table:
-        lines.append(f"Read as {summary.form}, with the header on line {summary.header_line}")
+        header = f", with the header on line {summary.header_line}" * bool(summary.header_line)
+        lines.append(f"Read as {summary.form}{header}")
         width = max(map(len, summary.columns))
         for ours, theirs in summary.columns.items():
             form = f" ({summary.time_forms[ours]})" if ours in summary.time_forms else ""
             values = " | ".join(_cell(row[ours]) for row in summary.first_rows)
             lines.append(f"  {ours:{width}} <- {theirs}{form}: {values}")
-    if summary.as_stored:
-        lines += ["As it would be stored:", *_stored_lines(summary)]
+    if summary.in_words:
+        lines += ["It would begin:" if dry_run else "It begins:", *(f"  {told}" for told in summary.in_words)]
     lines += [f"Missing: {column}, so {cost}." for column, cost in summary.missing.items()]
     if summary.rejects_file:
         lines.append(f"Rejected rows, with reasons: {summary.rejects_file}")
@@ -238,25 +282,6 @@ def _show(summary: Summary, dry_run: bool) -> None:
 def _show_checks(warnings: list[str]) -> None:
     for warning in warnings:
         say(printable(f"  Check: {warning}"), "yellow")
-
-
-def _stored_lines(summary: Summary) -> Iterator[str]:
-    def facts(row: dict[str, Any], *but: str) -> str:
-        return ", ".join(
-            f"{name} {_cell(value)}" for name, value in row.items() if value is not None and name not in but
-        )
-
-    if summary.table != "edge_traversal":
-        yield from (f"  {facts(row, 'line')}" for row in summary.as_stored)
-        return
-    for command, rows in groupby(summary.as_stored, key=lambda row: row["command_id"]):
-        legs = list(rows)
-        yield f"  Command {command}"
-        for leg in legs[:_SHOWN_LEGS]:
-            rest = facts(leg, "line", "command_id", "seq", "from_node", "to_node")
-            yield f"    {leg['seq']}. {leg['from_node']} > {leg['to_node']}: {rest}"
-        if len(legs) > _SHOWN_LEGS:
-            yield f"    ... and {len(legs) - _SHOWN_LEGS} more"
 
 
 def _cell(value: object) -> str:

@@ -24,6 +24,8 @@ class BadRow:
     line: int
     reason: str
     cells: list[str] = field(default_factory=list)
+    # Ours, where one cell is at fault.
+    column: str | None = None
 
 
 class _Rows:

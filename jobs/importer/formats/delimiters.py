@@ -53,13 +53,16 @@ def find_layout(head: list[str], site_map: SiteMap) -> tuple[str, Splitter]:
     if underline := next(filter(_UNDERLINE.fullmatch, head), None):
         layouts = {"fixed-width columns": _fixed_width(underline), **layouts}
 
-    def score(name: str) -> tuple[int, bool, int]:
-        rows = (cells for line in head for _, cells, _ in layouts[name]([line[:20_000]]))
+    def score(name: str) -> tuple[int, bool, bool, int]:
+        rows = [cells for line in head for _, cells, _ in layouts[name]([line[:20_000]])]
         known, names = max((header_score(cells, site_map) for cells in rows), default=(0, 0))
-        return known, names > 1 and not name.endswith(("spaces", "':'")), names
+        is_plain = not name.endswith(("spaces", "':'"))
+        # The top of a matrix may be all numbers.
+        is_wide = is_plain and 2 * sum(len(row) > 2 for row in rows) > len(rows)
+        return known, names > 1 and is_plain, is_wide and names < 2, names
 
     best = max(layouts, key=score)
-    if score(best)[2] < 2:
+    if score(best)[2:] < (False, 2):
         # With one column, a quoted separator is part of a name.
         return best, _separated_by(",", unwrap=False) if best.endswith("commas") else layouts[best]
     return best, layouts[best]

@@ -2,24 +2,30 @@
 
 import bz2
 import codecs
+import gc
 import gzip
 import io
 import lzma
 import re
 import shutil
 import tempfile
+import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any
 
+from fabroute.jobs.importer.formats import archive
+from fabroute.jobs.importer.formats.contents import Contents
 from fabroute.jobs.importer.formats.delimiters import as_grid, find_layout, separator_of
 from fabroute.jobs.importer.formats.encoding import LONG_LINE, MAX_LINE, detect_encoding
+from fabroute.jobs.importer.formats.json_lines import object_rows
 from fabroute.jobs.importer.formats.markup import table_rows
-from fabroute.jobs.importer.formats.sheet import Sheet
+from fabroute.jobs.importer.formats.parquet import parquet_sheet
+from fabroute.jobs.importer.formats.sheet import Sheet, quoted
 from fabroute.jobs.importer.formats.workbook import workbook_sheets
 from fabroute.jobs.importer.shapes.header import HEADER_WITHIN
 from fabroute.jobs.importer.shapes.mapping import SiteMap
@@ -34,10 +40,14 @@ _PACKINGS: dict[str, tuple[bytes, Unpack]] = {
     "xz": (rb"\xfd7zXZ", lzma.open),
 }
 _MOST_LAYERS = 2
-_JSON = re.compile(r'\s*(\[\s*)?(\{\s*"[^"]*"\s*:|\[\s*["0-9])')
+_JSON = re.compile(r'\s*(?:(?:\[\s*)?\{\s*"[^"]*"\s*:|\[\s*[\["])')
 _MARKUP = re.compile(
     r"\s*<(\?xml|!doctype|html|table|meta|head|body|div|style|workbook|log)\b", re.IGNORECASE
 )
+_ZIP, _PARQUET = (b"PK\x03\x04", b"PK\x05\x06"), (b"PAR1", b"PARE")
+# A text file has a few of these at most, as separators or padding. Random bytes have all of them.
+_CONTROLS = frozenset(map(chr, range(32)))
+_MOST_CONTROLS = 12
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as .xlsx or CSV",
     b"SQLite format 3": "a SQLite database. Export the table as CSV",
@@ -47,32 +57,21 @@ _OTHER_FORMATS = {
     b"{\\rtf": "a word processor's document. Export the table as CSV",
     b"7z\xbc\xaf": "a 7-Zip archive. Unpack it first",
     b"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it first",
-    b"PAR1": "a Parquet file. Export it as CSV",
     b"%PDF": "a PDF. Export the table as CSV",
 }
 
 
 @contextmanager
-def open_sheets(path: Path, encoding: str | None, site_map: SiteMap) -> Iterator[Iterable[Sheet]]:
+def open_sheets(
+    path: Path, encoding: str | None, site_map: SiteMap, contents: Contents | None = None
+) -> Iterator[Iterable[Sheet]]:
     try:
-        with _seekable(path) as raw:
-            layers = _layers(raw)
-            start = _from_start(raw, layers).read(512)
-            for mark, advice in _OTHER_FORMATS.items():
-                if start.startswith(mark):
-                    raise FabrouteError(f"it is {advice}.")
-            if start[257:263] in (b"ustar\0", b"ustar "):
-                raise FabrouteError("it is a tar archive. Unpack it first.")
-            if not start.startswith(b"PK\x03\x04"):
-                yield [_text_sheet(raw, layers, encoding, site_map)]
-            elif not layers:
-                raw.seek(0)
-                yield workbook_sheets(raw)
-            else:
-                raise FabrouteError(
-                    f"it is a workbook or a zip archive, packed with {layers[0]}. Unpack it first."
-                )
-    except (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError) as error:
+        with ExitStack() as stack:
+            opener = _Opener(stack, encoding, site_map, contents or Contents())
+            raw: IO[bytes] = stack.enter_context(path.open("rb"))
+            raw = raw if raw.seekable() else opener.spooled(raw)
+            yield opener.sheets(raw, raw.seek(0, io.SEEK_END), None)
+    except (EOFError, gzip.BadGzipFile, zipfile.BadZipFile, zlib.error, lzma.LZMAError) as error:
         raise FabrouteError(f"the packed data is cut short or damaged ({error}). Copy it again.") from None
     except UnicodeError as error:
         raise FabrouteError(f"it is cut short, or in another encoding ({error}). Check --encoding.") from None
@@ -80,16 +79,63 @@ def open_sheets(path: Path, encoding: str | None, site_map: SiteMap) -> Iterator
         raise FabrouteError(f"{error.strerror or error}.") from None
 
 
-@contextmanager
-def _seekable(path: Path) -> Iterator[IO[bytes]]:
-    with path.open("rb") as raw:
-        if raw.seekable():
-            yield raw
+class _Opener:
+    def __init__(self, stack: ExitStack, encoding: str | None, site_map: SiteMap, contents: Contents) -> None:
+        self._stack, self._encoding, self._site_map, self._contents = stack, encoding, site_map, contents
+
+    def sheets(self, raw: IO[bytes], size: int, member: str | None) -> Iterable[Sheet]:
+        """`member` is the file's name in an archive."""
+        layers = _layers(raw)
+        start = _from_start(raw, layers).read(512)
+        for mark, advice in _OTHER_FORMATS.items():
+            if start.startswith(mark):
+                raise FabrouteError(f"it is {advice}.")
+        if start[257:263] in (b"ustar\0", b"ustar "):
+            raise FabrouteError("it is a tar archive. Unpack it first.")
+        if not start.startswith((*_ZIP, *_PARQUET)):
+            sheet = _text_sheet(raw, size, layers, self._encoding, self._site_map)
+        elif layers:
+            raise FabrouteError(
+                f"it is a workbook, a zip archive or Parquet, packed with {layers[0]}. Unpack it first."
+            )
+        else:
+            # These are read from their ends, which is slow within an archive.
+            raw.seek(0)
+            raw = raw if member is None else self.spooled(raw)
+            if start.startswith(_ZIP):
+                return self._zipped(raw, member)
+            sheet = parquet_sheet(raw)
+        sheet.name = member
+        return [sheet]
+
+    def spooled(self, stream: IO[bytes]) -> IO[bytes]:
+        spool = self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        shutil.copyfileobj(stream, spool)
+        spool.seek(0)
+        return spool
+
+    def _zipped(self, raw: IO[bytes], member: str | None) -> Iterator[Sheet]:
+        zipped = self._stack.enter_context(zipfile.ZipFile(raw))
+        if archive.is_workbook(zipped):
+            yield from workbook_sheets(raw, self._contents, "" if member is None else f"{member}/")
             return
-        with tempfile.TemporaryFile() as spool:
-            shutil.copyfileobj(raw, spool)
-            spool.seek(0)
-            yield spool
+        if member is not None:
+            raise FabrouteError("it is an archive within an archive. Unpack the outer one first.")
+        parts = archive.members(zipped)
+        for part in parts:
+            # A workbook is chosen by its sheets.
+            is_book = part.filename.lower().endswith((".xlsx", ".xlsm"))
+            if is_book or self._contents.takes(part.filename, archive.why_passed_over(part)):
+                # It lasts as long as its sheet, which for a history is read again after the others.
+                stream = zipped.open(part)
+                try:
+                    yield from self.sheets(stream, part.file_size, part.filename)
+                except FabrouteError as error:
+                    raise FabrouteError(f"{quoted(part.filename)} in it: {error}") from None
+                # A sheet refers to itself, so its buffers would pile up until the collector next ran.
+                gc.collect()
+        if len(self._contents.passed_over) == len(parts) and all(map(archive.why_passed_over, parts)):
+            raise archive.no_export()
 
 
 def _layers(raw: IO[bytes]) -> list[str]:
@@ -112,8 +158,7 @@ def _from_start(raw: IO[bytes], layers: list[str]) -> IO[bytes]:
     return raw
 
 
-def _text_sheet(raw: IO[bytes], layers: list[str], asked: str | None, site_map: SiteMap) -> Sheet:
-    size = raw.seek(0, io.SEEK_END)
+def _text_sheet(raw: IO[bytes], size: int, layers: list[str], asked: str | None, site_map: SiteMap) -> Sheet:
     from_start = partial(_from_start, raw, layers)
     encoding = detect_encoding(from_start(), asked, site_map.their_names())
 
@@ -136,8 +181,15 @@ def _text_sheet(raw: IO[bytes], layers: list[str], asked: str | None, site_map: 
         codec=codec,
     )
     start = from_start().read(4096).decode(encoding.codec, "ignore").lstrip("\ufeff")
+    if len(_CONTROLS.intersection(start)) > _MOST_CONTROLS:
+        raise FabrouteError(
+            "it is neither text nor a workbook. It may be encrypted, as by a program that protects "
+            "documents, or damaged. Export it again."
+        )
     if _JSON.match(start):
-        raise FabrouteError("it is JSON, whatever its name says. Export the table as CSV.")
+        sheet.lines = object_rows(text_lines)
+        sheet.form += ", JSON Lines"
+        return sheet
     if _MARKUP.match(start):
         sheet.lines = lambda: table_rows(_pieces(from_start(), encoding.codec))
         if next(sheet.lines(), None) is None:

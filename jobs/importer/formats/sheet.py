@@ -1,9 +1,14 @@
-"""One table of text cells: a text file, or one sheet of a workbook."""
+"""One table of text cells: a file, a member of an archive, or one sheet of a workbook."""
 
+import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from datetime import date, datetime, time
 
-# Its number in the file, its cells, and why it cannot be trusted, if so.
+MAX_COLUMNS = 2000
+
+# Its number in the file, its cells, and why it cannot be trusted, if so. Where a format keeps the names of
+# its columns apart from its rows, they are line 0.
 Line = tuple[int, list[str], str | None]
 Grid = list[list[str]]
 
@@ -32,6 +37,22 @@ class Sheet:
 
 class BadValue(ValueError):
     """Finishes a sentence that begins with the cell's value."""
+
+
+def as_text(value: object) -> str:
+    """A cell of a format that has types, as a text file would write it."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, date):
+        return (value if isinstance(value, datetime) else datetime.combine(value, time())).isoformat()
+    if isinstance(value, float):
+        # Past this, a number no longer holds every digit that was typed.
+        return f"{value:.14E}" if abs(value) >= 2**53 else repr(value).removesuffix(".0")
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "surrogateescape")
+    if isinstance(value, list):
+        return json.dumps(list(map(as_text, value)), ensure_ascii=False) if value else ""
+    return "" if value is None else str(value)
 
 
 def quoted(value: object) -> str:

@@ -11,7 +11,7 @@ _ROW_COUNT = re.compile(
     re.IGNORECASE,
 )
 _TOOL_REMARK = re.compile(r"(completion time|elapsed|time|完成时间|完成時間) ?:.*|SQL>.*", re.IGNORECASE)
-_TOTAL = re.compile(r"((grand )?totals?|sum|合计|合計|总计|總計|합계):?", re.IGNORECASE)
+TOTAL = re.compile(r"((grand )?totals?|sum|合计|合計|总计|總計|합계):?", re.IGNORECASE)
 _FIGURE = re.compile(r"[-0-9.,]*")
 # Words, where the stump of a row that was cut short would have an id or a time.
 _SENTENCE = re.compile(r"[^\W\d]{2}:? .*[^\W\d]{2}|[^\W\d]{2}[:：]|[^\W\d]{4} [0-9]")
@@ -26,6 +26,6 @@ def rows_claimed(line: str) -> int | None:
 
 def is_remark(filled: list[str], table: str) -> bool:
     """Whether a row's filled cells read as a total or a sentence."""
-    if _TOTAL.fullmatch(filled[0]):
+    if TOTAL.fullmatch(filled[0]):
         return all(map(_FIGURE.fullmatch, filled[1:]))
     return len(filled) == 1 and table not in ("node", "device") and bool(_SENTENCE.search(filled[0]))

@@ -11,6 +11,8 @@ TIMES = (
     *("starts_at", "ends_at", "observed_at", "event_at", "recorded_at"),
 )
 DURATIONS = ("queue_duration", "duration")
+# Numbers that have a unit.
+MEASURES = frozenset((*DURATIONS, "seconds", "length", "speed"))
 LAYOUT = ("edge", "node", "device")
 
 # Columns of which one will do. A message asks for the first.
@@ -53,7 +55,9 @@ _LEG_TIMES = ("started_at", "queued_at", "completed_at")
 SHAPES = {
     shape.name: shape
     for shape in (
-        _table("edge_traversal", "numbered legs", "command_id seq from_node to_node", DURATIONS),
+        _table(
+            "edge_traversal", "numbered legs", "command_id seq from_node to_node", (*DURATIONS, "direction")
+        ),
         _table(
             "transport_command", "commands and their paths", "command_id decided_at origin destination path"
         ),
@@ -62,7 +66,7 @@ SHAPES = {
             "legs",
             "one row for each leg",
             "edge_traversal",
-            (*COLUMNS["edge_traversal"], "carrier_id", *DURATIONS),
+            (*COLUMNS["edge_traversal"], "carrier_id", *DURATIONS, "direction"),
             required=("from_node", "to_node"),
             needs=(("completed_at", "duration"),),
             fills=(_LEG_TIMES,),
@@ -93,7 +97,7 @@ SHAPES = {
             "visits",
             "one row for each visit to a place",
             "edge_traversal",
-            (*_OWNER, "seq", "node_id", "arrived_at", "departed_at", "duration", "device"),
+            (*_OWNER, "seq", "node_id", "arrived_at", "departed_at", "duration", "device", "outcome"),
             required=("node_id",),
             fills=(_OWNER, ("arrived_at", "departed_at")),
         ),
@@ -105,9 +109,13 @@ SHAPES = {
             required=("observed_at", "node_id"),
             needs=(KNOWN_KINDS,),
         ),
-        _table("closure", "closures", "starts_at", ("duration",), fills=(("node_id", "device"),)),
+        _table("closure", "closures", "starts_at", ("duration", "direction"), fills=(("node_id", "device"),)),
         _table(
-            "edge", "a route master", "from_node to_node", ("disabled",), made_up=(("enabled", "disabled"),)
+            "edge",
+            "a route master",
+            "from_node to_node",
+            ("disabled", "direction", "length", "speed"),
+            made_up=(("length", "seconds"),),
         ),
         _table("node", "a list of nodes", "node_id"),
         _table("device", "a list of devices", "device_id"),

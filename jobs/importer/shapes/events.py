@@ -1,7 +1,7 @@
 """One command's or carrier's events, paired into legs."""
 
 from collections.abc import Iterator, Sequence
-from itertools import groupby
+from itertools import groupby, pairwise
 
 from fabroute.jobs.importer.notes import Notes
 from fabroute.jobs.importer.shapes.legs import Leg
@@ -23,6 +23,21 @@ def legs_from_events(rows: Sequence[SourceRow], at_stations: bool, notes: Notes)
         if not step.from_node or not step.to_node:
             notes.count("left out, as the events of the move do not name both its ends", step.line)
     return [step for step in steps if step.from_node and step.to_node]
+
+
+def steps_stay_in_place(rows: Sequence[SourceRow]) -> bool:
+    """Whether most steps end at the place where they began, as work at a station does and a move does not."""
+    ordered = sorted(rows, key=lambda row: (row.owner, row.event_at, row.event in _OPENING, row.event))
+    stays = [
+        last.node_id == row.node_id
+        for last, row in pairwise(ordered)
+        if last.owner == row.owner
+        and last.event in _OPENING
+        and row.event == COMPLETED
+        and last.node_id
+        and row.node_id
+    ]
+    return 2 * sum(stays) >= len(stays)
 
 
 def _with_ends(row: SourceRow, at_stations: bool) -> SourceRow:

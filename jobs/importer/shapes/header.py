@@ -1,30 +1,21 @@
 """The row that names the columns, and the shape that those names give the sheet."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
-from itertools import islice
+from functools import cached_property
 
-from fabroute.jobs.importer.formats.sheet import Sheet, quoted
-from fabroute.jobs.importer.formats.title_and_footer import RULE
-from fabroute.jobs.importer.shapes.catalog import DURATIONS, LAYOUT, SHAPES, TIMES, RowShape
+from fabroute.jobs.importer.formats.sheet import MAX_COLUMNS, quoted
+from fabroute.jobs.importer.questions import Flag, offered
+from fabroute.jobs.importer.shapes.catalog import SHAPES, RowShape
 from fabroute.jobs.importer.shapes.mapping import OUR_COLUMNS, SiteMap, plain
-from fabroute.jobs.importer.shapes.nearest_shape import ShapeChoice
-from fabroute.jobs.importer.shapes.placing import named
-from fabroute.jobs.importer.shapes.samples import ColumnSample, Look
-from fabroute.jobs.importer.shapes.vocabulary import TOTALS, words_of
-from fabroute.jobs.importer.times.two_cells import joined_time
+from fabroute.jobs.importer.times.two_cells import date_and_clock, joined_time, on_the_clock
 from fabroute.storage.errors import FabrouteError
 
 HEADER_WITHIN = 100
 REQUIRED = {name: shape.required for name, shape in SHAPES.items() if shape.is_table}
 
-_MAX_COLUMNS = 2000
-_SAMPLE_ROWS = 500
-_MOST_CODES = 200
 _NAME = re.compile(r"\s*[^\d\s=+-]")
-_UNDECODED = re.compile("[\udc80-\udcff]")
 _NO_PART = re.compile(r"\W*(null|n/a)?\W*", re.IGNORECASE)
 
 
@@ -33,11 +24,11 @@ class NoTable(FabrouteError):
 
 
 class NoShape(NoTable):
-    """The sheet is near to a shape, but its names do not settle it."""
+    """The sheet holds a table, but its names do not settle how to read it."""
 
-    def __init__(self, message: str, is_log: bool = False) -> None:
-        super().__init__(message)
-        self.is_log = is_log
+    def __init__(self, text: str, flags: Sequence[Flag] = ()) -> None:
+        super().__init__(f"{text}\n{offered(flags)}" if flags else text)
+        self.text, self.flags = text, flags
 
 
 @dataclass(frozen=True)
@@ -53,9 +44,20 @@ class Header:
     # For each of those that is a date and a time of day: the width of a clock in bare digits.
     clock_digits: dict[int, int] = field(default_factory=dict)
     shape_name: str | None = None
-    # For a length of time: the seconds in its unit, where a name gives one.
+    # For a measure: its unit in seconds, metres or metres a second, where a name gives one.
     units: dict[str, float | None] = field(default_factory=dict)
     likely: dict[str, str] = field(default_factory=dict)
+    # The seconds in the unit of a time of day that is a count since midnight.
+    clock_unit: float | None = None
+    # In metres a second, for rails that give none.
+    speed: float | None = None
+    # A position, and the values there whose rows the user leaves out.
+    left_out: dict[int, frozenset[str]] = field(default_factory=dict)
+    # For closures: a date with no time of day is a whole day, and so may be a time of midnight.
+    takes_days: bool = False
+    midnights_are_days: bool = False
+    # In a log: the times whose first values are all midnight.
+    dates_only: tuple[str, ...] = ()
 
     @property
     def shape(self) -> RowShape:
@@ -68,6 +70,13 @@ class Header:
     @property
     def ignored(self) -> list[str]:
         return [name for place, name in enumerate(self.names) if name and place not in self.used]
+
+    @property
+    def is_literal(self) -> bool:
+        """Whether each row states its facts under our own names, so that there is nothing to misread."""
+        return self.shape.name not in ("visits", "events") and all(
+            self.label(column) == column for column in self.places
+        )
 
     def sources(self, column: str) -> tuple[int, ...]:
         return self.joins.get(self.places[column], (self.places[column],))
@@ -82,22 +91,37 @@ class Header:
     def likely_mappings(self) -> dict[str, str]:
         return self.likely
 
+    def leaves_out(self, place: int, cell: str) -> bool:
+        """A star stands for any value."""
+        codes = self.left_out.get(place, frozenset())
+        return cell.casefold() in codes or ("*" in codes and not _NO_PART.fullmatch(cell))
+
     def cell(self, row: list[str], place: int) -> str:
         if place not in self.joins:
             return row[place].strip()
-        parts = ["" if _NO_PART.fullmatch(row[part]) else row[part].strip() for part in self.joins[place]]
-        if place in self.clock_digits:
-            return joined_time(parts[0], " ".join(parts[1:]), self.clock_digits[place])
-        # A device may have one port with no name, but a port means nothing without its device.
-        return parts[0] and self.joiner.join(filter(None, parts))
+        parts = self._parts(row, place)
+        if place not in self.clock_digits:
+            # A device may have one port with no name, but a port means nothing without its device.
+            return parts[0] and self.joiner.join(filter(None, parts))
+        date, clock = date_and_clock(parts)
+        if clock:
+            return joined_time(date, on_the_clock(clock, self.clock_digits[place], self.clock_unit))
+        has_own_date = sum(at[0] == self.joins[place][0] for at in self.joins.values()) == 1
+        return date if self.takes_days and has_own_date else ""
+
+    def clock(self, row: list[str], place: int) -> str:
+        """The time of day of a joined time. It may be past 24:00."""
+        clock = date_and_clock(self._parts(row, place))[1]
+        return on_the_clock(clock, self.clock_digits[place], self.clock_unit)
+
+    def _parts(self, row: list[str], place: int) -> list[str]:
+        return ["" if _NO_PART.fullmatch(row[part]) else row[part].strip() for part in self.joins[place]]
 
 
 def header_score(cells: list[str], site_map: SiteMap) -> tuple[int, int]:
     """How many of the cells are names that we know, and how many are names at all."""
     names = {
-        plain(cell) or cell.strip()
-        for cell in cells[:_MAX_COLUMNS]
-        if _NAME.match(cell) or not cell.isascii()
+        plain(cell) or cell.strip() for cell in cells[:MAX_COLUMNS] if _NAME.match(cell) or not cell.isascii()
     }
     known = names & (
         _HEADINGS | site_map.columns.keys() | {part for parts, _ in site_map.joins for part in parts}
@@ -110,126 +134,5 @@ _HEADINGS = {
     key
     for key, column in OUR_COLUMNS.items()
     if column not in (*SHAPES["readings"].needs[0], "enabled", "disabled", "device", "date", "x", "y")
+    and column not in ("direction", "length", "speed")
 }
-
-
-def find_header(sheet: Sheet, site_map: SiteMap) -> Header:
-    lines = islice(sheet.lines(), HEADER_WITHIN + _SAMPLE_ROWS)
-    head = [(number, cells) for number, cells, _ in lines if "".join(cells).strip()]
-    if not head:
-        raise NoTable("it is empty. Export it again.")
-    line, cells = max(head[:HEADER_WITHIN], key=lambda entry: header_score(entry[1], site_map))
-    names = [cell.strip() for cell in cells]
-    while names and not names[-1]:
-        names.pop()
-    if len(names) > _MAX_COLUMNS:
-        raise FabrouteError(f"line {line}: it has more than {_MAX_COLUMNS:,} columns.")
-    rows = [
-        row
-        for number, row in head
-        if number > line and len(row) >= len(names) and row != cells and not RULE.fullmatch("".join(row))
-    ]
-    samples = [ColumnSample([row[place].strip() for row in rows]) for place in range(len(names))]
-
-    choice = ShapeChoice(names, samples, site_map)
-    shape = choice.settled()
-    if shape is None:
-        raise _no_shape(choice, names, line, sheet)
-    for column, at in named(shape, names, site_map).items():
-        if len(at) > 1 and column in choice.sources[shape.name] and not _same_throughout(sheet, line, at):
-            raise FabrouteError(
-                f"line {line}: columns {at[0] + 1} and {at[1] + 1} ({quoted(names[at[0]])}, "
-                f"{quoted(names[at[1]])}) are both {column}. Rename or remove one."
-            )
-    header = _header(choice, shape, names, line, sheet, site_map)
-    is_bare = shape.name in LAYOUT and shape.name != site_map.shape and {*header.places} == {*shape.required}
-    if is_bare and sheet.name is not None and any(words_of(name) & TOTALS for name in header.ignored):
-        raise NoShape(f"it looks like a summary. If it is {shape.meaning}, add: --shape {shape.name}")
-    for column in header.places:
-        site_map.heed(header.their_name(column), column)
-        site_map.heed(names[header.sources(column)[0]], "date")
-    return header
-
-
-def _header(
-    choice: ShapeChoice, shape: RowShape, names: list[str], line: int, sheet: Sheet, site_map: SiteMap
-) -> Header:
-    sources = choice.sources[shape.name]
-    places = {
-        column: at[0] if len(at) == 1 else len(names) + index
-        for index, (column, at) in enumerate(sources.items())
-    }
-    joins = {places[column]: at for column, at in sources.items() if len(at) > 1}
-    clocks = {places[column]: at[1] for column, at in sources.items() if len(at) > 1 and column in TIMES}
-    has_others = sum(map(bool, names)) > len({place for at in sources.values() for place in at})
-    return Header(
-        line,
-        names,
-        shape.table,
-        places,
-        joins,
-        site_map.joiner,
-        dict.fromkeys(clocks, max((_clock_digits(sheet, line, at) for at in clocks.values()), default=0)),
-        shape.name,
-        {
-            column: site_map.unit(names[sources[column][0]])
-            for column in (*DURATIONS, "seconds")
-            if column in sources
-        },
-        choice.proposal(shape.name).pairs if has_others else {},
-    )
-
-
-def _no_shape(choice: ShapeChoice, names: list[str], line: int, sheet: Sheet) -> FabrouteError:
-    nearest = choice.nearest()
-    if any(map(_UNDECODED.search, names)) and (nearest.lacking or not nearest.named):
-        return FabrouteError(f"line {line}: the header cannot be read: {sheet.undecodable}.")
-    shown = ", ".join(quoted(name) for name in names[:40] if name)
-    is_data = any(ColumnSample([name]).look & (Look.TIME | Look.DATE) for name in names[:40])
-    is_unknown = not any(choice.sources.values()) and nearest.named < 2
-    if (is_data and is_unknown) or (is_unknown and (nearest.lacking or nearest.shape.name in LAYOUT)):
-        return NoTable(
-            f"no column of fabroute's is named in the first {HEADER_WITHIN} lines. Line {line} has "
-            f"{shown}. Add a header row, or name its columns with --map THEIRS=OURS. "
-            + " ".join(f"{table} needs {', '.join(columns)}." for table, columns in REQUIRED.items())
-        )
-    shape, doubt = nearest.shape, choice.doubt()
-    missing = choice.missing(shape)
-    why = f"has no column {', '.join(missing)}" if missing else doubt or "not all of its columns are named"
-    aside = f" It is not loaded as it stands: {doubt}." if missing and doubt else ""
-    theirs = " In place of THEIRS, write the column's name." * bool(nearest.lacking)
-    return NoShape(
-        f"line {line}: it looks like {shape.name} ({shape.meaning}), but {why}.{aside} "
-        f"Columns found: {shown}.{theirs} "
-        f"If this is right, add: {choice.flags(nearest, partial(_codes, sheet, line))}",
-        is_log=shape.name not in LAYOUT and not nearest.lacking,
-    )
-
-
-def _cells(sheet: Sheet, line: int, place: int) -> Iterator[str]:
-    return (
-        cells[place].strip() for number, cells, _ in sheet.lines() if number > line and len(cells) > place
-    )
-
-
-def _codes(sheet: Sheet, line: int, place: int) -> set[str]:
-    codes = set()
-    for cell in _cells(sheet, line, place):
-        codes.add(cell)
-        if len(codes) > _MOST_CODES:
-            break
-    return codes
-
-
-def _clock_digits(sheet: Sheet, line: int, place: int) -> int:
-    """830 is half past eight if no value is longer than 2359, and else 00:08:30."""
-    for cell in _cells(sheet, line, place):
-        if ":" in cell or (cell.isdigit() and len(cell) > 4):
-            return 6
-    return 4
-
-
-def _same_throughout(sheet: Sheet, line: int, places: list[int]) -> bool:
-    """A query with a join often gives its key twice."""
-    rows = (cells for number, cells, _ in sheet.lines() if number > line and len(cells) > places[-1])
-    return all(len({cells[place].strip() for place in places}) == 1 for cells in rows)

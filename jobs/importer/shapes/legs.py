@@ -1,18 +1,28 @@
 """One carrier's or command's legs, given ids and numbers that agree with those that are stored already."""
 
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from hashlib import blake2s
-from itertools import groupby
+from itertools import islice, pairwise, takewhile
 from operator import attrgetter
+from typing import Any
 
+from fabroute.jobs.importer.times.zones import QUARTER
 from fabroute.jobs.moments import to_datetime
-from fabroute.server.routing.records import COMPLETED, SECOND
+from fabroute.server.routing.records import COMPLETED, MINUTE, SECOND
+from fabroute.storage.ingest.loading import COLUMNS
 from fabroute.storage.ingest.reshaping import SourceRow
 
 _TIMES = ("completed_at", "started_at", "queued_at")
 _WHEN = attrgetter("when")
+STAGED = ("line", *COLUMNS["edge_traversal"])
+# How far the clocks of two controllers may differ. A carrier's legs further apart keep the order of time.
+_SKEW = MINUTE
+_MOST_NEAR = 50
+
+# Commands, each with the numbers of its legs in their right order.
+Orders = dict[str, list[int]]
 
 
 @dataclass(slots=True, eq=False)
@@ -29,10 +39,18 @@ class Leg:
     completed_at: int | None = None
     outcome: str | None = None
     recorded_at: int | None = None
+    carrier_id: str | None = None
 
     @classmethod
     def of(cls, row: SourceRow) -> "Leg":
-        return cls(*row[:11])
+        return cls(*row[:12])
+
+    def as_row(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in STAGED}
+
+    @property
+    def length(self) -> int | None:
+        return self.completed_at - self.started_at if self.started_at and self.completed_at else None
 
     @property
     def began(self) -> int:
@@ -45,35 +63,60 @@ class Leg:
         return moved, self.completed_at or moved
 
 
-def number_command(legs: list[Leg], stored: list[Leg]) -> set[str]:
-    """Give each leg a seq. Returns the command's id if its stored legs must then be put in order again."""
+def number_command(command: str, legs: list[Leg], stored: list[Leg], gap: int, longest: int) -> Orders:
+    """Give each leg a seq. Another carrier, or a trip from elsewhere much later, has used the id again."""
     if all(leg.seq is not None for leg in legs):
-        return set()
-    legs = _in_order(legs)
+        return {}
+    legs = _in_order(legs, gap)
     new, twins = _match(legs, stored)
-    stored = sorted(stored, key=lambda leg: leg.seq or 0)
-    if stored and new and new[0] is legs[0] and _starts_again(new[0], stored):
+    own = sorted((leg for leg in stored if leg.command_id == command), key=lambda leg: leg.seq or 0)
+    if own and new and new[0] is legs[0] and _starts_again(new[0], own, longest):
         # The same command at other times. Under the stored numbers, that shows as a contradiction.
-        twins += zip(new, stored, strict=False)
-        new = new[len(stored) :]
-    return _number(new, stored, twins)
+        twins += zip(new, own, strict=False)
+        new = new[len(own) :]
+    # A stored leg does not name its carrier.
+    carriers = {twin.command_id: leg.carrier_id for leg, twin in twins if not twin.line}
+    for leg in stored:
+        leg.carrier_id = carriers.get(leg.command_id, legs[0].carrier_id)
+    by_carrier: dict[str | None, list[Leg]] = {}
+    for leg in stored + new:
+        by_carrier.setdefault(leg.carrier_id, []).append(leg)
+
+    def follows(last: Leg, leg: Leg) -> bool:
+        here = last.to_node if last.outcome in (None, COMPLETED) else last.from_node
+        return leg.from_node in (here, last.to_node) or leg.began - last.when[1] <= longest
+
+    chains = [
+        chain
+        for each in by_carrier.values()
+        for chain in _chains(_in_order(each, gap) if stored else each, follows)
+    ]
+    _name(chains, stored, lambda first: [command, f"{command}~{_stamp(first.began)}Z"])
+    return _number(chains, stored, twins)
 
 
-def chain_carrier(carrier: str, legs: list[Leg], stored: list[Leg], gap: int) -> set[str]:
+def chain_carrier(carrier: str, legs: list[Leg], stored: list[Leg], gap: int) -> Orders:
     """Legs are one command while each starts where the last one ended, within `gap` of it."""
-    new, twins = _match(_in_order(legs), stored)
-    names = Counter(
-        command.partition("Z#")[0].removesuffix("Z") for command in {leg.command_id or "" for leg in stored}
-    )
-    for chain in _chains(_in_order(stored + new), gap):
+    new, twins = _match(_in_order(legs, _SKEW), stored)
+    chains = list(_chains(_in_order(stored + new, _SKEW), lambda last, leg: _follows(last, leg, gap)))
+    _name(chains, stored, lambda first: [f"{carrier}@{_stamp(first.began)}Z"])
+    return _number(chains, stored, twins)
+
+
+def _name(chains: list[list[Leg]], stored: list[Leg], names_for: Callable[[Leg], list[str]]) -> None:
+    """New legs join the stored command in their chain. A chain with none takes the first free name."""
+    taken = {leg.command_id for leg in stored}
+    for chain in chains:
         command = next((leg.command_id for leg in chain if not leg.line), None)
         if command is None:
-            name = f"{carrier}@{_stamp(chain[0].began)}"
-            names[name] += 1
-            command = f"{name}Z" + f"#{names[name]}" * (names[name] > 1)
+            names = names_for(chain[0])
+            numbered = (f"{names[-1]}#{number}" for number in range(2, len(taken) + 3))
+            command = next((name for name in names if name not in taken), None) or next(
+                name for name in numbered if name not in taken
+            )
+            taken.add(command)
         for leg in chain:
-            command = leg.command_id = leg.command_id or command
-    return _number(new, stored, twins)
+            command = leg.command_id = command if leg.line else leg.command_id
 
 
 def name_alone(legs: list[Leg]) -> None:
@@ -91,17 +134,26 @@ def _stamp(time: int) -> str:
     return f"{to_datetime(time):%Y%m%dT%H%M%S}"
 
 
-def _in_order(legs: Iterable[Leg]) -> list[Leg]:
-    """By time. Where a coarse clock ties them, by which starts where the last ended."""
-    ordered: list[Leg] = []
-    for _, group in groupby(sorted(legs, key=_WHEN), key=_WHEN):
-        tied = list(group)
-        while 1 < len(tied) <= 50:
-            here, ends = ordered[-1].to_node if ordered else None, {leg.to_node for leg in tied}
-            ordered.append(max(tied, key=lambda leg: (leg.from_node == here, leg.from_node not in ends)))
-            tied.remove(ordered[-1])
-        ordered += tied
-    return ordered
+def _in_order(legs: Iterable[Leg], slack: int) -> list[Leg]:
+    """By time, unless more legs join in another order. Clocks may be coarse, or wrong by up to `slack`."""
+    by_time = sorted(legs, key=_WHEN)
+    if not _breaks(by_time):
+        return by_time
+    waiting, joined = deque(by_time), list[Leg]()
+    while waiting:
+        here, leg = joined[-1].to_node if joined else None, waiting[0]
+        if leg.from_node != here:
+            latest = max(leg.when) + slack
+            near = list(takewhile(lambda other: other.when[0] <= latest, islice(waiting, _MOST_NEAR)))  # noqa: B023
+            ends = {other.to_node for other in near}
+            leg = max(near, key=lambda other: (other.from_node == here, other.from_node not in ends))
+        joined.append(leg)
+        waiting.remove(leg)
+    return min(by_time, joined, key=_breaks)
+
+
+def _breaks(legs: list[Leg]) -> int:
+    return sum(last.to_node != leg.from_node for last, leg in pairwise(legs))
 
 
 def _match(legs: list[Leg], stored: list[Leg]) -> tuple[list[Leg], list[tuple[Leg, Leg]]]:
@@ -157,15 +209,22 @@ def _are_halves(head: Leg, tail: Leg) -> bool:
     )
 
 
-def _starts_again(first: Leg, stored: Sequence[Leg]) -> bool:
+def _starts_again(first: Leg, stored: Sequence[Leg], longest: int) -> bool:
+    """A wrong zone or date order moves a leg by whole quarters of an hour, and keeps its length."""
     same_edge = (first.from_node, first.to_node) == (stored[0].from_node, stored[0].to_node)
-    return same_edge and first.from_node != stored[-1].to_node and stored[-1].outcome == COMPLETED
+    shift = abs(first.when[1] // SECOND - stored[0].when[1] // SECOND) * SECOND
+    is_shifted = shift <= longest or (
+        shift % QUARTER == 0 and abs((first.length or 0) - (stored[0].length or 0)) < SECOND
+    )
+    return (
+        same_edge and is_shifted and first.from_node != stored[-1].to_node and stored[-1].outcome == COMPLETED
+    )
 
 
-def _chains(legs: list[Leg], gap: int) -> Iterator[list[Leg]]:
+def _chains(legs: list[Leg], follows: Callable[[Leg, Leg], bool]) -> Iterator[list[Leg]]:
     chain: list[Leg] = []
     for leg in legs:
-        if chain and not _follows(chain[-1], leg, gap):
+        if chain and not follows(chain[-1], leg):
             yield chain
             chain = []
         chain.append(leg)
@@ -182,17 +241,24 @@ def _follows(last: Leg, leg: Leg, gap: int) -> bool:
     )
 
 
-def _number(new: list[Leg], stored: list[Leg], twins: list[tuple[Leg, Leg]]) -> set[str]:
+def _number(chains: list[list[Leg]], stored: list[Leg], twins: list[tuple[Leg, Leg]]) -> Orders:
+    """Returns the commands in which a new leg comes before a stored one."""
     highest: dict[str | None, int] = {}
-    latest: dict[str | None, tuple[int, int]] = {}
     for leg in stored:
         highest[leg.command_id] = max(highest.get(leg.command_id, 0), leg.seq or 0)
-        latest[leg.command_id] = max(latest.get(leg.command_id, (0, 0)), leg.when)
-    for leg in new:
-        leg.seq = highest[leg.command_id] = highest.get(leg.command_id, 0) + 1
+    orders: Orders = {}
+    grown, disordered = set(), set()
+    for leg in (leg for chain in chains for leg in chain):
+        command = leg.command_id or ""
+        if leg.line:
+            leg.seq = highest[command] = highest.get(command, 0) + 1
+            grown.add(command)
+        elif command in grown:
+            disordered.add(command)
+        orders.setdefault(command, []).append(leg.seq or 0)
     for leg, twin in twins:
         leg.command_id, leg.seq = twin.command_id, twin.seq
         if not twin.line and not leg.completed_at:
             # As a finished row, it may fill the stored one's blanks.
             leg.completed_at, leg.outcome = twin.completed_at, leg.outcome or twin.outcome
-    return {leg.command_id or "" for leg in new if leg.when < latest.get(leg.command_id, (0, 0))}
+    return {command: orders[command] for command in disordered}

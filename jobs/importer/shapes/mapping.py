@@ -19,7 +19,12 @@ from fabroute.storage.errors import FabrouteError
 from fabroute.storage.ingest.audit import KNOWN_KINDS as KINDS
 
 OUTCOMES = (COMPLETED, "aborted", "cancelled", "canceled", "failed")
-OUR_CODES = {"outcome": OUTCOMES, "kind": KINDS, "event": ("queued", "started", *OUTCOMES, "ignore")}
+OUR_CODES = {
+    "outcome": OUTCOMES,
+    "kind": KINDS,
+    "event": ("queued", "started", *OUTCOMES, "ignore"),
+    "direction": ("forward", "backward", "both"),
+}
 # A site's own words for on and off are mapped too.
 _CODED = (*OUR_CODES, "enabled")
 # The lifecycle of the XES standard for process logs.
@@ -28,8 +33,12 @@ _LIFECYCLE = {
     **dict.fromkeys(("abort", "ateabort", "piabort", "withdraw"), "aborted"),
     **dict.fromkeys(("assign", "reassign", "suspend", "resume"), "ignore"),
 }
+_ALSO_KNOWN = {
+    "event": _LIFECYCLE,
+    "direction": {"oneway": "forward", "reverse": "backward", "twoway": "both", "bidirectional": "both"},
+}
 _PUNCTUATION = re.compile(r"[\W_]+")
-_LAST_WORD = re.compile(r"(?:[A-Z]?[a-z]+|[A-Z]+|[秒分])(?=\W*$)")
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+|[秒分]|[^\W_]")
 
 
 @lru_cache(maxsize=16_384)
@@ -38,17 +47,29 @@ def plain(name: str) -> str:
     return _PUNCTUATION.sub("", unicodedata.normalize("NFKC", name).casefold())
 
 
-_LENGTHS = {
-    "duration": "duration",
-    "transfer": "duration",
-    "queueduration": "queue_duration",
-    "queue": "queue_duration",
+_METRES = {"mm": 0.001, "cm": 0.01, "m": 1, "metres": 1, "meters": 1, "km": 1000, "ft": 0.3048}
+SPEED_UNITS = {"kph": 1 / 3.6, "mph": 0.44704} | {
+    length + per + time: _METRES[length] / UNIT_SECONDS[unit]
+    for length in ("mm", "cm", "m", "km", "ft")
+    for per, time, unit in (
+        *((per, time, time) for per in ("", "per") for time in ("s", "sec", "min", "h")),
+        *(("p", "s", "s"), ("p", "m", "min")),
+    )
+}
+# In a name, an m may be metres.
+_TIME_UNITS = {unit: seconds for unit, seconds in UNIT_SECONDS.items() if unit not in "mdw"}
+_UNITS: dict[str, Mapping[str, float]] = {"length": _METRES, "speed": SPEED_UNITS}
+_STEMS = {
+    **dict.fromkeys(("duration", "transfer"), "duration"),
+    **dict.fromkeys(("queueduration", "queue"), "queue_duration"),
+    **dict.fromkeys(("length", "distance"), "length"),
+    "nominal": "seconds",
+    "speed": "speed",
 }
 _WITH_UNITS = {
-    stem + unit: (column, unit)
-    for stem, column in _LENGTHS.items()
-    for unit in UNIT_SECONDS
-    if unit not in "mdw"
+    stem + unit: (column, size)
+    for stem, column in _STEMS.items()
+    for unit, size in _UNITS.get(column, _TIME_UNITS).items()
 }
 OUR_COLUMNS = {
     **{key: column for key, (column, _) in _WITH_UNITS.items()},
@@ -57,12 +78,13 @@ OUR_COLUMNS = {
 }
 
 
-def unit_in_name(name: str) -> float | None:
-    """The seconds in the unit that ends a name such as TRAVEL_MIN. An m may be metres."""
-    if plain(name) in _WITH_UNITS:
-        return UNIT_SECONDS[_WITH_UNITS[plain(name)][1]]
-    last = _LAST_WORD.search(name[-40:])
-    return UNIT_SECONDS.get(last[0].lower()) if last and last[0].lower() not in "mdw" else None
+def unit_in_name(name: str, column: str = "duration") -> float | None:
+    """The unit that ends a name such as TRAVEL_MIN or VMAX_MM_S, in seconds, metres or metres a second."""
+    if plain(name) in _WITH_UNITS and _WITH_UNITS[plain(name)][0] == column:
+        return _WITH_UNITS[plain(name)][1]
+    words, units = _WORD.findall(name[-40:]), _UNITS.get(column, _TIME_UNITS)
+    endings = ("".join(words[-count:]).lower() for count in (3, 2, 1))
+    return next((units[ending] for ending in endings if ending in units), None)
 
 
 @dataclass
@@ -82,6 +104,27 @@ class SiteMap:
     written: dict[str, dict[str, list[str]]] = field(default_factory=dict)
     # The pairs from the command line that no file has used yet.
     unheeded: dict[tuple[str, str], str] = field(default_factory=dict)
+    # Their columns that are to be passed over, whatever they look like.
+    ignored: frozenset[str] = frozenset()
+    # A column of theirs, and a value whose rows are left out.
+    left_out: frozenset[tuple[str, str]] = frozenset()
+    # How a time that is a bare number is written: hhmmss, or the unit that it counts.
+    clock: str | None = None
+    # When the run began, for times that count from that.
+    run_start: int | None = None
+    # In metres a second, for rails that give none.
+    speed: float | None = None
+
+    @property
+    def clock_unit(self) -> float | None:
+        return UNIT_SECONDS.get(self.clock or "")
+
+    def ignores(self, name: str) -> bool:
+        return _key(name) in map(_key, self.ignored)
+
+    def leaves(self, name: str) -> frozenset[str]:
+        """The values in this column whose rows are left out."""
+        return frozenset(code.casefold() for theirs, code in self.left_out if _key(theirs) == _key(name))
 
     def their_names(self) -> list[str]:
         return [*self.columns, *(code for codes in self.codes.values() for code in codes)]
@@ -91,16 +134,15 @@ class SiteMap:
         kinds = (ours for theirs, ours in self.codes["kind"].items() if _key(theirs) == _key(name))
         return [*self.columns.get(_key(name), ()), *kinds]
 
-    def unit(self, name: str) -> float | None:
+    def unit(self, name: str, column: str) -> float | None:
         targets = (
             ours
             for theirs, all_ours in self.written.get("columns", {}).items()
             if _key(theirs) == _key(name)
             for ours in all_ours
         )
-        return next(
-            (unit_in_name(ours) for ours in targets if plain(ours) in _WITH_UNITS), None
-        ) or unit_in_name(name)
+        units = (unit_in_name(ours, column) for ours in targets if plain(ours) in _WITH_UNITS)
+        return next(units, None) or unit_in_name(name, column)
 
     def translate(self, column: str, code: str) -> str:
         # `--map Done=completed` does not say whether Done is an outcome or an event.
@@ -108,7 +150,7 @@ class SiteMap:
             if ours := self.codes.get(section, {}).get(code.casefold()):
                 self.heed(code, ours)
                 return ours
-        return _our_code(column, code) or (column == "event" and _LIFECYCLE.get(plain(code))) or code
+        return _our_code(column, code) or _ALSO_KNOWN.get(column, {}).get(plain(code)) or code
 
     def heed(self, theirs: str, ours: str) -> None:
         self.unheeded.pop((_key(theirs), plain(OUR_COLUMNS.get(plain(ours), ours))), None)
@@ -140,6 +182,11 @@ class SiteMap:
             raise FabrouteError(
                 f"--map gives the event {quoted(theirs)} the meaning {quoted(ours)}. "
                 "Choose queued, started, completed, aborted or ignore."
+            )
+        if column == "direction" and not _our_code(column, ours):
+            raise FabrouteError(
+                f"--map gives the direction {quoted(theirs)} the meaning {quoted(ours)}. "
+                "Choose forward, backward or both."
             )
         ours = _our_code(column, ours) or ours.strip()
         if self.codes.setdefault(column, {}).setdefault(theirs.strip().casefold(), ours) != ours:

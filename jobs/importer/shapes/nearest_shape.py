@@ -1,20 +1,17 @@
-"""Which shape a sheet has. Where its names leave a doubt, the nearest shape and the flags to try."""
+"""Which shape a sheet has. Where its names leave a doubt, the shapes that they come nearest to."""
 
-import shlex
-from collections.abc import Callable, Iterable, Sequence
-from copy import deepcopy
+from collections.abc import Sequence
 from functools import cached_property
 
 from fabroute.jobs.importer.formats.sheet import quoted
-from fabroute.jobs.importer.shapes import vocabulary
 from fabroute.jobs.importer.shapes.catalog import LAYOUT, SHAPES, TIMES, RowShape
-from fabroute.jobs.importer.shapes.mapping import OUR_CODES, SiteMap
+from fabroute.jobs.importer.shapes.mapping import SiteMap
 from fabroute.jobs.importer.shapes.placing import Sources, place, unmet
 from fabroute.jobs.importer.shapes.samples import ColumnSample, Look
 from fabroute.jobs.importer.shapes.suggestions import (
     Offer,
+    Pairing,
     Proposal,
-    as_options,
     is_mostly_filled,
     offers_of,
     other_ends,
@@ -30,7 +27,7 @@ class ShapeChoice:
     def __init__(self, names: list[str], samples: Sequence[ColumnSample], site_map: SiteMap) -> None:
         self._names, self._samples, self._map = names, samples, site_map
         self.sources = {name: place(shape, names, samples, site_map) for name, shape in SHAPES.items()}
-        self._proposals: dict[str, Proposal] = {}
+        self._proposals: dict[tuple[str, frozenset[Pairing]], Proposal] = {}
 
     def settled(self) -> RowShape | None:
         """The shape that the names give, with no guess."""
@@ -54,7 +51,7 @@ class ShapeChoice:
             is_log = name == "telemetry_event" or not rival.keys().isdisjoint(TIMES)
             if shape.is_table and is_log and len(rival) > len(sources):
                 return f"{shape.meaning} would leave out {', '.join(sorted(rival.keys() - sources.keys()))}"
-        if not self._left_over(shape) and shape.name != "history":
+        if not self.left_over(shape) and shape.name != "history":
             return None
         added = self.proposal(shape.name).added
         for need in shape.made_up:
@@ -65,41 +62,23 @@ class ShapeChoice:
         return None
 
     def nearest(self) -> Proposal:
+        return self.ranked()[0]
+
+    def ranked(self) -> list[Proposal]:
+        """A proposal for each shape that the user allows, the likeliest by its names first."""
         if self._map.shape:
-            return self.proposal(self._map.shape)
-        best = max(map(self.proposal, SHAPES), key=lambda proposal: round(proposal.score, 6))
+            return [self.proposal(self._map.shape)]
+        found = {name: self.proposal(name) for name in SHAPES}
         # With an id and a number, legs are the table itself.
-        is_numbered = {"command_id", "seq"} <= best.added.keys() | self.sources["legs"].keys()
-        return self.proposal("edge_traversal") if best.shape.name == "legs" and is_numbered else best
+        if {"command_id", "seq"} <= found["legs"].added.keys() | self.sources["legs"].keys():
+            found["edge_traversal"] = found["edge_traversal"]._replace(score=found["legs"].score)
+        return sorted(found.values(), key=lambda proposal: -round(proposal.score, 6))
 
-    def proposal(self, name: str) -> Proposal:
-        if name not in self._proposals:
-            self._proposals[name] = propose(SHAPES[name], self._usable(name), self._offers, self._samples)
-        return self._proposals[name]
-
-    def flags(self, proposal: Proposal, values_at: Callable[[int], Iterable[str]]) -> str:
-        """They are tried here, and name the shape too if the columns would not settle it."""
-        flags = [as_options(proposal.pairs | dict.fromkeys(proposal.lacking, "THEIRS"))]
-        sources = self.sources[proposal.shape.name] | {name: one.at for name, one in proposal.added.items()}
-        if "event" in sources:
-            flags.append(event_flags(values_at(sources["event"][0]), self._map))
-        if outcome := proposal.added.get("outcome"):
-            unknown = (
-                code for code in outcome.sample.distinct if self._map.translate("outcome", code) == code
-            )
-            flags += [
-                _code_flag("outcome", code, "completed")
-                for code in sorted(filter(vocabulary.means_success, unknown))
-            ]
-        tried = deepcopy(self._map)
-        for column, name in proposal.pairs.items():
-            tried.add(name, column)
-        if (
-            not proposal.lacking
-            and ShapeChoice(self._names, self._samples, tried).settled() != proposal.shape
-        ):
-            flags.append(f"--shape {proposal.shape.name}")
-        return " ".join(filter(None, flags))
+    def proposal(self, name: str, barred: frozenset[Pairing] = frozenset()) -> Proposal:
+        if (name, barred) not in self._proposals:
+            made = propose(SHAPES[name], self._usable(name), self._offers, self._map, barred)
+            self._proposals[name, barred] = made
+        return self._proposals[name, barred]
 
     def missing(self, shape: RowShape) -> list[str]:
         needs = unmet(shape, self._usable(shape.name), bool(self._others(shape)))
@@ -108,7 +87,7 @@ class ShapeChoice:
 
     def _is_more_than_a_list(self, shape: RowShape) -> str | None:
         """A list needs so few columns that a log or a route master often has them too."""
-        sources, left = self.sources[shape.name], self._left_over(shape)
+        sources, left = self.sources[shape.name], self.left_over(shape)
         is_repeated = repeats([sources[key] for key in KEYS[shape.table] if key in sources], self._samples)
         if (strays := stray_times(left)) and (is_repeated or self.nearest().shape.name not in LAYOUT):
             return f"{shape.meaning} has no times, as {quoted(strays[0].name)} has"
@@ -144,36 +123,30 @@ class ShapeChoice:
         ]
         return sorted(complete, key=self._rank, reverse=True)
 
-    def _rank(self, shape: RowShape) -> tuple[bool, bool, bool, int, int]:
+    def _rank(self, shape: RowShape) -> tuple[bool, bool, bool, bool, int, int]:
         sources = self.sources[shape.name]
         mapped = sum(
             len(at) > 1 or column in self._map.meanings(self._names[at[0]]) for column, at in sources.items()
         )
         name = shape.name
-        return name == self._map.shape, name in FEEDS, name not in LAYOUT, mapped, len(sources)
+        # A row that has both its ends is an edge, whatever else names it.
+        return (
+            name == self._map.shape,
+            name in FEEDS,
+            name not in LAYOUT,
+            name == "edge",
+            mapped,
+            len(sources),
+        )
 
     def _others(self, shape: RowShape) -> set[int]:
         used = {place for at in self.sources[shape.name].values() for place in at}
         return {place for place, name in enumerate(self._names) if name} - used
 
-    def _left_over(self, shape: RowShape) -> list[Offer]:
+    def left_over(self, shape: RowShape) -> list[Offer]:
         others = self._others(shape)
         return [offer for offer in self._offers if offer.at[-1] in others] if others else []
 
     @cached_property
     def _offers(self) -> list[Offer]:
-        return offers_of(self._names, self._samples)
-
-
-def event_flags(events: Iterable[str], site_map: SiteMap) -> str:
-    """A meaning for each event that has none."""
-    stages = vocabulary.likely_stages(sorted(set(filter(None, events))))
-    return " ".join(
-        _code_flag("event", event, stage)
-        for event, stage in stages.items()
-        if site_map.translate("event", event) not in OUR_CODES["event"]
-    )
-
-
-def _code_flag(column: str, theirs: str, ours: str) -> str:
-    return f"--map {shlex.quote(f'{column}:{theirs}={ours}')}"
+        return offers_of(self._names, self._samples, self._map)

@@ -1,10 +1,13 @@
 """One command's or carrier's visits, as the legs between them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 
+from fabroute.jobs.importer.formats.sheet import quoted
 from fabroute.jobs.importer.notes import Notes
 from fabroute.jobs.importer.shapes.legs import Leg
+from fabroute.jobs.moments import show_duration
+from fabroute.server.routing.records import SECOND
 from fabroute.storage.ingest.reshaping import SourceRow
 
 
@@ -12,16 +15,24 @@ def legs_from_visits(
     rows: Sequence[SourceRow],
     has_both_times: bool,
     gap: int,
+    longest: int | None,
     notes: Notes,
-    refuse: Callable[[int, str], None],
+    faults: list[tuple[int, str]],
 ) -> list[Leg]:
-    """The stay at a place is the wait for the leg that leaves it."""
+    """The stay at a place is the wait for the leg that leaves it. A step over `longest` is no leg."""
     is_numbered = all(row.command_id and row.seq is not None for row in rows)
     stays: list[SourceRow] = []
     for row in sorted(rows, key=lambda row: row.seq or 0) if is_numbered else rows:
+        if not has_both_times:
+            # A carrier that is seen twice at one place has stayed there in between.
+            seen = row.arrived_at or row.departed_at
+            row = row._replace(arrived_at=seen, departed_at=seen)
         last = stays[-1] if stays else None
         if last and is_numbered and last.seq == row.seq and not _is_same(last, row):
-            refuse(row.line, f"it has the command_id and seq of line {last.line}, but another place or time")
+            why = f"it has the command_id and seq of line {last.line}, but another place or time"
+            faults.append(
+                (row.line, f"{why}. Was the id {quoted(row.command_id)} used again? Then ignore seq")
+            )
         elif last and last.node_id == row.node_id:
             stays[-1] = row._replace(
                 arrived_at=last.arrived_at or row.arrived_at, departed_at=row.departed_at or last.departed_at
@@ -33,25 +44,36 @@ def legs_from_visits(
     legs = []
     for here, there in pairwise(stays):
         queued, started, completed = here.arrived_at, here.departed_at, there.arrived_at or there.departed_at
-        if not has_both_times:
-            queued, started = None, queued or started
-        elif queued and started and not here.command_id and started - queued > gap:
-            # It was stored or worked on, and then sent on by a new command.
+        hides_stay = not started or (not has_both_times and queued == started)
+        # Between a carrier's commands, most steps may be stays, so the usual step says nothing.
+        limit = longest and (gap if hides_stay and not here.command_id else longest)
+        if limit and completed and abs(completed - (started or queued or completed)) > limit:
+            notes.count(
+                f"more than {show_duration(limit / SECOND)} after the visit before. That step is left "
+                "out, as it holds a stay or starts another trip; a longer --gap keeps it",
+                there.line,
+            )
+            continue
+        # After a long stay, it was stored or worked on, and then sent on by a new command.
+        if started and queued and (hides_stay or (not here.command_id and started - queued > gap)):
             queued = None
-        seq = here.seq if is_numbered else None
+        ends = here.node_id, there.node_id
         legs.append(
             Leg(
                 here.line,
                 here.command_id,
-                seq,
-                here.node_id,
-                there.node_id,
+                here.seq,
+                *ends,
                 here.device,
                 queued,
                 started,
                 completed,
+                there.outcome,
             )
         )
+    if not is_numbered or len(legs) < len(stays) - 1:
+        for leg in legs:
+            leg.seq = None
     return legs
 
 

@@ -18,8 +18,8 @@ from fabroute.jobs.importer.times.zones import (
     offsets_named,
     settle_repeats,
 )
-from fabroute.jobs.importer.values.survey import Forms, is_in_range
-from fabroute.server.routing.records import DAY
+from fabroute.jobs.importer.values.survey import SINCE_RUN_START, Forms, is_in_range
+from fabroute.server.routing.records import DAY, SECOND
 
 # Databases write "no time" as zeros, or as the first or last day that they can hold.
 _PLACEHOLDER = re.compile(r"[-0/:. T]*|(0001|1753|1900|9999)(0101|1231)[0-9]*")
@@ -36,6 +36,7 @@ _GAP = "in the gap skipped when daylight saving began; read by the clock before 
 class TimeReader:
     def __init__(self, forms: Forms, options: ImportOptions, notes: Notes) -> None:
         self._forms, self._zone, self._blanks, self._notes = forms, options.zone, options.blanks, notes
+        self._run_start, self._unit = options.site_map.run_start or 0, options.site_map.clock_unit or 1
         self._previous: int | None = None
         self._repeats = False
 
@@ -92,6 +93,9 @@ class TimeReader:
     def _read(self, column: str, alike: Alike) -> tuple[Numbers, bool, str | None]:
         """The times, whether they are absolute already, and the zone that they name."""
         if NUMERIC.fullmatch(alike.shape) and (clock := self._forms.clocks[column]):
+            if clock == SINCE_RUN_START:
+                counts = np.array([value.replace(",", ".") for value in alike.values], float) * self._unit
+                return self._run_start + (counts.clip(0, 1e10) * SECOND).round().astype(np.int64), True, None
             return read_clock(clock, alike), clock.startswith("epoch"), None
         if shape := parse_shape(alike.shape):
             return shape.read(alike, self._forms.date_order), shape.has_offset, shape.zone_name

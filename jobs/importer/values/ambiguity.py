@@ -65,13 +65,31 @@ def _spread(days: list[Day]) -> int:
     return (max(days) - min(days)).days
 
 
-def date_order(dates: dict[str, Witness]) -> DateOrder | None:
+def _readings(dates: Iterable[str]) -> dict[DateOrder, dict[str, int]]:
+    """The dates that each order can read."""
     readings: dict[DateOrder, dict[str, int]] = {order: {} for order in DateOrder}
     for alike in group_alike(list(dates)):
         if shape := parse_shape(alike.shape):
             for order, days in readings.items():
                 read = zip(alike.values, shape.read(alike, order).tolist(), strict=True)
                 days.update((date, day) for date, day in read if day != INVALID)
+    return readings
+
+
+def refuse_wrong_order(dates: dict[str, Witness], given: DateOrder) -> None:
+    """To skip the dates that the given order cannot read would keep the others, wrongly read."""
+    readings = _readings(dates)
+    for order, days in readings.items():
+        if days.keys() > readings[given].keys():
+            odd = next(date for date in days if date not in readings[given])
+            raise FabrouteError(
+                f"{dates[odd]} is no date in the order {given}, while {order} fits more of the file. "
+                "Correct the file, or change --date-order."
+            )
+
+
+def date_order(dates: dict[str, Witness]) -> DateOrder | None:
+    readings = _readings(dates)
     # A date that no order can read is a bad row, and says nothing of the others.
     readable = [date for date in dates if any(days.get(date, 0) > DAY for days in readings.values())]
     if not readable:

@@ -11,6 +11,7 @@ from fabroute.jobs.importer.times.lengths import seconds_in
 
 MAX_TEXT = 256
 MAX_PATH = 10_000
+IS_UP = {"up": True, "down": False}
 
 _ROUNDED = re.compile(r"[0-9](?:[.,][0-9]+)?E\+[0-9]{2}")
 _SPREADSHEET_ERRORS = frozenset(("#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!"))

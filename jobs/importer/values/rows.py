@@ -14,9 +14,11 @@ from fabroute.jobs.importer.options import NULL_OR_NAME, PLACEHOLDER_MARKS, PLAC
 from fabroute.jobs.importer.shapes.catalog import DURATIONS, TIMES
 from fabroute.jobs.importer.shapes.header import Header
 from fabroute.jobs.importer.shapes.mapping import OUR_CODES
+from fabroute.jobs.importer.times.dates import parse_shape
 from fabroute.jobs.importer.times.reader import TimeReader
 from fabroute.jobs.importer.times.two_cells import is_next_day
 from fabroute.jobs.importer.values.cells import (
+    IS_UP,
     Undecoded,
     read_flag,
     read_number,
@@ -29,7 +31,7 @@ from fabroute.jobs.importer.values.survey import DECIMALS, Forms
 from fabroute.jobs.moments import local_time, to_micros
 from fabroute.server.routing.records import COMPLETED, DAY, HOUR, SECOND
 
-NOT_TEXT = ("seq", "priority", "relay", "enabled", "disabled", "capacity", "servers", *DECIMALS)
+NOT_TEXT = ("seq", "priority", "relay", "enabled", "disabled", "direction", "capacity", "servers", *DECIMALS)
 
 # Which ids are of one kind, so that their spellings can be compared.
 FAMILIES = {
@@ -44,7 +46,6 @@ _REMEMBERED = 20_000
 _MOST_NAMES = 20_000
 _MOST_COMMANDS = 2000
 _PLACEHOLDERS = PLACEHOLDER_MARKS | PLACEHOLDER_WORDS
-_IS_UP = {"up": True, "down": False}
 _ANY_CARRIER = ("all", "any")
 _PLAIN_ID = re.compile(r"[\w:/-]{1,64}", re.ASCII).fullmatch
 _PLAIN_PATH = re.compile(r"(?:[\w:/-]{1,64}(?<!-)>){1,1000}[\w:/-]{1,64}", re.ASCII).fullmatch
@@ -88,6 +89,11 @@ class RowReader:
             "path": self._read_path,
             "carrier_types": lambda value: None if value.lower() in _ANY_CARRIER else self._read_path(value),
             **{column: partial(self._read_code, column) for column in OUR_CODES if header.table != "device"},
+            "direction": self._read_direction,
+            **{
+                column: partial(self._read_measure, header.units.get(column) or 1, forms)
+                for column in ("length", "speed")
+            },
         }
         # The ids met so far, by family.
         self.names: dict[str, set[str]] = {family: set() for family in FAMILIES.values()}
@@ -98,7 +104,7 @@ class RowReader:
 
     def read(self, batch: Batch) -> list[list[Any]]:
         """The line numbers, then each of the header's columns. Bad rows are added to `batch.bad`."""
-        header, reasons = self._header, dict[int, str]()
+        header, reasons, blamed = self._header, dict[int, str](), dict[int, str]()
         columns: dict[str, list[Any]] = {}
         for column, place in header.places.items():
             faults = dict[int, str]()
@@ -113,11 +119,14 @@ class RowReader:
             for index, fault in faults.items():
                 value = quoted(header.cell(batch.rows[index], place))
                 reasons.setdefault(index, f"column {header.label(column)}: {value} {fault}")
+                blamed.setdefault(index, column)
         times = {column: columns[column] for column in self._time_columns}
         self._times.settle(times)
         columns |= times
         self._pass_midnight(batch, columns)
-        if "outcome" in columns and header.shape.name != "events":
+        if header.takes_days and "ends_at" in columns:
+            self._include_last_day(batch, columns["ends_at"])
+        if "outcome" in columns and header.shape.name not in ("events", "visits"):
             # On an unfinished row, "completed" is only the default, and must not overwrite an abort.
             ends = columns.get("completed_at") or columns.get("duration") or [None] * len(batch.lines)
             columns["outcome"] = [
@@ -133,14 +142,40 @@ class RowReader:
 
         kept = [batch.lines, *columns.values()]
         ignored = {index for index, event in enumerate(columns.get("event", ())) if event == "ignore"}
+        ignored |= self._left_out(batch)
         if left_out := ignored | reasons.keys():
             batch.bad += [
-                BadRow(batch.lines[index], why, batch.rows[index])
+                BadRow(batch.lines[index], why, batch.rows[index], blamed.get(index))
                 for index, why in reasons.items()
                 if index not in ignored
             ]
             kept = [[value for index, value in enumerate(values) if index not in left_out] for values in kept]
         return kept
+
+    def _left_out(self, batch: Batch) -> set[int]:
+        found = set()
+        for place in self._header.left_out:
+            for index, cell in enumerate(batch.column(place)):
+                if self._header.leaves_out(place, cell):
+                    found.add(index)
+                    self._notes.count(f"left out by {quoted(self._header.names[place])}", batch.lines[index])
+        return found
+
+    def _include_last_day(self, batch: Batch, ends: list[Any]) -> None:
+        for alike in batch.alike(self._header.places["ends_at"]):
+            written = parse_shape(alike.shape)
+            if self._header.midnights_are_days or (
+                not written.has_time if written else alike.shape == "00000"
+            ):
+                for index in alike.indices.tolist():
+                    if ends[index] is not None:
+                        ends[index] = self._next_day(ends[index])
+                        self._notes.count(
+                            "with a date for ends_at, closed to the end of that day", batch.lines[index]
+                        )
+
+    def _next_day(self, time: int) -> int:
+        return to_micros(local_time(time, self._options.zone) + timedelta(days=1))
 
     def _unfilled(self, columns: dict[str, list[Any]]) -> Iterator[tuple[int, str]]:
         for need in self._header.shape.fills:
@@ -162,14 +197,16 @@ class RowReader:
         """Where one date serves several times of day, it is the date of the first."""
         header, before = self._header, dict[int, list[Any]]()
         for column in (column for column in TIMES if header.places.get(column) in header.clock_digits):
-            date, clock = header.sources(column)[:2]
+            date, place = header.sources(column)[0], header.places[column]
+            # A closure never ends as it starts, or before. In a log, a small step back is a clock's error.
+            back = -1 if column == "ends_at" else 12 * HOUR
             times, earlier = columns[column], before.setdefault(date, [None] * len(batch.lines))
             for index, time in enumerate(times):
                 if time is None:
                     continue
-                wraps = earlier[index] is not None and time < earlier[index] - 12 * HOUR
-                if wraps or is_next_day(batch.rows[index][clock].strip()):
-                    times[index] = to_micros(local_time(time, self._options.zone) + timedelta(days=1))
+                wraps = earlier[index] is not None and time < earlier[index] - back
+                if wraps or is_next_day(header.clock(batch.rows[index], place)):
+                    times[index] = self._next_day(time)
                     self._notes.count(
                         f"with {column} past midnight, read as on the next day", batch.lines[index]
                     )
@@ -226,7 +263,9 @@ class RowReader:
             unknown = (
                 text not in OUR_CODES[column] and text not in self._options.site_map.codes[column].values()
             )
-            return _UNKNOWN_CODES[column].format(quoted(text)) if unknown and column != "event" else None
+            return (
+                _UNKNOWN_CODES[column].format(quoted(text)) if unknown and column in _UNKNOWN_CODES else None
+            )
         if text in self._options.blanks:
             flag = f"--null {shlex.quote(text)}"
             return f"with the {column} {quoted(text)}, kept as a name; if it means a blank, pass {flag}"
@@ -235,16 +274,29 @@ class RowReader:
     def _read_code(self, column: str, value: str) -> str | None:
         return self._options.site_map.translate(column, read_text(value)) or None
 
+    def _read_direction(self, value: str) -> str:
+        code = self._options.site_map.translate("direction", value)
+        if code not in OUR_CODES["direction"]:
+            raise BadValue("is not forward, backward or both. Say which with --map direction:THEIRS=OURS")
+        if code == "both" and self._header.table == "edge_traversal":
+            raise BadValue("cannot be the direction of one move")
+        return code
+
+    def _read_measure(self, unit: float, forms: Forms, value: str) -> float:
+        if (number := read_number(value, forms.decimal)) < 0:
+            raise BadValue("is below zero")
+        return number * unit
+
     def _read_enabled(self, value: str) -> bool:
         try:
             code = self._options.site_map.translate("enabled", value)
-            return _IS_UP[code.lower()] if code.lower() in _IS_UP else read_flag(code)
+            return IS_UP[code.lower()] if code.lower() in IS_UP else read_flag(code)
         except BadValue as error:
             raise BadValue(f"{error}. Say which with --map enabled:THEIRS=on or =off") from None
 
     def _read_alarm(self, forms: Forms, value: str) -> float:
-        if value.lower() in _IS_UP:
-            return float(not _IS_UP[value.lower()])
+        if value.lower() in IS_UP:
+            return float(not IS_UP[value.lower()])
         return float(read_flag(value)) if value.isalpha() else read_number(value, forms.decimal)
 
     def _read_length(self, unit: float, forms: Forms, value: str) -> int:

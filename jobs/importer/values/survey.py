@@ -1,11 +1,13 @@
 """How a sheet's times and numbers are written, decided from all of its rows."""
 
+import math
 import re
-import shlex
 import time
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import tzinfo
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -14,21 +16,39 @@ from numpy.typing import NDArray
 from fabroute.jobs.importer.formats.body import Batch
 from fabroute.jobs.importer.formats.sheet import quoted
 from fabroute.jobs.importer.options import NULL_OR_NAME, DecimalMark, ImportOptions
-from fabroute.jobs.importer.shapes.catalog import DURATIONS
+from fabroute.jobs.importer.questions import Question, mapping
+from fabroute.jobs.importer.shapes.catalog import MEASURES
 from fabroute.jobs.importer.shapes.header import Header
-from fabroute.jobs.importer.shapes.nearest_shape import event_flags
+from fabroute.jobs.importer.shapes.mapping import OUR_CODES, SiteMap
+from fabroute.jobs.importer.shapes.samples import ColumnSample
+from fabroute.jobs.importer.shapes.vocabulary import likely_stages
 from fabroute.jobs.importer.times.clocks import NUMERIC, clocks_for, read_clock
 from fabroute.jobs.importer.times.dates import DateOrder, Shape, parse_shape
 from fabroute.jobs.importer.times.digits import Alike, Numbers, group_alike
 from fabroute.jobs.importer.times.zones import QUARTER, offsets_at
-from fabroute.jobs.importer.values.ambiguity import DateStyles, Witness, date_order, decimal_mark, mark_of
+from fabroute.jobs.importer.values.ambiguity import (
+    DateStyles,
+    Witness,
+    date_order,
+    decimal_mark,
+    mark_of,
+    refuse_wrong_order,
+)
 from fabroute.jobs.moments import to_datetime
 from fabroute.server.routing.records import DAY
 from fabroute.storage.errors import FabrouteError
 from fabroute.storage.ingest.audit import KNOWN_KINDS
 
-LENGTHS = (*DURATIONS, "seconds")
-DECIMALS = ("value", "x", "y", *KNOWN_KINDS, *LENGTHS)
+DECIMALS = ("value", "x", "y", *KNOWN_KINDS, *sorted(MEASURES))
+# The form of times that are counted from --run-start.
+SINCE_RUN_START = "counts since the run began"
+# Up to which usual value a unit is the likely one: rails are metres long, and vehicles run at a few m/s.
+_LIKELY_UNITS = {
+    "length": ((300, "m"), (math.inf, "mm")),
+    "speed": ((15, "m_s"), (400, "m_min"), (math.inf, "mm_s")),
+}
+_COUNT = re.compile(r"0{1,9}(?:[.,]0*)?")
+_PACKED_DATE = re.compile("(19|20)..[01].[0-3].")
 _MAX_DATES = 10_000
 _MAX_EVENTS = 200
 
@@ -37,6 +57,17 @@ def is_in_range(times: Numbers) -> NDArray[np.bool_]:
     """Whether a plant's log can hold each time: up to 2200, and not the epoch's zero in some zone."""
     is_zero: NDArray[np.bool_] = (times < DAY) & (times % QUARTER == 0)
     return (times > 0) & (times < 84_000 * DAY) & ~is_zero
+
+
+def event_question(events: Iterable[str], site_map: SiteMap) -> Question | None:
+    """About the events that have no meaning yet."""
+    flags = [
+        mapping(f"event:{event}", stage)
+        for event, stage in likely_stages(sorted(set(filter(None, events)))).items()
+        if site_map.translate("event", event) not in OUR_CODES["event"]
+    ]
+    text = "It has events that fabroute does not know. Each is queued, started, completed, aborted or ignore."
+    return Question(text, flags) if flags else None
 
 
 class Forms(NamedTuple):
@@ -60,6 +91,9 @@ class TimeTally:
     with_time: int = 0
     with_seconds: int = 0
     local_example: Witness | None = None
+    # Numbers that are no clock, and may count from any start.
+    counts: int = 0
+    count_example: Witness | None = None
 
     @property
     def clock(self) -> str | None:
@@ -69,7 +103,11 @@ class TimeTally:
 
     @property
     def mostly_local(self) -> bool:
-        return not self.clock.startswith("epoch") if self.clock else self.zoned * 2 < self.written
+        return (
+            not self.clock.startswith(("epoch", SINCE_RUN_START))
+            if self.clock
+            else self.zoned * 2 < self.written
+        )
 
     def describe(self, order: DateOrder | None, zone: tzinfo | None) -> str:
         if not self.clock and not self.written:
@@ -89,7 +127,7 @@ class Survey:
         self._blank_words: set[str] = set()
         self._styles = DateStyles()
         self._events: set[str] = set()
-        self._bare_lengths: dict[str, Witness] = {}
+        self._bare_measures: dict[str, tuple[Witness, float]] = {}
         self._looked_at: set[str] = set()
         # What may have been misread, though nothing shows it.
         self.remarks: dict[str, str] = {}
@@ -106,10 +144,10 @@ class Survey:
             values = batch.column(places[column])
             self._options.heeded.add("decimal")
             for alike in group_alike(list(dict.fromkeys(values))):
-                if column in DURATIONS and not self._header.units[column] and NUMERIC.fullmatch(alike.shape):
-                    self._bare_lengths.setdefault(
-                        column, self._witness(column, batch, values.index(alike.values[0]))
-                    )
+                is_bare = column in MEASURES - {"seconds"} and not self._header.units[column]
+                if is_bare and column not in self._bare_measures and NUMERIC.fullmatch(alike.shape):
+                    witness = self._witness(column, batch, values.index(alike.values[0]))
+                    self._bare_measures[column] = witness, median(ColumnSample(values).numbers or [0])
                 for value in alike.values if re.search("[.,]0{3}$", alike.shape) else alike.values[:1]:
                     if (mark := mark_of(value, alike.shape)) and mark not in self._marks:
                         self._marks[mark] = self._witness(column, batch, values.index(value))
@@ -121,21 +159,24 @@ class Survey:
         options = self._options
         order = options.date_order or date_order(self._dates)
         self._styles.refuse_half_converted(order)
-        if flags := event_flags(self._events, options.site_map):
-            raise FabrouteError(
-                "it has events that fabroute does not know. Each is queued, started, completed, aborted or "
-                f"ignore. If this is right, add: {flags}"
-            )
-        for column, witness in self._bare_lengths.items():
-            flag = f"--map {shlex.quote(f'{self._header.their_name(column)}={column}_seconds')}"
-            raise FabrouteError(
-                f"{witness} has no unit. In place of seconds, it may be ms, minutes or hours. "
-                f"If it is in seconds, add: {flag}"
-            )
+        if options.date_order:
+            refuse_wrong_order(self._dates, options.date_order)
+        if question := event_question(self._events, options.site_map):
+            raise question
+        if self._bare_measures:
+            raise self._unit_question()
         for tally in self.times.values():
+            if tally.counts > tally.written and 2 * tally.counts > max(tally.clocks.values(), default=0):
+                raise Question(
+                    f"{tally.count_example} is no time on a clock. If it counts seconds since a run or a day "
+                    "began, when was that? In place of TIME, write it, as in '2026-03-14 08:00:00'. "
+                    "For another unit, pass --clock too. If a column has the date, join it: DATE+TIME.",
+                    [("run-start", "TIME")],
+                    [("run-start", "2000-01-01T00:00:00Z")],
+                )
             if tally.local_example is None:
                 continue
-            if (tally.clock or tally.written) and not tally.with_time:
+            if (tally.clock or tally.written) and not tally.with_time and not self._header.takes_days:
                 raise FabrouteError(
                     f"{tally.local_example} has no time of day, nor has any other. "
                     "If another column has it, join the two with --map DATE+TIME=OURS."
@@ -149,9 +190,26 @@ class Survey:
             clocks, order, options.decimal or decimal_mark(self._marks), frozenset(self._blank_words)
         )
 
+    def _unit_question(self) -> Question:
+        texts, flags = [], []
+        for column, (witness, usual) in self._bare_measures.items():
+            if column in _LIKELY_UNITS:
+                unit = next(unit for most, unit in _LIKELY_UNITS[column] if usual < most)
+                others = " or ".join(other for _, other in _LIKELY_UNITS[column] if other != unit)
+            else:
+                unit, others = "seconds", "ms, minutes or hours"
+            texts.append(f"{witness} has no unit. In place of {unit}, it may be {others}.")
+            flags.append(mapping(self._header.their_name(column), f"{column}_{unit}"))
+        return Question(" Also, ".join(texts), flags)
+
     def _add_times(self, column: str, alike: Alike, batch: Batch) -> None:
         tally, count = self.times[column], len(alike.values)
-        if NUMERIC.fullmatch(alike.shape):
+        is_date = len(alike.shape) == 8 and all(map(_PACKED_DATE.fullmatch, alike.values))
+        if _COUNT.fullmatch(alike.shape) and self._options.site_map.run_start is not None:
+            self._options.heeded.update(("run-start", "clock", "timezone"))
+            tally.clocks[SINCE_RUN_START] += count
+            return
+        if NUMERIC.fullmatch(alike.shape) and not is_date:
             read = {name: read_clock(name, alike) for name in clocks_for(self._options.date_order)}
             fits = {name: int(is_in_range(times).sum()) for name, times in read.items()}
             if fits["spreadsheet day numbers"]:
@@ -161,6 +219,11 @@ class Survey:
             tally.clocks.update(fits)
             tally.with_time += count * (len(alike.shape) > 5)
             local = any(fits.values())
+            if _COUNT.fullmatch(alike.shape):
+                # A whole day number is no time either, except in a closure.
+                days = max(fits.values()) * (len(alike.shape) > 5 or self._header.takes_days)
+                tally.counts += max(0, sum(bool(value.strip("0.,")) for value in alike.values) - days)
+                tally.count_example = tally.count_example or self._witness(column, batch, alike.indices[0])
         elif shape := parse_shape(alike.shape):
             if alike.shape not in self._looked_at:
                 self._looked_at.add(alike.shape)

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import json
 import lzma
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -10,6 +11,9 @@ from functools import partial
 from itertools import count, islice
 from pathlib import Path
 from string import ascii_uppercase
+
+import pyarrow
+from pyarrow import parquet
 
 Rows = Iterable[Sequence[str]]
 
@@ -91,6 +95,27 @@ def write_text(
         file.write(around[1])
 
 
+def write_zip(path: Path, rows: Rows, rows_a_member: int = 10**9) -> None:
+    rows = iter(rows)
+    header = next(rows)
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for number, own in enumerate(iter(lambda: list(islice(rows, rows_a_member)), [])):
+            archive.writestr(f"{number:03}.csv", "".join(",".join(row) + "\n" for row in (header, *own)))
+
+
+def write_json_lines(path: Path, rows: Rows) -> None:
+    rows = iter(rows)
+    header = next(rows)
+    with path.open("w") as file:
+        file.writelines(json.dumps(dict(zip(header, row, strict=True))) + "\n" for row in rows)
+
+
+def write_parquet(path: Path, rows: Rows) -> None:
+    """As one group of rows, which is the hardest to read in pieces."""
+    header, *cells = rows
+    parquet.write_table(pyarrow.table(list(map(list, zip(*cells, strict=True))), names=header), path)
+
+
 def write_workbook(path: Path, rows: Rows) -> None:
     write_sheet(path, map(sheet_row, count(1), rows))
 
@@ -120,6 +145,10 @@ TEXT_FORMATS = {
     "gzip": partial(write_text, opener=gzip.open),
     "bzip2": partial(write_text, opener=bz2.open),
     "xz": partial(write_text, opener=partial(lzma.open, preset=1)),
+    "zip": write_zip,
+    "zip, a file for each 1,000 rows": partial(write_zip, rows_a_member=1000),
+    "JSON Lines": write_json_lines,
+    "Parquet": write_parquet,
     "HTML": partial(
         write_text, marks=("<tr><td>", "</td><td>", "</td></tr>"), around=("<table>", "</table>")
     ),

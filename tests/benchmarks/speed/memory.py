@@ -64,9 +64,9 @@ def _refusals(sites: Sites, results: Results, path: Path) -> None:
     far_corner = b'<row r="1000000"><c r="ZZ1000000"><v>1</v></c></row>'
     exports.write_sheet(path, [block, far_corner])
     refuse("a workbook that spans too many cells", "spans more than")
-    with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("export.csv", block * 100)
-    refuse("a zip archive", "Unpack it")
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("export.csv", b"node_id\n" + b"A\n" * 50_000_000)
+    refuse("a zip archive that unpacks to too much", "too large")
     path.write_bytes(b"\xd0\xcf\x11\xe0" + block * 100)
     refuse("a binary .xls", "Save it as")
     exports.write_text(path, exports.rows_of("legs", MOST_ROWS_AN_OWNER + 1, carriers=1))

@@ -39,10 +39,13 @@ class Site:
         assert self.everything() == before
         return finished.err
 
+    def offer(self, content, *options):
+        """The flags that a refusal offers."""
+        return shlex.split(re.search("add: (.*)", self.refusal(content, *options))[1])
+
     def follow(self, content, *options):
         """The summary of an import that is refused, and then given the flags that it offers."""
-        offered = shlex.split(re.search("add: (.*)", self.refusal(content, *options))[1])
-        return self.load(content, *options, *offered)
+        return self.load(content, *options, *self.offer(content, *options))
 
     def legs(self):
         """Each command's legs, with their times as seconds since `exports.START`."""

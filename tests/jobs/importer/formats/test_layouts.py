@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from fabroute.jobs.importer.formats import files
 from fabroute.jobs.importer.formats.body import batches
-from fabroute.jobs.importer.shapes.header import find_header
+from fabroute.jobs.importer.judging.suggesting import find_header
 from fabroute.jobs.importer.shapes.mapping import SiteMap
 from fabroute.storage.embedded.programs import program_folder
 from tests.jobs.importer.exports import COLUMNS, HEADER, ROWS, TIMES, ZONE, cells, padded, separated

@@ -1,5 +1,4 @@
 import io
-import zipfile
 
 from openpyxl import Workbook
 
@@ -61,8 +60,38 @@ def test_sheets_that_would_fill_memory_together(site):
     assert "spans more than" in site.refusal(workbook(spread, Monday=TYPED, Tuesday=TYPED))
 
 
-def test_a_damaged_workbook_and_a_plain_archive(site):
+def test_a_damaged_workbook(site):
     assert "damaged" in site.refusal(workbook(Moves=TYPED)[:-200])
-    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
-        archive.writestr("moves.csv", "node_id\n1\n")
-    assert "Unpack it" in site.refusal(packed.getvalue())
+
+
+def test_a_sheet_that_needs_flags_keeps_the_others_out(site):
+    book = workbook(Moves=TYPED, Rail=[["SRC", "DST"], ["0012", "0340"]])
+    assert site.offer(book, *ZONE) == site.offer("SRC,DST\n0012,0340\n")
+    site.load(book, *ZONE, "--sheet", "moves")
+    assert site.traversals() == ROWS and site.column("from_node", "edge") == []
+    site.follow(book, *ZONE)
+    assert site.column("from_node", "edge") == ["0012"]
+
+
+def test_a_table_whose_names_say_nothing_is_not_passed_over(site):
+    book = workbook(Moves=TYPED, Kiskot=[["Mista", "Minne"], ["A", "B"], ["B", "C"]])
+    assert "Sheet 'Kiskot': no column of fabroute's" in site.refusal(book, *ZONE)
+
+
+def test_one_name_that_heads_several_lists(site):
+    book = workbook(
+        Vehicle=[["NAME", "TYPE"], ["V1", "OHT"]],
+        Address=[["NAME", "POS_X", "POS_Y"], ["N1", 0, 0], ["N2", 5, 0]],
+        Rail=[["NAME", "FROM_NODE", "TO_NODE"], ["R1", "N1", "N2"]],
+    )
+    site.follow(book, "--map", "NAME=node_id,POS_X=x,POS_Y=y")
+    assert site.column("node_id", "node") == ["N1", "N2"] and site.column("to_node", "edge") == ["N2"]
+
+
+def test_a_hidden_sheet_is_named_and_can_be_chosen(site):
+    def hide(sheet):
+        sheet.sheet_state = "hidden" if sheet.title == "Old" else "visible"
+
+    book = workbook(hide, New=[["node_id"], ["A"]], Old=[["node_id"], ["B"]])
+    assert "'Old': it is hidden" in site.load(book)["warnings"][0]
+    assert site.load(book, "--sheet", "Old")["in_words"] == ["B is a node."]

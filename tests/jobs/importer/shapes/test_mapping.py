@@ -42,8 +42,13 @@ def test_an_unknown_result_code_is_reported(site):
 
 
 def test_a_column_left_out_is_reported_with_its_mapping(site):
-    summary = site.load(separated(cells(header=[*COLUMNS[:5], "QueueTime", *COLUMNS[6:]])), *ZONE)
-    assert "--map QueueTime=queued_at" in summary["warnings"][0]
+    summary = site.load(separated(cells(header=[*COLUMNS[:4], "CRANE", *COLUMNS[5:]])), *ZONE)
+    assert "--map CRANE=device" in summary["warnings"][0]
+
+
+def test_an_earlier_time_is_not_left_out(site):
+    site.follow(separated(cells(header=[*COLUMNS[:5], "QueueTime", *COLUMNS[6:]])), *ZONE)
+    assert site.traversals() == ROWS
 
 
 def test_entry_and_leave_times_alone(site):

@@ -71,11 +71,28 @@ def test_a_saved_mapping_loads_the_next_file(site):
     assert "none of timezone" in site.refusal(export, "--map", site.save('[options]\nzone = "UTC"', "m.toml"))
 
 
+def test_a_saved_mapping_keeps_the_answers_but_not_the_runs_start(site):
+    export = "JOB,from_node,to_node,T1,T2,state,void\n{0}1,A,B,0,60,7,0\n{0}2,A,B,9,70,7,1\n"
+    answers = (
+        "--map",
+        "JOB=command_id,T1=started_at,T2=completed_at",
+        "--ignore",
+        "state",
+        "--leave-out",
+        "void=1",
+    )
+    saved = site.folder / "site.toml"
+    site.load(export.format("K"), *ZONE, *answers, "--run-start", "2026-05-19 08:00", "--save-map", saved)
+    assert "--run-start" in site.refusal(export.format("L"), "--map", saved)
+    site.load(export.format("L"), "--map", saved, "--run-start", "2026-05-20 08:00", "--ignore", "other")
+    assert site.legs() == {"K1": [("A", "B", None, 0, 60)], "L1": [("A", "B", None, 86_400, 86_460)]}
+
+
 def test_a_preview_shows_commands_and_what_is_missing(site):
     export = timed("carrier_id,from_node,to_node,started_at,duration_s", "F,A,B,@0,60", "F,B,C,@60,30")
     shown = site.cli("import", site.save(export), "--preview", *ZONE).out
-    assert "duration   <- duration_s: 60 s | 30 s" in shown and "Command F@20260519T000000Z" in shown
-    assert "2. B > C: started_at 2026-05-19T08:01:00+08:00, completed_at 2026-05-19T08:01:30+08:00" in shown
+    assert "duration   <- duration_s: 60 s | 30 s" in shown
+    assert "F@20260519T000000Z took 30 s from B to C. It ended at 2026-05-19 08:01:30 +08:00." in shown
     assert "Missing: device, so" in shown and "Missing: started_at" not in shown
     assert site.everything() == []
 
@@ -90,6 +107,8 @@ def test_a_preview_shows_commands_and_what_is_missing(site):
         ["--shape", "visits"],
         ["--gap", "5min"],
         ["--prune"],
+        ["--ignore", "status"],
+        ["--matrix", "seconds"],
     ],
     ids=" ".join,
 )

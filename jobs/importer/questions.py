@@ -1,0 +1,33 @@
+"""What only the user can say about a sheet, and the flags that would say it."""
+
+import shlex
+from collections.abc import Iterable, Sequence
+
+from fabroute.storage.errors import FabrouteError
+
+# An option's name at the command line, and its value.
+Flag = tuple[str, str]
+
+
+class Question(FabrouteError):
+    """A doubt about a whole column, which skipping rows does not lift.
+
+    `flags` are the likely answer. Where they hold a gap for the user to fill, or there are none,
+    `stand_in` lets a sample be read all the same.
+    """
+
+    def __init__(self, text: str, flags: Sequence[Flag] = (), stand_in: Sequence[Flag] | None = None) -> None:
+        super().__init__(f"{text} {offered(flags)}" if flags else text)
+        self.text, self.flags, self.stand_in = text, flags, flags if stand_in is None else stand_in
+
+
+def mapping(theirs: str, ours: str) -> Flag:
+    return "map", f"{theirs}={ours}"
+
+
+def typed(flags: Iterable[Flag]) -> str:
+    return " ".join(f"--{name} {shlex.quote(value)}" for name, value in flags)
+
+
+def offered(flags: Iterable[Flag]) -> str:
+    return f"If this is right, add: {typed(flags)}"
