@@ -39,19 +39,19 @@ PARTS = {
         Reference,
         "graph usual static_weights transfer_scales servers risk_thresholds edges_by_queueing carrier_types "
         "expiry silence_limits reliability service_order onward_moves shunned_edges usual_routes "
-        "placeholder_carriers wait_fences transfer_fences seen_servers odd_edges replaced_devices",
+        "placeholder_carriers wait_fences transfer_fences seen_servers successors replaced_devices",
     ),
     "Graph": _part(
         Graph,
         "nodes devices relay edge_from edge_to edge_device edge_count turns declared enabled "
-        "nominal_seconds carrier_types device_kinds named_in_log device_aliases unlinked_nodes "
+        "nominal_seconds carrier_types device_kinds named_in_log odd device_aliases unlinked_nodes "
         "unlinked_devices",
     ),
     "Node": _part(Node, "node_id equipment_id equipment_type sub_type location stock_key relay capacity x y"),
     "Usual": _part(
         UsualTimes,
         "edge_count edge_queue edge_transfer device_queue device_delay "
-        "device_patience device_busy edge_spread",
+        "device_patience device_busy edge_spread prior_share",
     ),
     "Projection": _part(Projection, "mean deviation weights"),
     "Fitted": _part(Fitted, "boosters queue_terms calibration corrections"),

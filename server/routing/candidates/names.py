@@ -87,19 +87,24 @@ class Names:
     @cached_property
     def _known(self) -> dict[str, set[str]]:
         graph = self._graph
-        unlinked = {
-            name for node in graph.unlinked_nodes for name in (node.node_id, node.equipment_id) if name
-        }
+        linked = set(map(folded, [*graph.node_index, *graph.equipment, *graph.devices]))
+        # A row that is on no edge is in the plant, unless it is only another name for something that is on
+        # one.
+        nodes = {name for node in graph.unlinked_nodes for name in (node.node_id, node.equipment_id) if name}
+        nodes, devices = (
+            {name for name in names if folded(name) not in linked}
+            for names in (nodes, graph.unlinked_devices)
+        )
         return {
-            "node": {*graph.node_index, *graph.equipment, *unlinked},
-            "device": {*graph.devices, *graph.device_aliases, *graph.unlinked_devices, *graph.equipment},
+            "node": {*graph.node_index, *graph.equipment, *nodes},
+            "device": {*graph.devices, *graph.device_aliases, *graph.equipment, *devices},
         }
 
     @cached_property
     def _spellings(self) -> dict[str, tuple[str, str]]:
         graph = self._graph
         kinds = (
-            ("device", [*graph.unlinked_devices, *filter(None, graph.device_names)]),
+            ("device", filter(None, graph.device_names)),
             ("node", sorted(self._known["node"])),
         )
         return {folded(name): (name, kind) for kind, names in kinds for name in names}

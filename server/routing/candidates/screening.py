@@ -76,7 +76,10 @@ class Screen:
     @classmethod
     def of(cls, reference: Reference, min_traversals: int, policy: PolicySettings) -> Self:
         graph = reference.graph
-        doubts = dict.fromkeys(reference.odd_edges, "rests only on odd rows of the log, and is not declared")
+        doubts = dict.fromkeys(
+            np.flatnonzero(graph.odd & ~graph.declared).tolist(),
+            "rests only on odd rows of the log, and is not declared",
+        )
         for edge, device in enumerate(graph.device_names):
             if successor := reference.replaced_devices.get(device):
                 doubts[edge] = (

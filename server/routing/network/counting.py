@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -36,6 +37,7 @@ from fabroute.server.routing.settings import MethodSettings
 def build_reference(log: Log, trips: Sequence[Trip], until: int, settings: MethodSettings) -> Reference:
     graph = build_graph(trips, log.nodes, log.edges, log.devices)
     moves = Moves.of(trips, graph)
+    graph = replace(graph, odd=odd_edges(moves, graph))
     usual, fenced = usual_of(moves, graph, span_seconds(moves)), ordinary(moves, graph)
     service_order, parked = learn_service_order(trips, moves, graph, usual)
     scales = transfer_scales(fenced, graph, usual.edge_transfer)
@@ -64,8 +66,7 @@ def build_reference(log: Log, trips: Sequence[Trip], until: int, settings: Metho
         placeholder_carriers=placeholder_carriers(log, trips),
         wait_fences=wait_fences(moves, graph),
         transfer_fences=transfer_fences(moves, graph),
-        odd_edges=odd_edges(moves, graph),
-        replaced_devices=replaced_devices(moves, graph, log.closures),
+        successors=replaced_devices(moves, graph, log.closures),
     )
     # Undriven edges get their figures from the same code as when a server finds them in the layout.
     return with_layout(counted, log.layout)

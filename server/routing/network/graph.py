@@ -49,6 +49,8 @@ class Graph:
     device_kinds: list[str | None] = field(default_factory=list)
     # For each edge: whether the log names its device. Otherwise any name comes from the route master.
     named_in_log: Flags = field(default_factory=lambda: np.zeros(0, bool))
+    # For each edge: whether all its logged moves are odd rows, which say nothing of its time.
+    odd: Flags = field(default_factory=lambda: np.zeros(0, bool))
     # Other spellings of devices' names.
     device_aliases: dict[str, str] = field(default_factory=dict)
     # The rows of the node and device tables that no edge names.
@@ -65,6 +67,8 @@ class Graph:
                 carrier_types=[None] * size,
                 device_kinds=[None] * len(self.devices),
             )
+        if not len(self.odd):
+            vars(self).update(odd=np.zeros(len(self.edge_from), bool))
         if not len(self.named_in_log):
             vars(self).update(
                 named_in_log=np.array(list(map(bool, self.device_names))) & (self.edge_count > 0)
@@ -136,6 +140,14 @@ class Graph:
             if node.equipment_id and node.equipment_id not in self.node_index:
                 ports.setdefault(node.equipment_id, []).append(node.node_id)
         return ports
+
+    @cached_property
+    def store_index(self) -> dict[str, int]:
+        """The nodes' numbers, and the equipment's after them. A port that is on no edge has its
+        equipment's."""
+        stores = {name: number for number, name in enumerate([*self.node_index, *self.equipment])}
+        ports = (node for node in self.unlinked_nodes if node.equipment_id in self.equipment)
+        return {node.node_id: stores[node.equipment_id or ""] for node in ports} | stores
 
     def nodes_named(self, name: str) -> list[str]:
         """The node, or an equipment's ports, or none."""

@@ -34,13 +34,20 @@ class Logged(NamedTuple):
     @classmethod
     def in_trips(cls, trips: Sequence[Trip]) -> Self:
         moves: defaultdict[_Pair, Counter[str]] = defaultdict(Counter)
-        turns: set[tuple[_Pair, _Pair]] = set()
+        turns: Counter[tuple[_Pair, _Pair]] = Counter()
         for trip in trips:
             taken = [move.edge for move in trip.moves]
             turns.update((first, second) for first, second in pairwise(taken) if first[1] == second[0])
             for pair, move in zip(taken, trip.moves, strict=True):
                 moves[pair][move.row.device or ""] += 1
-        return cls(moves, turns, {})
+        arrivals, passes = Counter[str](), Counter[str]()
+        for (_, node), devices in moves.items():
+            arrivals[node] += devices.total()
+        for ((_, node), _), count in turns.items():
+            passes[node] += count
+        # A carrier or two that were booked through a busy tool do not make it a relay.
+        passed = {node for node, count in passes.items() if count >= min(FEW, RARE_SHARE * arrivals[node])}
+        return cls(moves, {turn for turn in turns if turn[0][1] in passed}, {})
 
     @classmethod
     def in_graph(cls, graph: Graph) -> Self:
@@ -76,7 +83,7 @@ def _logged_key(graph: Graph, edge: int) -> _Key:
 
 def graph_of(log: Logged, layout: SiteLayout) -> Graph:
     """Edges that were never driven come after all others, so declaring one renumbers no driven edge."""
-    aliases = _aliases(log, layout.edges)
+    aliases = _aliases(log, layout)
     logged, turns = {pair: _respelled(moves, aliases) for pair, moves in log.moves.items()}, log.turns
     # Where both spellings are declared, the row in the usual one comes last, and wins.
     declared = [
@@ -126,14 +133,12 @@ def graph_of(log: Logged, layout: SiteLayout) -> Graph:
     )
 
 
-def _aliases(log: Logged, declared: Iterable[DeclaredEdge]) -> dict[str, str]:
-    names = defaultdict(set, {pair: set(moves) for pair, moves in log.moves.items()})
-    for row in declared:
-        names[row.from_node, row.to_node].add(row.device or "")
+def _aliases(log: Logged, layout: SiteLayout) -> dict[str, str]:
     totals: Counter[str] = Counter()
     for moves in log.moves.values():
         totals.update(moves)
-    return {**log.aliases, **device_aliases((cars for cars in names.values() if len(cars) > 1), totals)}
+    declared = {row.device or "" for row in layout.edges} | {row.device_id for row in layout.devices}
+    return {**log.aliases, **device_aliases(log.moves.values(), totals, declared)}
 
 
 def _respelled(moves: Counter[str], aliases: Mapping[str, str]) -> Counter[str]:

@@ -72,13 +72,14 @@ def silences(moves: Moves, graph: Graph) -> tuple[Floats, Floats]:
 
 
 def transfer_fences(moves: Moves, graph: Graph) -> Floats:
-    """For each edge: the time beyond which a transfer is a mishap or a wrong date."""
+    """For each edge: the time beyond which a transfer is a mishap or a wrong date. No odd row is within
+    it."""
     by_edge = group_quantiles(moves.edge, moves.transfer, len(graph.edges), HIGH, 0.0, lower=True)
     device = graph.edge_device[moves.edge]
     by_device = group_quantiles(device, moves.transfer, len(graph.devices), HIGH, 0.0, lower=True)
     # The second allows for a clock that counts whole seconds.
-    fences: Floats = FAR_OUT * (np.maximum(by_edge, by_device[graph.edge_device]) + 1)
-    return fences
+    fences = FAR_OUT * (np.maximum(by_edge, by_device[graph.edge_device]) + 1)
+    return np.where(graph.odd, -1.0, fences)
 
 
 def wait_fences(moves: Moves, graph: Graph) -> Floats:

@@ -10,14 +10,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fabroute.server.routing.compiled import Floats, Ints
+from fabroute.server.routing.compiled import Flags, Floats, Ints
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.groups import group_means, group_quantiles
 from fabroute.server.routing.network.habits.onward_moves import OnwardMoves
 from fabroute.server.routing.network.habits.service_order import ServiceOrder
 from fabroute.server.routing.network.layout import Logged, graph_of, learned_edges
 from fabroute.server.routing.network.reference import Reference
-from fabroute.server.routing.network.usual_times import UsualTimes, expected_transfers, least_patience
+from fabroute.server.routing.network.usual_times import (
+    LEAST_SECONDS,
+    UsualTimes,
+    expected_transfers,
+    least_patience,
+)
 from fabroute.server.routing.records import SiteLayout
 
 _MOST_SERVERS = 100_000
@@ -27,8 +32,13 @@ def with_layout(trained: Reference, layout: SiteLayout) -> Reference:
     """`trained` is a model's own reference."""
     graph = graph_of(Logged.in_graph(trained.graph), layout)
     learned = _Learned(trained.graph, graph)
-    scales = learned.of_edges(trained.transfer_scales, np.nan)
-    usual = _usual_times(trained.usual, learned, expected_transfers(graph, graph.edge_count, scales))
+    graph = replace(graph, odd=learned.of_edges(trained.graph.odd, False))
+    trained_scales = np.where(_is_timed(trained), trained.transfer_scales, np.nan)
+    scales = learned.of_edges(trained_scales, np.nan)
+    expected_then = expected_transfers(trained.graph, trained.graph.edge_count, trained_scales)
+    usual = _usual_times(
+        trained.usual, learned, expected_then, expected_transfers(graph, graph.edge_count, scales)
+    )
     static_waits = learned.by_device((trained.static_weights - trained.transfer_scales).clip(0))
     seen_servers = trained.servers if trained.seen_servers is None else trained.seen_servers
     seen_servers = learned.of_devices(seen_servers, 1)
@@ -46,7 +56,9 @@ def with_layout(trained: Reference, layout: SiteLayout) -> Reference:
         trained,
         graph=graph,
         usual=usual,
-        static_weights=learned.of_edges(trained.static_weights, usual.edge_transfer + static_waits),
+        static_weights=np.where(
+            np.isnan(scales), usual.edge_transfer + static_waits, trained.static_weights[learned.edges]
+        ),
         transfer_scales=np.where(np.isnan(scales), usual.edge_transfer, scales),
         servers=_servers(seen_servers, graph, layout),
         seen_servers=seen_servers,
@@ -57,9 +69,12 @@ def with_layout(trained: Reference, layout: SiteLayout) -> Reference:
         usual_routes=[now for before, now in routes if len(now) == len(before)],
         wait_fences=waits,
         transfer_fences=transfers,
-        odd_edges=[edge for edge in learned.renumbered(trained.odd_edges) if not graph.declared[edge]],
-        replaced_devices=_still_undeclared(trained.replaced_devices, graph, layout),
+        replaced_devices=_still_undeclared(trained.successors, graph, layout),
     )
+
+
+def _is_timed(reference: Reference) -> Flags:
+    return (reference.graph.edge_count > 0) & ~reference.graph.odd
 
 
 class _Learned:
@@ -95,9 +110,14 @@ class _Learned:
         return [edge for edge in self.present_edges[edges].tolist() if edge >= 0]
 
 
-def _usual_times(usual: UsualTimes, learned: _Learned, expected: Floats) -> UsualTimes:
+def _usual_times(usual: UsualTimes, learned: _Learned, expected_then: Floats, expected: Floats) -> UsualTimes:
     trained, graph, devices = learned.trained, learned.graph, len(learned.graph.devices)
-    transfer = learned.of_edges(usual.edge_transfer, expected)
+    # As far as a driven edge's time rested on what the layout led one to expect, it follows the layout.
+    prior_share = learned.of_edges(
+        usual.prior_share if len(usual.prior_share) else trained.edge_count == 0, 1.0
+    )
+    revised = usual.edge_transfer[learned.edges] + prior_share * (expected - expected_then[learned.edges])
+    transfer = np.where(prior_share < 1, revised, expected).clip(LEAST_SECONDS)
     plant_queue = np.average(usual.device_queue[trained.edge_device], weights=trained.edge_count)
     device_queue = learned.of_devices(usual.device_queue, plant_queue)
     work = trained.edge_count * usual.edge_transfer
@@ -115,6 +135,7 @@ def _usual_times(usual: UsualTimes, learned: _Learned, expected: Floats) -> Usua
         ),
         device_busy=np.bincount(graph.edge_device, edge_busy, devices).astype(np.float64),
         edge_spread=learned.of_edges(spread, learned.by_device(spread)) if len(spread) else spread,
+        prior_share=prior_share,
     )
 
 

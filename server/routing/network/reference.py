@@ -50,8 +50,9 @@ class Reference:
     transfer_fences: Floats | None = None
     # The rest are not in format 2 either. `servers` is these, overruled by the device table.
     seen_servers: Ints | None = None
-    # What the log shows, and is no way to send a carrier. See `habits.doubted_edges`.
-    odd_edges: list[int] = field(default_factory=list)
+    # The devices whose work another has taken over, each with that other. Then those of them that the route
+    # master does not declare, which are not used.
+    successors: dict[str, str] = field(default_factory=dict)
     replaced_devices: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 from fabroute.server.routing.network.graph import Graph
 
@@ -16,15 +16,24 @@ def folded(name: str) -> str:
     return "".join(f"{word.lstrip('0')}." if word.isdigit() else word for word in words) or name
 
 
-def device_aliases(cars: Iterable[Iterable[str]], moves: Mapping[str, int]) -> dict[str, str]:
-    """Each spelling of a device to its commonest in the log. `cars` has the names on each pair of nodes."""
+def device_aliases(
+    cars: Iterable[Collection[str]], moves: Mapping[str, int], declared: set[str]
+) -> dict[str, str]:
+    """Each spelling of a device to its commonest in the log. `cars` has the logged names on each pair of
+    nodes.
+
+    Two names that the log keeps apart, on different edges, stay two devices.
+    """
     spellings: defaultdict[str, set[str]] = defaultdict(set)
-    for names in cars:
-        named = {name: folded(name) for name in names if name}
-        counts = Counter(named.values())
-        for name, key in named.items():
-            if counts[key] > 1:
-                spellings[key].add(name)
+    for names in (names for names in cars if len(names) > 1):
+        counts = Counter(map(folded, names))
+        for name in names:
+            if counts[folded(name)] > 1:
+                spellings[folded(name)].add(name)
+    commonest = {folded(name): name for name in sorted(moves, key=lambda name: (moves[name], name)) if name}
+    for name in declared - moves.keys():
+        if usual := commonest.get(folded(name)):
+            spellings[folded(name)] |= {name, usual}
     aliases = {}
     for names in spellings.values():
         usual, *others = sorted(names, key=lambda name: (-moves.get(name, 0), name))

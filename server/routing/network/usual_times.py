@@ -14,7 +14,6 @@ from fabroute.server.routing.network.moves import Moves, completed_at, ordinary,
 from fabroute.server.routing.network.tuning import (
     CONTRADICTING_SPREADS,
     EXTREME,
-    FAR_OUT,
     FEED_SLACK_SECONDS,
     FEW,
     HIGH,
@@ -42,6 +41,8 @@ class UsualTimes(NamedTuple):
     device_busy: Floats
     # The standard deviation of an edge's log transfer time. Empty in a format-1 model.
     edge_spread: Floats = np.zeros(0)
+    # The share of an edge's time that comes from the layout and the edges like it. Empty before format 3.
+    prior_share: Floats = np.zeros(0)
 
 
 def usual_of(moves: Moves, graph: Graph, span_seconds: float) -> UsualTimes:
@@ -60,12 +61,11 @@ def usual_of(moves: Moves, graph: Graph, span_seconds: float) -> UsualTimes:
     spread = _spreads(moves, graph, medians)
     means = np.where(np.isnan(medians), np.nan, transfer_scales(moves, graph))
     prior = expected_transfers(graph, counts, means)
-    # One row that is far quicker than the route master says was booked by hand.
-    booked = (counts == 1) & (FAR_OUT * medians < prior) & ~np.isnan(graph.nominal_seconds)
     contradicted = (counts >= 2) & (np.abs(np.log(medians / prior)) > CONTRADICTING_SPREADS * spread)
     prior = np.where(contradicted, group_means(moves.edge, moves.transfer, edges, prior), prior)
-    edge_transfer = group_means(moves.edge, moves.transfer, edges, prior, _prior_rows(moves, prior))
-    edge_transfer = np.where(booked, prior, edge_transfer).clip(LEAST_SECONDS)
+    prior_rows, rows = _prior_rows(moves, prior), np.bincount(moves.edge, minlength=edges)
+    edge_transfer = group_means(moves.edge, moves.transfer, edges, prior, prior_rows)
+    edge_transfer = edge_transfer.clip(LEAST_SECONDS)
     undriven_transfer = group_means(graph.edge_device, edge_transfer, devices, 0.0)
     device_transfer = group_means(device, moves.transfer, devices, undriven_transfer)
     delay = group_quantiles(device[timed], queue, devices, 1 - HIGH, 0.0)
@@ -80,6 +80,7 @@ def usual_of(moves: Moves, graph: Graph, span_seconds: float) -> UsualTimes:
         device_patience=np.maximum(seen, least_patience(device_transfer + delay)),
         device_busy=np.bincount(device, moves.transfer, devices) / span_seconds,
         edge_spread=spread,
+        prior_share=np.where(rows > 0, ~contradicted * prior_rows / (rows.clip(1) + prior_rows), 1.0),
     )
 
 

@@ -65,9 +65,10 @@ class ClosedEdges:
         elif device >= 0 and not node:
             yield from ((edge, False) for edge in np.flatnonzero(graph.edge_device == device).tolist())
         elif not (node and name):
-            for port in graph.equipment.get(name) or graph.nodes_named(node):
-                entering = np.flatnonzero(graph.edge_to == graph.node_index[port])
-                yield from ((edge, True) for edge in entering.tolist())
+            ports = [graph.node_index[port] for port in graph.equipment.get(name) or graph.nodes_named(node)]
+            # A carrier inside a closed equipment may cross it to get out.
+            entering = np.isin(graph.edge_to, ports) & ~np.isin(graph.edge_from, ports)
+            yield from ((edge, True) for edge in np.flatnonzero(entering).tolist())
 
 
 def _times(closure: Closure) -> tuple[int, int, int]:

@@ -64,7 +64,7 @@ class Arrival(NamedTuple):
     # Its place in the line is that of an arrival at this time.
     joined: float
     # Of the carriers due at the device: those that it may hold up, and their share of all.
-    held_up: int
+    held_up: float
     share: float
     # The carriers that stand behind it in the line that it is in.
     behind: int
@@ -224,15 +224,17 @@ def arrival_at(outlook: Outlook, traveller: Traveller, edge: int, lead: float) -
     closure = arrives - lead + (opens_at(plant.closures, edge, plant.moment, served, transfer) - served)
 
     # It owes nothing to carriers that it has the right to precede, nor to a queue that will be gone.
-    # One of those for each server does count, as it stands for the traffic that is still to come.
     outranked = behind = gone = 0
+    earliest, last_gone = (1 - DOUBT) * lead, 0.0
     for number in range(line.first, line.end):
         visit = visits[number]
         if visit.rank < rank:
             outranked += 1
         elif visit.rank == rank and joined < visit.arrives <= 0:
             behind += 1
-        elif visit.leaves < (1 - DOUBT) * lead:
-            gone += 1
-    rivals, servers = line.due - outranked - behind, plant.devices[device].servers
-    return Arrival(closure, wait, joined, rivals - max(gone - servers, 0), rivals / max(line.due, 1), behind)
+        elif visit.leaves < earliest:
+            gone, last_gone = gone + 1, max(last_gone, visit.leaves)
+    # One of those for each server stands for the traffic still to come, the less so the sooner they leave.
+    to_come = min(gone, plant.devices[device].servers) * last_gone / earliest if last_gone > 0 else 0.0
+    rivals = line.due - outranked - behind
+    return Arrival(closure, wait, joined, rivals - gone + to_come, rivals / max(line.due, 1), behind)

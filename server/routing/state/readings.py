@@ -76,7 +76,8 @@ class Readings:
                 continue
             observed_at, value, _ = series[bisect_left(series, (time,)) - 1]
             if kind == STORED:
-                own = graph.nodes_named(name) if self._stores.is_limited(name) else []
+                ports = [node.node_id for node in graph.unlinked_nodes if node.equipment_id == name]
+                own = [*graph.nodes_named(name), *ports] if self._stores.is_limited(name) else []
             elif self._clears_alarms and value > 0:
                 served = np.isin(graph.edge_device, [each.device for each in self._suspects(name, to_node)])
                 own = [graph.nodes[node].node_id for node in np.unique(graph.edge_from[served])]

@@ -40,7 +40,7 @@ class Stores:
                 stores["counted_at"][store], stores["count"][store] = counted_at, count
                 for port in self._graph.equipment.get(name, ()):
                     stores["whole"][self._numbers[port]] = store
-                    if port not in counts:
+                    if port not in counts or counts[port][0] < counted_at:
                         stores["capacity"][self._numbers[port]] = np.inf
         return stores
 
@@ -64,7 +64,7 @@ def edges_into_full(stores: Records, finishes: Records, commands: Records, plant
         held[number] = store.count
     for finish in finishes:
         if finish.counts_from <= plant.moment:
-            for node, step in ((finish.to_node, 1), (finish.from_node, -1)):
+            for node, step in ((finish.to_store, 1), (finish.from_store, -1)):
                 for number in (node, stores[node].whole if node >= 0 else -1):
                     if number >= 0 and stores[number].counted_at < finish.finished_at:
                         held[number] += step

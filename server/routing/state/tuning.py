@@ -6,8 +6,9 @@ from fabroute.server.routing.records import MINUTE
 # Microseconds. Where the site logs its commands, advice that no row has confirmed by then went unused. It is
 # half the silence after which a feed is stale.
 ADVICE_LASTS = 5 * MINUTE
-# Microseconds. Reports further apart are two alarms. Controllers that repeat one do so about once a minute.
-LONGEST_ALARM_GAP = 5 * MINUTE
+# Microseconds. Reports further apart are two alarms. It allows for a controller that repeats one every
+# quarter of an hour.
+LONGEST_ALARM_GAP = 20 * MINUTE
 # Microseconds. A row later than this was held up or backfilled, and says little of the feed's usual lag.
 LONGEST_LAG = 2 * MINUTE
 # Share. How far a time that lies ahead may be off: an arrival, a move that is overdue, or a wait

@@ -6,10 +6,22 @@ from functools import cache
 import pytest
 
 from fabroute.jobs.rebuild.stored_models import roll_back
-from fabroute.server.routing.records import Closure, DeclaredEdge, Device, Log, Node
+from fabroute.server.routing.records import Closure, DeclaredEdge, Device, Log, Node, SiteLayout
 from fabroute.v1 import routing_pb2 as pb
 from tests.server.cases.site import EDGES, NOW, alive, path, plain_model, serving, store, write
-from tests.server.routing.lift_site import BUILT, BY_LIFT, HOUR, LIFT, ROUND, build, traffic, waiting
+from tests.server.routing.lift_site import (
+    BUILT,
+    BY_LIFT,
+    HOUR,
+    LIFT,
+    ROUND,
+    ask,
+    build,
+    drive,
+    traffic,
+    waiting,
+    way,
+)
 from tests.server.routing.scenes import at, command, move
 from tests.server.serving import eventually
 from tests.sites import QUICK_ENVIRONMENT, sql
@@ -55,7 +67,13 @@ def test_a_setting_keeps_a_carrier_with_no_type_off_restricted_edges(engine):
 
 @pytest.mark.parametrize(
     ("seconds", "device", "rows", "declared"),
-    [(0, None, 1, False), (30, "MANUAL", 1, False), (1, "LIFT", 4, False), (0, None, 1, True)],
+    [
+        (0, None, 1, False),
+        (30, "MANUAL", 1, False),
+        (1, "LIFT", 4, False),
+        (0, None, 1, True),
+        (20, "LIFT", 1, False),
+    ],
 )
 def test_odd_rows_make_no_route(engine, seconds, device, rows, declared):
     log, layout = traffic(edges=EDGES), [DeclaredEdge("A", "B", seconds=500)] * declared
@@ -63,9 +81,32 @@ def test_odd_rows_make_no_route(engine, seconds, device, rows, declared):
         log.commands.append(command(f"hand{time}", time, "AB"))
         log.traversals.append(move(f"hand{time}", 0, "AB", time, time, time + seconds, device))
     with serving(engine, build(replace(log, edges=layout)), replace(alive(), edges=layout)) as client:
-        assert client.way() == BY_LIFT
+        assert client.way() == BY_LIFT and client.ask().selected.total_seconds == pytest.approx(63, abs=3)
         (direct,) = client.ask(candidates=[path("AB")]).candidates
     assert direct.total_seconds > 400 if declared else "odd rows" in direct.status_detail
+
+
+def test_an_edge_with_only_an_odd_row_takes_its_time_from_the_present_layout():
+    log = replace(traffic(edges=EDGES), edges=[DeclaredEdge("A", "B", seconds=40)])
+    log.traversals.append(move("hand", 0, "AB", 5000, 5000, 5000))
+    model = build(log)
+    layouts = [SiteLayout(edges=[DeclaredEdge("A", "B", seconds=seconds)]) for seconds in (40, 900)]
+    ways = [way(model.on(layout), alive(), NOW) for layout in (*layouts, SiteLayout())]
+    assert ways == [("A", "B"), BY_LIFT, BY_LIFT]
+
+
+def test_one_carrier_booked_through_a_tool_does_not_make_it_a_relay():
+    edges = EDGES | {("A", "TOOL"): ("IN-ARM", 10), ("TOOL", "B"): ("OUT-ARM", 10)}
+    log = traffic(routes=[BY_LIFT, ("A", "TOOL"), ("TOOL", "B")], edges=edges)
+    drive(log, "through", 5000, ("A", "TOOL", "B"), edges)
+    assert way(build(log), alive(), NOW) == BY_LIFT
+
+
+def test_the_layout_that_a_model_was_trained_on_changes_nothing():
+    master = [DeclaredEdge(*pair, device, seconds / 2) for pair, (device, seconds) in EDGES.items()]
+    log = replace(traffic(routes=[BY_LIFT], edges=EDGES), edges=master, devices=[Device("LIFT", "lift", 2)])
+    model = build(log)
+    assert ask(model.on(SiteLayout()).on(log.layout), alive(), NOW) == ask(model, alive(), NOW)
 
 
 @cache
@@ -74,6 +115,9 @@ def replaced(new_ports):
     edges = EDGES | {("A", ports[0]): ("FEED", 10), ports: ("LIFT-NEW", 40), (ports[1], "B"): ("DRAIN", 10)}
     route = ("A", *ports, "B")
     log = traffic(-2 * DAY, -DAY, edges=EDGES)
+    # Neither a trial run of the new one nor a stray row of the old one hides the change.
+    drive(log, "trial", -2 * DAY + 30, route, edges)
+    drive(log, "stray", BUILT - 900, BY_LIFT, EDGES)
     return build(traffic(-DAY, BUILT, (route, route, ROUND), edges, log)), route
 
 
@@ -103,6 +147,14 @@ def test_two_spellings_are_one_device(engine, spelling):
         assert [client.way(), client.way(NOW + 300)] == [BY_LIFT, ROUND]
 
 
+@pytest.mark.parametrize(
+    "tables", [{"devices": [Device("lift_")]}, {"edges": [DeclaredEdge("OUT", "IN", "lift_")]}]
+)
+def test_a_spelling_from_anywhere_in_the_layout_closes_the_device(engine, tables):
+    with serving(engine, plain_model(), replace(alive(), **tables)) as client:
+        assert client.way(closed=pb.Closures(devices=["lift_"])) == ROUND
+
+
 def test_rebuild_and_status_name_both_spellings(engine, cli, monkeypatch):
     master = [DeclaredEdge(*LIFT, "Lift"), DeclaredEdge("A", "R", "CONVEYOR"), DeclaredEdge("out", "B")]
     write(engine, replace(traffic(0, 6 * HOUR, edges=EDGES), edges=master))
@@ -124,8 +176,8 @@ def test_rebuild_and_status_name_both_spellings(engine, cli, monkeypatch):
     ],
 )
 def test_a_closed_name_that_is_not_in_the_plant_is_reported(engine, closed, hint):
-    with serving(engine, plain_model(), alive()) as client:
-        asked = pb.Closures(nodes=["R"])
+    with serving(engine, plain_model(), replace(alive(), nodes=[Node("LIFT"), Node("SPARE")])) as client:
+        asked = pb.Closures(nodes=["R", "SPARE"])
         asked.MergeFrom(closed)
         answer = client.ask(closed=asked)
         scoring = pb.ScoreCandidatesRequest(command=pb.Command(origin="A", destination="B"), closed=asked)
@@ -183,11 +235,11 @@ def test_a_full_node_is_worth_a_detour_but_not_any_detour(engine, seconds, expec
 
 
 def test_a_queue_that_will_be_gone_sends_no_carrier_round(engine):
-    far = EDGES | {("A", "IN"): ("FEED", 600), ("A", "R"): ("BELT-1", 632)}
+    far = EDGES | {("A", "IN"): ("FEED", 600), ("A", "R"): ("BELT-1", 643)}
     log = alive()
     log.commands += [command(f"q{place}", NOW - 9 + place, LIFT) for place in range(6)]
     with serving(engine, build(traffic(routes=[BY_LIFT] * 3 + [ROUND], edges=far)), log) as client:
         answer = client.ask()
-    # Only the first of them counts, as it would with no queue behind it.
+    # All six together weigh less than one carrier that it really held up.
     assert tuple(answer.selected.path.nodes) == BY_LIFT
-    assert answer.selected.delay_to_others_seconds == pytest.approx(0.3 * 40, rel=0.1)
+    assert answer.selected.delay_to_others_seconds < 0.6 * 0.3 * 40

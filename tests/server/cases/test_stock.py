@@ -68,6 +68,18 @@ def test_a_move_just_before_the_lookback_counts_though_its_command_went_on(engin
         assert client.way(NOW, "A", "P1", about=OR_SPARE) == SPARE
 
 
+def test_a_port_that_is_on_no_edge_counts_for_its_equipment(engine):
+    log = reading(replace(site(), nodes=[*NODES, Node("MANUAL", "STK")]), NOW - 900, "STK", "stored", 19)
+    drive(log, "by hand", NOW - 600, ("CART", "MANUAL"), {("CART", "MANUAL"): (None, 10)})
+    with serving(engine, model(), log) as client:
+        assert client.way(NOW, "A", "STK", about=OR_SPARE) == SPARE
+
+
+def test_a_carrier_inside_a_closed_equipment_is_routed_out(engine):
+    with serving(engine, model(), replace(site(), closures=[Closure(at(0), node_id="STK")])) as client:
+        assert client.way(NOW, "P1", "B") == (*INSIDE, "B")
+
+
 def test_a_full_stocker_is_full_at_every_port(engine):
     ports = {"alternatives": [pb.Alternative(node="P2")]}
     with serving(engine, model(), reading(site(), NOW - 300, "STK", "stored", 20)) as client:

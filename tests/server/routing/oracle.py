@@ -237,7 +237,8 @@ class Oracle:
         def work(start, end):
             return sum(visit.work for visit in rivals if start < visit.arrives <= end) / servers
 
-        gone = sum(visit.leaves < 0.75 * lead for visit in rivals)
+        gone = [max(visit.leaves, 0) for visit in rivals if visit.leaves < 0.75 * lead]
+        to_come = min(len(gone), servers) * max(gone) / (0.75 * lead) if any(gone) else 0
         due = sum(self.device[other] == device for _, edges in self.open for other in edges)
         wait = max(fmean(wait_at(share * lead) for share in (0.75, 1, 1.25)), beliefs.repair(edge, lead))
         found = {
@@ -249,7 +250,7 @@ class Oracle:
             "stoppage_wait": beliefs.repair(edge, lead),
             "closure_wait": 0,
             "expected_transfer": self.transfer[edge],
-            "held_up_per_server": (len(rivals) - gone + min(gone, servers)) / servers,
+            "held_up_per_server": (len(rivals) - len(gone) + to_come) / servers,
             "held_up_share": len(rivals) / max(due, 1),
             "work_before": work(-math.inf, lead),
             "work_just_before": work(lead - 120, lead),

@@ -198,7 +198,7 @@ class Beliefs:
                 last = max(moves, key=lambda row: row.completed_at, default=None)
                 return [time for time in reports if not last or time > self.seconds(last.started_at)]
 
-            began = max([reports[0], *(time for before, time in pairwise(reports) if time - before > 300)])
+            began = max([reports[0], *(time for before, time in pairwise(reports) if time - before > 1200)])
             suspects = {own for edge, own in self.device.items() if node in edge}
             fit = {
                 suspect: (sum(time >= began for time in silent_reports(suspect)), suspect in takers)

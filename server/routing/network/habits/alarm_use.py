@@ -8,12 +8,15 @@ import numpy as np
 
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.moves import Moves
-from fabroute.server.routing.records import CRANE_DOWN, Event, known_from
+from fabroute.server.routing.network.tuning import LONGEST_OUTAGE_SECONDS
+from fabroute.server.routing.records import CRANE_DOWN, SECOND, Event, known_from
 
 
 def clears_alarms(readings: Iterable[Event], moves: Moves, graph: Graph, until: int) -> bool:
     """True if two alarms in three ended so. An alarm went uncleared if its device started a move after it,
-    and the next reading there was no zero. One such alarm is assumed, so a single zero proves no habit."""
+    and no zero or repeat came within the longest outage. One such alarm is assumed, so a single zero proves
+    no habit.
+    """
     places: defaultdict[tuple[str, str | None], list[tuple[int, float]]] = defaultdict(list)
     for event in readings:
         if event.kind == CRANE_DOWN and known_from(event.observed_at, event.recorded_at) < until:
@@ -28,7 +31,7 @@ def clears_alarms(readings: Iterable[Event], moves: Moves, graph: Graph, until: 
         for (raised, value), (following, next_value) in pairwise([*sorted(series), (until, 1.0)]):
             if value > 0 and next_value <= 0:
                 cleared += 1
-            elif value > 0:
+            elif value > 0 and following - raised > LONGEST_OUTAGE_SECONDS * SECOND:
                 worked = (np.diff(own.searchsorted([raised, following])).item() for own in starts if len(own))
                 uncleared += all(worked)
     return cleared >= 2 * uncleared

@@ -217,7 +217,7 @@ class Ledger:
         return True
 
     def _add_traversals(self, track: _Track, rows: Sequence[Traversal]) -> None:
-        owner, nodes = track.owner, self._graph.node_index
+        owner, nodes = track.owner, self._graph.store_index
         track.rows += rows
         for row in rows:
             times = known_from(row.completed_at, row.recorded_at) + 1, row.completed_at

@@ -57,8 +57,9 @@ FINISH = record(
     device=int,
     queue=int,
     transfer=int,
-    from_node=int,
-    to_node=int,
+    # Numbers of `Graph.store_index`.
+    from_store=int,
+    to_store=int,
     # The device that this move surely shows to be working. A move by hand along its edge does not.
     proves=int,
     # Its command's priority and carrier are known only from `heard_at` on.
