@@ -25,7 +25,7 @@ from fabroute.server.routing.state.health.outages import wait_for_repair
 from fabroute.server.routing.state.in_flight.open_commands import is_queued
 from fabroute.server.routing.state.in_flight.recent_work import KEPT_FINISHES
 from fabroute.server.routing.state.plant_facts import PlantFacts
-from fabroute.server.routing.state.tuning import DOUBT
+from fabroute.server.routing.state.tuning import DOUBT, TRAFFIC_LINGERS_SECONDS
 
 # One open command's turn at a device. It is `taken` when a server is given to it, and `free_after` is when
 # the next in line could then start. `rank` is its priority, where the device heeds that.
@@ -64,7 +64,7 @@ class Arrival(NamedTuple):
     # Its place in the line is that of an arrival at this time.
     joined: float
     # Of the carriers due at the device: those that it may hold up, and their share of all.
-    held_up: float
+    held_up: int
     share: float
     # The carriers that stand behind it in the line that it is in.
     behind: int
@@ -234,7 +234,7 @@ def arrival_at(outlook: Outlook, traveller: Traveller, edge: int, lead: float) -
             behind += 1
         elif visit.leaves < earliest:
             gone, last_gone = gone + 1, max(last_gone, visit.leaves)
-    # One of those for each server stands for the traffic still to come, the less so the sooner they leave.
-    to_come = min(gone, plant.devices[device].servers) * last_gone / earliest if last_gone > 0 else 0.0
+    # Where they leave shortly before it comes, one for each server stands for the traffic still to come.
+    to_come = min(gone, plant.devices[device].servers) if lead - last_gone < TRAFFIC_LINGERS_SECONDS else 0
     rivals = line.due - outranked - behind
     return Arrival(closure, wait, joined, rivals - gone + to_come, rivals / max(line.due, 1), behind)

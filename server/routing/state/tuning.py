@@ -16,6 +16,9 @@ LONGEST_LAG = 2 * MINUTE
 DOUBT = 0.25
 # Share. The standard deviation of an estimated time that no move has measured. Released promises use it.
 UNMEASURED_SPREAD = 0.3
+# Seconds. For this long after it leaves, a carrier is a sign of more to come. Ignoring all that will have
+# left made deliveries about 0.6% slower in the twin of a display fab.
+TRAFFIC_LINGERS_SECONDS = 300.0
 # Moves. A majority of an edge's newest moves revises its time, so two odd ones among them change nothing.
 NEWEST_MOVES = 2 * FEW - 1
 # Share of the time for which a move is evidence. A slow move says less than a silence does, and the only way

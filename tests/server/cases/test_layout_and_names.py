@@ -235,11 +235,10 @@ def test_a_full_node_is_worth_a_detour_but_not_any_detour(engine, seconds, expec
 
 
 def test_a_queue_that_will_be_gone_sends_no_carrier_round(engine):
-    far = EDGES | {("A", "IN"): ("FEED", 600), ("A", "R"): ("BELT-1", 643)}
+    far = EDGES | {("A", "IN"): ("FEED", 600), ("A", "R"): ("BELT-1", 632)}
     log = alive()
     log.commands += [command(f"q{place}", NOW - 9 + place, LIFT) for place in range(6)]
     with serving(engine, build(traffic(routes=[BY_LIFT] * 3 + [ROUND], edges=far)), log) as client:
         answer = client.ask()
-    # All six together weigh less than one carrier that it really held up.
     assert tuple(answer.selected.path.nodes) == BY_LIFT
-    assert answer.selected.delay_to_others_seconds < 0.6 * 0.3 * 40
+    assert answer.selected.delay_to_others_seconds == 0

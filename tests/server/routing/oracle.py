@@ -238,7 +238,7 @@ class Oracle:
             return sum(visit.work for visit in rivals if start < visit.arrives <= end) / servers
 
         gone = [max(visit.leaves, 0) for visit in rivals if visit.leaves < 0.75 * lead]
-        to_come = min(len(gone), servers) * max(gone) / (0.75 * lead) if any(gone) else 0
+        to_come = min(len(gone), servers) * any(lead - left < 300 for left in gone)
         due = sum(self.device[other] == device for _, edges in self.open for other in edges)
         wait = max(fmean(wait_at(share * lead) for share in (0.75, 1, 1.25)), beliefs.repair(edge, lead))
         found = {
