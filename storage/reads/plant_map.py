@@ -38,6 +38,10 @@ def declared_edges(connection: Connection) -> set[EdgeKey]:
     return _edges(connection, "SELECT from_node, to_node, nullif(device, '') FROM fabroute.edge")
 
 
+def equipment_ports(connection: Connection) -> dict[str, set[str]]:
+    return {name: set(ports) for name, ports in connection.execute(text(_EQUIPMENT))}
+
+
 def plant_names(connection: Connection) -> PlantNames:
     edges = seen_edges(connection) | declared_edges(connection)
     nodes = set(connection.scalars(text("SELECT node_id FROM fabroute.node")))
@@ -46,7 +50,7 @@ def plant_names(connection: Connection) -> PlantNames:
         nodes | {node for edge in edges for node in edge[:2]},
         devices | {device for _, _, device in edges if device},
         edges,
-        {name: set(ports) for name, ports in connection.execute(text(_EQUIPMENT))},
+        equipment_ports(connection),
     )
 
 

@@ -25,7 +25,9 @@ from fabroute.storage.reads.plant_map import NAMING_TABLES, PlantNames, plant_na
 
 _LOCK_SECONDS = 5
 
-Node = Annotated[str | None, typer.Argument(metavar="NODE", help="A node, or where an edge starts.")]
+Node = Annotated[
+    str | None, typer.Argument(metavar="NODE", help="A node, an equipment, or where an edge starts.")
+]
 ToNode = Annotated[str | None, typer.Argument(metavar="TO_NODE", help="Where the edge ends.")]
 DeviceOption = Annotated[
     str | None, typer.Option(metavar="ID", help="Alone: a whole device. With an edge: only that car of it.")
@@ -60,9 +62,14 @@ def close(
         names = plant_names(connection)
         # One that is dated back is history, which counts at its own time.
         recorded_at = now if starts_at > now - MINUTE else None
-        row = add_closure(connection, _as_meant(target, names), starts_at, ends_at, reason, recorded_at)
-    (closure,) = listed([row], now, names)
-    print_json(closure) if as_json else say(f"Closed {closure.sentence}.")
+        rows = [
+            add_closure(connection, each, starts_at, ends_at, reason, recorded_at)
+            for each in _as_meant(target, names)
+        ]
+    closure, *others = listed(rows, now, names)
+    print_json(closure) if as_json else say(
+        "\n".join(f"Closed {each.sentence}." for each in (closure, *others))
+    )
     if closure.problem:
         warn(f"It is stored, but closes nothing. {closure.problem} `fabroute open` takes it back.")
     elif closure.state == "ended":
@@ -84,9 +91,13 @@ def open_again(
     with _transaction() as (connection, now):
         moment = now if at is None else parse_time(at, "--at")
         names = plant_names(connection)
-        for target in (typed, _as_meant(typed, names)):
-            if ended := listed(end_closures(connection, target, moment, planned), moment, names):
-                break
+        meant = _as_meant(typed, names)
+        rows = [
+            row
+            for each in dict.fromkeys([*meant, typed])
+            for row in end_closures(connection, each, moment, planned)
+        ]
+        target, ended = meant[0], listed(rows, moment, names)
         others = listed(read_closures_from(connection, moment), moment, names)
     if not ended:
         raise FabrouteError(_nothing_to_open(target, others))
@@ -153,10 +164,12 @@ def _require_storable(*texts: str | None) -> None:
         raise FabrouteError("Ids and reasons must be valid UTF-8.") from None
 
 
-def _as_meant(target: Target, names: PlantNames) -> Target:
-    """A lone id that only a device has can mean nothing else."""
-    is_device = not target.to_node and target.node_id in names.devices - names.nodes
-    return Target(device=target.node_id) if is_device else target
+def _as_meant(target: Target, names: PlantNames) -> list[Target]:
+    """A lone id that no node has may be a device's. A stocker often shares its id with its crane: both
+    close."""
+    if target.to_node or target.node_id not in names.devices - names.nodes:
+        return [target]
+    return [Target(device=target.node_id), *[target] * (target.node_id in names.equipment)]
 
 
 def _end(starts_at: int, until: str | None, length: str | None) -> int | None:

@@ -25,6 +25,7 @@ from fabroute.server.rpc.responses import select_response
 from fabroute.storage.errors import FabrouteError
 from fabroute.storage.ingest.inspection import stored_names
 from fabroute.storage.reads import plant_log
+from fabroute.storage.reads.plant_map import equipment_ports
 from fabroute.v1 import routing_pb2 as pb
 from fabroute.v1.routing_pb2_grpc import RoutingServiceStub
 
@@ -130,6 +131,7 @@ def _from_database(request: pb.SelectRouteRequest) -> pb.SelectRouteResponse:
         with plant_log.snapshot(engine) as connection:
             at = request.decision_time.ToMicroseconds() if request.HasField("decision_time") else None
             known = stored_names(connection, "node", at)
+            known |= equipment_ports(connection).keys()
         _trim(command, known)
         response = _answer(select_call(request), engine, settings)
     # A model may know nodes that the newest logs do not.

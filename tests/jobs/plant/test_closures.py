@@ -132,3 +132,12 @@ def test_what_cannot_be_meant_is_refused(cli, engine):
         refused = cli("close", *typed)
         assert (refused.code, cause in refused.err) == (1, True), typed
     assert count(engine, "closure") == 0
+
+
+def test_an_id_that_an_equipment_shares_with_its_crane_closes_and_opens_both(cli, engine):
+    sql(engine, "INSERT INTO fabroute.node (node_id, equipment_id) VALUES ('P1', 'STK9'), ('P2', 'STK9')")
+    sql(engine, "INSERT INTO fabroute.edge (from_node, to_node, device) VALUES ('P1', 'P2', 'STK9')")
+    closed = cli("close", "STK9")
+    assert "Closed device STK9" in closed.out and "Closed node STK9" in closed.out and not closed.err
+    assert len(cli("open", "STK9", "--json").json["ended"]) == 2
+    assert "STK9" not in cli("route", "P1", "STK9").err
