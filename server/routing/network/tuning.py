@@ -10,7 +10,6 @@ EXTREME = 0.99
 # erratic that a device shows, gets there once in a thousand.
 FAR_OUT = 3.0
 # Quantile and multiple: the same for waits. Most moves wait for nothing, so this fence stands further off.
-#
 HIGH_WAIT = 0.95
 FAR_WAIT = 5.0
 # Quantile of the hours. That of a busy hour, which stoppages in up to a quarter of them cannot move.
@@ -22,8 +21,7 @@ FEW = 3
 RARE_SHARE = 0.02
 # Rows. Queue times are heavy-tailed, so an edge needs this many to weigh as much as its device.
 PRIOR_ROWS = 30.0
-# Multiple of a device's high silence that it is allowed. For a mostly steady time, that is about its extreme
-# one.
+# Multiple of a device's high silence that it is allowed. That is about its extreme one.
 SILENCE_ALLOWED = 1.5
 # Probability. A plant has thousands of edges, and chance alone must bar hardly any.
 SIGNIFICANCE = 1e-4

@@ -31,12 +31,14 @@ from tests.tools import missing
 
 # Never due within a test, whenever that runs, unless the last run is put years back.
 LEAP_DAYS = "0 3 29 2 *"
-RUN_UNTIL_INPUT_ENDS = """import sys
+RUN_UNTIL_INPUT_ENDS = """import faulthandler, sys
 from fabroute.jobs.scheduling.scheduler import running
 from fabroute.jobs.settings import Settings
 from fabroute.storage.connection.database import make_engine
 with running(make_engine(sys.argv[1]), Settings(rebuild_schedule="off", refresh_seconds=1)):
-    sys.stdin.read()"""
+    sys.stdin.read()
+    # If the test fails, this shows where a job was stuck.
+    faulthandler.dump_traceback()"""
 
 
 def job(engine, name, **settings):
@@ -174,15 +176,17 @@ def test_the_jobs_go_on_and_say_so_when_the_hosts_clock_steps_back(
     engine, database_url, tmp_path, monkeypatch, capfd
 ):
     library = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None) or missing("libfaketime")
-    offset = tmp_path / "offset"
+    offset, stepped = tmp_path / "offset", tmp_path / "stepped"
     offset.write_text("+0")
+    stepped.write_text("-8h")
     monkeypatch.setenv("LD_PRELOAD", str(library))
     for name, value in {"TIMESTAMP_FILE": offset, "NO_CACHE": 1, "DONT_FAKE_MONOTONIC": 1}.items():
         monkeypatch.setenv(f"FAKETIME_{name}", str(value))
     # Not the command, since that library breaks Python's time.sleep.
     with subprocess.Popen([sys.executable, "-c", RUN_UNTIL_INPUT_ENDS, database_url], stdin=subprocess.PIPE):
-        eventually(lambda: outcomes(engine, "refresh"), 30)
-        offset.write_text("-8h")
+        eventually(lambda: outcomes(engine, "refresh"))
+        # In one step, since the library reads the file at any moment.
+        stepped.replace(offset)
         before = len(outcomes(engine, "refresh"))
-        eventually(lambda: len(outcomes(engine, "refresh")) > before + 2, 30)
+        eventually(lambda: len(outcomes(engine, "refresh")) > before + 2)
     assert "this host's clock stepped" in capfd.readouterr().err

@@ -61,7 +61,7 @@ def test_odd_text_keeps_its_identity_and_stops_nothing(databases, encoding, read
 
         insert(engine, "node", [Node(CHINESE)])
         log = load_log(engine, MOMENT - HOUR, MOMENT)
-        assert log.nodes == [Node(CHINESE)]
+        assert set(log.nodes) - set(small_run().nodes) == {Node(CHINESE)}
         assert [row.path for row in log.commands if row.command_id == read_as] == [("a", read_as)]
         named = "SELECT count(*) FROM fabroute.transport_command WHERE command_id = :id"
         assert sql(engine, named, id=read_as) == [(1,)]

@@ -140,9 +140,16 @@ def test_concurrent_calls_get_the_answers_of_a_replay_in_their_order(plant, serv
     model = Model.from_bytes(model_bytes())
     router, state = Router(model, PolicySettings()), state_of(log, model.reference)
     for called_at, command_id, moment, path, seconds in rows:
-        expected = router.select(Request(command_id, path[0], path[-1], moment), state).selected
+        answer = router.select(Request(command_id, path[0], path[-1], moment), state)
+        expected = answer.selected
         assert (tuple(path), seconds) == (expected.path, expected.total_seconds)
-        log.decisions.append(Decision(command_id, moment, called_at, path[0], path))
+        log.decisions.append(
+            Decision(command_id, moment, called_at, path[0], path)._replace(
+                waiting_since=answer.waiting_since,
+                total_seconds=expected.total_seconds,
+                total_p90_seconds=expected.total_p90_seconds,
+            )
+        )
         command, moves, decisions = (
             [row for row in table if row.command_id == command_id]
             for table in (log.commands, log.traversals, log.decisions)

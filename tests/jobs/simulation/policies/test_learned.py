@@ -15,6 +15,8 @@ from fabroute.storage.ingest.loading import copy_rows
 from fabroute.storage.models import save_model
 from fabroute.v1 import routing_pb2 as pb
 from tests.jobs.simulation.toys import small_arena
+from tests.plants import small_run
+from tests.server.serving import insert
 
 FIGURES = ("queue_seconds", "transfer_seconds", "total_p90_seconds", "delay_to_others_seconds")
 
@@ -66,6 +68,9 @@ def test_a_decision_in_the_twin_equals_the_one_over_grpc_and_sql(engine, lag):
     arena = small_arena()
     model, plant = arena.models[FABROUTE], arena.twin.plant
     save_model(engine, model.to_bytes(), format_version=FORMAT_VERSION, until=model.until)
+    layout = small_run()
+    for table, rows in (("node", layout.nodes), ("edge", layout.edges), ("device", layout.devices)):
+        insert(engine, table, rows)
     shift = draw_shift(plant, 1, model.until, hours=0.5, load=1.3)
     shift = replace(
         shift,
