@@ -182,11 +182,13 @@ def test_the_jobs_go_on_and_say_so_when_the_hosts_clock_steps_back(
     monkeypatch.setenv("LD_PRELOAD", str(library))
     for name, value in {"TIMESTAMP_FILE": offset, "NO_CACHE": 1, "DONT_FAKE_MONOTONIC": 1}.items():
         monkeypatch.setenv(f"FAKETIME_{name}", str(value))
+    # The library's own workaround ends timed waits at once, so Python's threads spin for the GIL.
+    monkeypatch.setenv("FAKETIME_FORCE_MONOTONIC_FIX", "0")
     # Not the command, since that library breaks Python's time.sleep.
     with subprocess.Popen([sys.executable, "-c", RUN_UNTIL_INPUT_ENDS, database_url], stdin=subprocess.PIPE):
-        eventually(lambda: outcomes(engine, "refresh"))
+        eventually(lambda: outcomes(engine, "refresh"), 30)
         # In one step, since the library reads the file at any moment.
         stepped.replace(offset)
         before = len(outcomes(engine, "refresh"))
-        eventually(lambda: len(outcomes(engine, "refresh")) > before + 2)
+        eventually(lambda: len(outcomes(engine, "refresh")) > before + 2, 30)
     assert "this host's clock stepped" in capfd.readouterr().err
