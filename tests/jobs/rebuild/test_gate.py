@@ -5,6 +5,9 @@ from fabroute.server.routing.records import HOUR
 from tests.plants import write_run
 from tests.sites import active_id, first_hours, outcomes, quick, sql
 
+# Each of these builds a model or more.
+pytestmark = pytest.mark.system
+
 NOISE = "abs(hashtext(command_id || seq) % 1000) / 1000.0"
 
 

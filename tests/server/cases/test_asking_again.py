@@ -12,6 +12,9 @@ from tests.server.cases.site import EDGES, NOW, Client, alive, path, plain_model
 from tests.server.routing.lift_site import BY_LIFT, LIFT, ROUND, build, reading, traffic
 from tests.server.routing.scenes import at, command, move
 
+# Each of these starts a server, and several build a model.
+pytestmark = pytest.mark.system
+
 UP = ("A", "T", "B")
 AT_THE_DOOR = EDGES | {("A", "T"): ("LIFT", 50), ("T", "B"): ("DRAIN", 10)}
 

@@ -21,6 +21,9 @@ from tests.server.routing.lift_site import (
 )
 from tests.server.routing.scenes import at, command, move
 
+# Each of these starts a server, and several build a model.
+pytestmark = pytest.mark.system
+
 OTHER_PORT, SIDE_EXIT, SHUTTLE_OUT, SHUTTLE_ON = ("IN-2", "OUT-2"), ("IN", "OUT-3"), ("IN", "P"), ("P", "Q")
 MORE = EDGES | {OTHER_PORT: ("LIFT", 40), SIDE_EXIT: ("LIFT", 40)}
 SHARED = EDGES | {SHUTTLE_OUT: ("SHUTTLE", 20), SHUTTLE_ON: ("SHUTTLE", 20)}

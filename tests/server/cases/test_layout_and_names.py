@@ -26,6 +26,9 @@ from tests.server.routing.scenes import at, command, move
 from tests.server.serving import eventually
 from tests.sites import QUICK_ENVIRONMENT, sql
 
+# Most of these build a model of their own.
+pytestmark = pytest.mark.system
+
 DAY = 24 * HOUR
 COPPER = {"carrier_type": "CU"}
 

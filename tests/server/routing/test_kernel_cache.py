@@ -6,6 +6,9 @@ import sys
 
 import pytest
 
+# Each step compiles in a new process.
+pytestmark = pytest.mark.system
+
 KERNEL = """
 from fabroute.server.routing.compiled import compiled
 from toy.between import FACTOR
