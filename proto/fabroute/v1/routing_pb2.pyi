@@ -100,6 +100,8 @@ class _FallbackReasonEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Fallba
     FALLBACK_REASON_NO_MODEL: _FallbackReason.ValueType  # 2
     FALLBACK_REASON_STALE_DATA: _FallbackReason.ValueType  # 3
     FALLBACK_REASON_DATABASE_UNAVAILABLE: _FallbackReason.ValueType  # 4
+    FALLBACK_REASON_TRIAL_CONTROL: _FallbackReason.ValueType  # 5
+    """No fault: a trial is measuring the MCS's own routing."""
 
 class FallbackReason(_FallbackReason, metaclass=_FallbackReasonEnumTypeWrapper): ...
 
@@ -108,6 +110,8 @@ FALLBACK_REASON_NO_USABLE_CANDIDATE: FallbackReason.ValueType  # 1
 FALLBACK_REASON_NO_MODEL: FallbackReason.ValueType  # 2
 FALLBACK_REASON_STALE_DATA: FallbackReason.ValueType  # 3
 FALLBACK_REASON_DATABASE_UNAVAILABLE: FallbackReason.ValueType  # 4
+FALLBACK_REASON_TRIAL_CONTROL: FallbackReason.ValueType  # 5
+"""No fault: a trial is measuring the MCS's own routing."""
 Global___FallbackReason: _TypeAlias = FallbackReason  # noqa: Y015
 
 class _Arm:
@@ -120,7 +124,7 @@ class _ArmEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Arm.ValueType], _
     ARM_FABROUTE: _Arm.ValueType  # 1
     """fabroute's own choice."""
     ARM_USUAL: _Arm.ValueType  # 2
-    """The site's usual route, as far as closures allow."""
+    """The site's own routing: no advice, or where the trial asks for it, the usual route."""
 
 class Arm(_Arm, metaclass=_ArmEnumTypeWrapper): ...
 
@@ -128,7 +132,7 @@ ARM_UNSPECIFIED: Arm.ValueType  # 0
 ARM_FABROUTE: Arm.ValueType  # 1
 """fabroute's own choice."""
 ARM_USUAL: Arm.ValueType  # 2
-"""The site's usual route, as far as closures allow."""
+"""The site's own routing: no advice, or where the trial asks for it, the usual route."""
 Global___Arm: _TypeAlias = Arm  # noqa: Y015
 
 @_typing.final
@@ -266,6 +270,7 @@ class SelectRouteResponse(_message.Message):
     DETAIL_FIELD_NUMBER: _builtins.int
     ARM_FIELD_NUMBER: _builtins.int
     TRIAL_ID_FIELD_NUMBER: _builtins.int
+    SHADOW_FIELD_NUMBER: _builtins.int
     outcome: Global___Outcome.ValueType
     fallback_reason: Global___FallbackReason.ValueType
     """Set on OUTCOME_FALLBACK only."""
@@ -275,6 +280,8 @@ class SelectRouteResponse(_message.Message):
     """While a trial runs: whose choice this is. Unspecified outside one."""
     trial_id: _builtins.int
     """The trial that the arm belongs to. Zero outside one."""
+    shadow: _builtins.bool
+    """The request or the server is in shadow mode: the answer does not count as load, and should not be followed."""
     @_builtins.property
     def basis(self) -> Global___Basis: ...
     @_builtins.property
@@ -296,14 +303,195 @@ class SelectRouteResponse(_message.Message):
         detail: _builtins.str = ...,
         arm: Global___Arm.ValueType = ...,
         trial_id: _builtins.int = ...,
+        shadow: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "selected", b"selected"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arm", b"arm", "basis", b"basis", "candidates", b"candidates", "detail", b"detail", "fallback_reason", b"fallback_reason", "outcome", b"outcome", "selected", b"selected", "trial_id", b"trial_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arm", b"arm", "basis", b"basis", "candidates", b"candidates", "detail", b"detail", "fallback_reason", b"fallback_reason", "outcome", b"outcome", "selected", b"selected", "shadow", b"shadow", "trial_id", b"trial_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___SelectRouteResponse: _TypeAlias = SelectRouteResponse  # noqa: Y015
+
+@_typing.final
+class CancelCommandRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COMMAND_ID_FIELD_NUMBER: _builtins.int
+    DECISION_TIME_FIELD_NUMBER: _builtins.int
+    command_id: _builtins.str
+    @_builtins.property
+    def decision_time(self) -> _timestamp_pb2.Timestamp:
+        """It counts from this moment. Unset: now."""
+
+    def __init__(
+        self,
+        *,
+        command_id: _builtins.str = ...,
+        decision_time: _timestamp_pb2.Timestamp | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision_time", b"decision_time"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["command_id", b"command_id", "decision_time", b"decision_time"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CancelCommandRequest: _TypeAlias = CancelCommandRequest  # noqa: Y015
+
+@_typing.final
+class CancelCommandResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CancelCommandResponse: _TypeAlias = CancelCommandResponse  # noqa: Y015
+
+@_typing.final
+class ListDeliveriesRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DECISION_TIME_FIELD_NUMBER: _builtins.int
+    REROUTES_ONLY_FIELD_NUMBER: _builtins.int
+    COMMAND_IDS_FIELD_NUMBER: _builtins.int
+    reroutes_only: _builtins.bool
+    """Only the deliveries that have a `reroute`."""
+    @_builtins.property
+    def decision_time(self) -> _timestamp_pb2.Timestamp:
+        """Only what was known before this moment is used. Unset: now."""
+
+    @_builtins.property
+    def command_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Only these commands. Empty: all that are open."""
+
+    def __init__(
+        self,
+        *,
+        decision_time: _timestamp_pb2.Timestamp | None = ...,
+        reroutes_only: _builtins.bool = ...,
+        command_ids: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["decision_time", b"decision_time"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["command_ids", b"command_ids", "decision_time", b"decision_time", "reroutes_only", b"reroutes_only"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListDeliveriesRequest: _TypeAlias = ListDeliveriesRequest  # noqa: Y015
+
+@_typing.final
+class ListDeliveriesResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BASIS_FIELD_NUMBER: _builtins.int
+    DELIVERIES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def basis(self) -> Global___Basis: ...
+    @_builtins.property
+    def deliveries(self) -> _containers.RepeatedCompositeFieldContainer[Global___Delivery]:
+        """Those with a reroute first, by its saving; then by command id."""
+
+    def __init__(
+        self,
+        *,
+        basis: Global___Basis | None = ...,
+        deliveries: _abc.Iterable[Global___Delivery] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "deliveries", b"deliveries"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListDeliveriesResponse: _TypeAlias = ListDeliveriesResponse  # noqa: Y015
+
+@_typing.final
+class Delivery(_message.Message):
+    """An open command."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COMMAND_ID_FIELD_NUMBER: _builtins.int
+    CARRIER_ID_FIELD_NUMBER: _builtins.int
+    ROUTE_FIELD_NUMBER: _builtins.int
+    EXPECTED_ARRIVAL_FIELD_NUMBER: _builtins.int
+    P90_ARRIVAL_FIELD_NUMBER: _builtins.int
+    LATE_FIELD_NUMBER: _builtins.int
+    REROUTE_FIELD_NUMBER: _builtins.int
+    command_id: _builtins.str
+    carrier_id: _builtins.str
+    late: _builtins.bool
+    """It is expected after the P90 or the deadline that it was given when it set out."""
+    @_builtins.property
+    def route(self) -> Global___Path:
+        """The rest of its plan, from the last node that it is known to have reached."""
+
+    @_builtins.property
+    def expected_arrival(self) -> _timestamp_pb2.Timestamp:
+        """Unset, like the next, where its route is closed until further notice."""
+
+    @_builtins.property
+    def p90_arrival(self) -> _timestamp_pb2.Timestamp:
+        """Nine in ten arrive by this time."""
+
+    @_builtins.property
+    def reroute(self) -> Global___Reroute:
+        """Set where another route is clearly better. To take it, call SelectRoute from where the carrier really is."""
+
+    def __init__(
+        self,
+        *,
+        command_id: _builtins.str = ...,
+        carrier_id: _builtins.str = ...,
+        route: Global___Path | None = ...,
+        expected_arrival: _timestamp_pb2.Timestamp | None = ...,
+        p90_arrival: _timestamp_pb2.Timestamp | None = ...,
+        late: _builtins.bool = ...,
+        reroute: Global___Reroute | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["expected_arrival", b"expected_arrival", "p90_arrival", b"p90_arrival", "reroute", b"reroute", "route", b"route"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["carrier_id", b"carrier_id", "command_id", b"command_id", "expected_arrival", b"expected_arrival", "late", b"late", "p90_arrival", b"p90_arrival", "reroute", b"reroute", "route", b"route"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Delivery: _TypeAlias = Delivery  # noqa: Y015
+
+@_typing.final
+class Reroute(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ROUTE_FIELD_NUMBER: _builtins.int
+    SAVING_SECONDS_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    saving_seconds: _builtins.float
+    """Infinite where the present route is closed until further notice."""
+    reason: _builtins.str
+    """For people. Its wording may change."""
+    @_builtins.property
+    def route(self) -> Global___Path:
+        """From the first node of the delivery's `route`. It allows for the reroutes listed before it."""
+
+    def __init__(
+        self,
+        *,
+        route: Global___Path | None = ...,
+        saving_seconds: _builtins.float = ...,
+        reason: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["route", b"route"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["reason", b"reason", "route", b"route", "saving_seconds", b"saving_seconds"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Reroute: _TypeAlias = Reroute  # noqa: Y015
 
 @_typing.final
 class Command(_message.Message):

@@ -45,6 +45,16 @@ class RoutingServiceStub:
                 request_serializer=fabroute_dot_v1_dot_routing__pb2.SelectRouteRequest.SerializeToString,
                 response_deserializer=fabroute_dot_v1_dot_routing__pb2.SelectRouteResponse.FromString,
                 _registered_method=True)
+        self.ListDeliveries = channel.unary_unary(
+                '/fabroute.v1.RoutingService/ListDeliveries',
+                request_serializer=fabroute_dot_v1_dot_routing__pb2.ListDeliveriesRequest.SerializeToString,
+                response_deserializer=fabroute_dot_v1_dot_routing__pb2.ListDeliveriesResponse.FromString,
+                _registered_method=True)
+        self.CancelCommand = channel.unary_unary(
+                '/fabroute.v1.RoutingService/CancelCommand',
+                request_serializer=fabroute_dot_v1_dot_routing__pb2.CancelCommandRequest.SerializeToString,
+                response_deserializer=fabroute_dot_v1_dot_routing__pb2.CancelCommandResponse.FromString,
+                _registered_method=True)
 
 
 class RoutingServiceServicer:
@@ -67,6 +77,22 @@ class RoutingServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListDeliveries(self, request, context):
+        """The carriers under way: where each is, when it should arrive, and whether to ask about it again.
+        Stores nothing. It fails as ScoreCandidates does, and with FAILED_PRECONDITION on stale data.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def CancelCommand(self, request, context):
+        """Says that a command will not be carried out, so that it stops counting as load at once.
+        A later SelectRoute for the command opens it again. An unknown command is no error.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_RoutingServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -79,6 +105,16 @@ def add_RoutingServiceServicer_to_server(servicer, server):
                     servicer.SelectRoute,
                     request_deserializer=fabroute_dot_v1_dot_routing__pb2.SelectRouteRequest.FromString,
                     response_serializer=fabroute_dot_v1_dot_routing__pb2.SelectRouteResponse.SerializeToString,
+            ),
+            'ListDeliveries': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListDeliveries,
+                    request_deserializer=fabroute_dot_v1_dot_routing__pb2.ListDeliveriesRequest.FromString,
+                    response_serializer=fabroute_dot_v1_dot_routing__pb2.ListDeliveriesResponse.SerializeToString,
+            ),
+            'CancelCommand': grpc.unary_unary_rpc_method_handler(
+                    servicer.CancelCommand,
+                    request_deserializer=fabroute_dot_v1_dot_routing__pb2.CancelCommandRequest.FromString,
+                    response_serializer=fabroute_dot_v1_dot_routing__pb2.CancelCommandResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -136,6 +172,60 @@ class RoutingService:
             '/fabroute.v1.RoutingService/SelectRoute',
             fabroute_dot_v1_dot_routing__pb2.SelectRouteRequest.SerializeToString,
             fabroute_dot_v1_dot_routing__pb2.SelectRouteResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListDeliveries(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/fabroute.v1.RoutingService/ListDeliveries',
+            fabroute_dot_v1_dot_routing__pb2.ListDeliveriesRequest.SerializeToString,
+            fabroute_dot_v1_dot_routing__pb2.ListDeliveriesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def CancelCommand(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/fabroute.v1.RoutingService/CancelCommand',
+            fabroute_dot_v1_dot_routing__pb2.CancelCommandRequest.SerializeToString,
+            fabroute_dot_v1_dot_routing__pb2.CancelCommandResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -41,6 +41,14 @@ class RoutingServiceStub:
     """Picks one candidate, or tells the MCS to use its own routing. A later call for the same
     command supersedes the earlier, so it is safe to retry, and to ask again from a relay on the way.
     """
+    ListDeliveries: _grpc.UnaryUnaryMultiCallable[_routing_pb2.ListDeliveriesRequest, _routing_pb2.ListDeliveriesResponse]
+    """The carriers under way: where each is, when it should arrive, and whether to ask about it again.
+    Stores nothing. It fails as ScoreCandidates does, and with FAILED_PRECONDITION on stale data.
+    """
+    CancelCommand: _grpc.UnaryUnaryMultiCallable[_routing_pb2.CancelCommandRequest, _routing_pb2.CancelCommandResponse]
+    """Says that a command will not be carried out, so that it stops counting as load at once.
+    A later SelectRoute for the command opens it again. An unknown command is no error.
+    """
 
 @_typing.type_check_only
 class RoutingServiceAsyncStub(RoutingServiceStub):
@@ -54,6 +62,14 @@ class RoutingServiceAsyncStub(RoutingServiceStub):
     SelectRoute: _aio.UnaryUnaryMultiCallable[_routing_pb2.SelectRouteRequest, _routing_pb2.SelectRouteResponse]  # type: ignore[assignment]
     """Picks one candidate, or tells the MCS to use its own routing. A later call for the same
     command supersedes the earlier, so it is safe to retry, and to ask again from a relay on the way.
+    """
+    ListDeliveries: _aio.UnaryUnaryMultiCallable[_routing_pb2.ListDeliveriesRequest, _routing_pb2.ListDeliveriesResponse]  # type: ignore[assignment]
+    """The carriers under way: where each is, when it should arrive, and whether to ask about it again.
+    Stores nothing. It fails as ScoreCandidates does, and with FAILED_PRECONDITION on stale data.
+    """
+    CancelCommand: _aio.UnaryUnaryMultiCallable[_routing_pb2.CancelCommandRequest, _routing_pb2.CancelCommandResponse]  # type: ignore[assignment]
+    """Says that a command will not be carried out, so that it stops counting as load at once.
+    A later SelectRoute for the command opens it again. An unknown command is no error.
     """
 
 class RoutingServiceServicer(metaclass=_abc_1.ABCMeta):
@@ -77,6 +93,26 @@ class RoutingServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_routing_pb2.SelectRouteResponse, _abc.Awaitable[_routing_pb2.SelectRouteResponse]]:
         """Picks one candidate, or tells the MCS to use its own routing. A later call for the same
         command supersedes the earlier, so it is safe to retry, and to ask again from a relay on the way.
+        """
+
+    @_abc_1.abstractmethod
+    def ListDeliveries(
+        self,
+        request: _routing_pb2.ListDeliveriesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_routing_pb2.ListDeliveriesResponse, _abc.Awaitable[_routing_pb2.ListDeliveriesResponse]]:
+        """The carriers under way: where each is, when it should arrive, and whether to ask about it again.
+        Stores nothing. It fails as ScoreCandidates does, and with FAILED_PRECONDITION on stale data.
+        """
+
+    @_abc_1.abstractmethod
+    def CancelCommand(
+        self,
+        request: _routing_pb2.CancelCommandRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_routing_pb2.CancelCommandResponse, _abc.Awaitable[_routing_pb2.CancelCommandResponse]]:
+        """Says that a command will not be carried out, so that it stops counting as load at once.
+        A later SelectRoute for the command opens it again. An unknown command is no error.
         """
 
 def add_RoutingServiceServicer_to_server(servicer: RoutingServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...
