@@ -107,7 +107,7 @@ def documented_sql(page):
 
 def partitioning_sql():
     """The page's two transactions, without what it says for a subscriber."""
-    return "".join(documented_sql("partitioning.md")[:2])
+    return "".join(documented_sql("dbas/partitioning.md")[:2])
 
 
 def run_psql(url, script):

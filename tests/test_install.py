@@ -16,7 +16,9 @@ from fabroute.jobs.cli.main import COMMANDS
 pytestmark = pytest.mark.system
 
 ROOT = Path(__file__).parents[1]
-_, GATHER, INSTALL_OFFLINE = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/install.md").read_text(), re.DOTALL)
+_, GATHER, INSTALL_OFFLINE = re.findall(
+    r"```sh\n(.*?)```", (ROOT / "docs/everyone/install.md").read_text(), re.DOTALL
+)
 SOURCE_FOLDERS = ("jobs", "migrations", "server", "storage", "proto/fabroute/v1")
 # No index and no other folder of wheels, whatever this machine's pip is set up with.
 OFFLINE = {name: "" for name in os.environ if name.startswith("PIP_")} | {"PIP_CONFIG_FILE": os.devnull}

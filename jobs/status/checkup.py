@@ -137,7 +137,7 @@ def _replication(facts: Facts) -> Iterator[Diagnosis]:
         )
         found = f"Partitioned, and in no subscription, so new rows may not arrive: {_some(left_out)}."
         yield Diagnosis("replication", Grade.FAULT, found, fix)
-    fix = "Publish the logs without their deletes, as docs/replication.md says."
+    fix = "Publish the logs without their deletes, as docs/dbas/replication.md says."
     if purging := facts.publications_of_purges():
         found = f"A purge here also deletes the subscriber's history, by the publication {_some(purging)}."
         yield Diagnosis("publication", Grade.WARNING, found, fix)

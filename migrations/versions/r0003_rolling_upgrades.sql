@@ -28,7 +28,7 @@ DECLARE
 BEGIN
     IF feeding IS NOT NULL THEN
         RAISE 'The subscription % feeds %, and would not feed a table that replaces it.', feeding, old_table
-        USING HINT = 'Pause it first, as docs/partitioning.md says under "On a subscriber".';
+        USING HINT = 'Pause it first, as docs/dbas/partitioning.md says under "On a subscriber".';
     END IF;
 END
 $$;

@@ -17,7 +17,7 @@ from tests.server.serving import DESTINATION, MOMENT, ORIGIN, fill, peek
 from tests.tools import need
 
 HERE = Path(__file__).parent
-PAGE = (HERE.parents[1] / "docs" / "vendor.md").read_text()
+PAGE = (HERE.parents[1] / "docs/vendors/vendor.md").read_text()
 AT = f"{to_datetime(MOMENT):%Y-%m-%dT%H:%M:%SZ}"
 OWN_ROUTE = "route: the MCS's own\n"
 NEW_CERTIFICATE = (

@@ -1,4 +1,4 @@
-"""Servers and jobs that stay up through an upgrade or a restore, as docs/upgrading.md says."""
+"""Servers and jobs that stay up through an upgrade or a restore, as docs/dbas/upgrading.md says."""
 
 import subprocess
 import threading

@@ -17,12 +17,12 @@ def documented_row(name):
 
 
 def test_the_settings_page_lists_each_setting_with_its_default_and_meaning():
-    listed = re.findall(r"^\| `FABROUTE_.*", (DOCS / "settings.md").read_text(), re.MULTILINE)
+    listed = re.findall(r"^\| `FABROUTE_.*", (DOCS / "everyone/settings.md").read_text(), re.MULTILINE)
     assert set(listed) == set(map(documented_row, Settings.model_fields))
 
 
 def test_the_tables_page_names_every_table_and_column():
-    words = set(re.findall(r"`(\w+)`", (DOCS / "tables.md").read_text()))
+    words = set(re.findall(r"`(\w+)`", (DOCS / "dbas/tables.md").read_text()))
     for table in metadata.tables.values():
         assert {table.name, *table.columns.keys()} <= words
 

@@ -1,4 +1,4 @@
-"""Tables that are fed by a real subscription, set up as docs/replication.md says."""
+"""Tables that are fed by a real subscription, set up as docs/dbas/replication.md says."""
 
 import uuid
 from collections import Counter
@@ -33,8 +33,8 @@ from tests.sites import (
     sql,
 )
 
-PUBLISH, SUBSCRIBE, ADD_PUBLICATIONS, DROP_LOGS = documented_sql("replication.md")
-PARTITION_EVENTS, _, PAUSE, MOVES_BY_HASH, RESUME = documented_sql("partitioning.md")
+PUBLISH, SUBSCRIBE, ADD_PUBLICATIONS, DROP_LOGS = documented_sql("dbas/replication.md")
+PARTITION_EVENTS, _, PAUSE, MOVES_BY_HASH, RESUME = documented_sql("dbas/partitioning.md")
 DROP_TRIGGERS, _, *PUBLISH_LOGS, _ = PUBLISH.split(";")
 # As the page of release 0.2.0 had it.
 PUBLISH_ALL = (

@@ -91,8 +91,9 @@ def members(owner, node):
 
 
 def api_page(tree):
-    """The table in docs/python-api.md: each module with the names that it offers."""
-    table = (tree / "docs/python-api.md").read_text().split("|---|\n")[1].split("\n\n")[0]
+    """The table in docs/developers/python-api.md: each module with the names that it offers."""
+    (page,) = (tree / "docs").rglob("python-api.md")  # Its folder differs between releases.
+    table = page.read_text().split("|---|\n")[1].split("\n\n")[0]
     rows = (re.findall(r"`([\w.]+)`", line) for line in table.split("\n"))
     return {module: names for module, *names in rows}
 

@@ -9,7 +9,7 @@ from tests.released.survey import api_page
 from tests.sites import QUICK_ENVIRONMENT, first_hours
 
 ROOT = Path(__file__).parents[2]
-PAGE = (ROOT / "docs/python-api.md").read_text()
+PAGE = (ROOT / "docs/developers/python-api.md").read_text()
 
 
 def test_every_name_is_in_its_module_and_needs_no_alias():

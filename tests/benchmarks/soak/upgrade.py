@@ -19,7 +19,7 @@ _DECISIONS = """
 
 
 def upgrade_under_load(url: str, faults: Faults, engine: Engine) -> tuple[list[tuple[str, str]], bool]:
-    """As docs/upgrading.md says. Returns rows for the table, and whether no call fell back because of it."""
+    """As docs/dbas/upgrading.md says. Returns rows for the table, and whether it caused no fallback."""
     time.sleep(_CALM_SECONDS)
     note("Upgrading the schema")
     cost = run_command(url, "db", "upgrade", "--keep-old-servers")

@@ -1,4 +1,4 @@
-"""Measures fabroute's speed against its targets, and prints the tables of docs/performance.md."""
+"""Measures fabroute's speed against its targets, and prints the tables of docs/developers/performance.md."""
 
 import argparse
 import tempfile

@@ -8,7 +8,7 @@ from pathlib import Path
 from fabroute.storage.embedded.programs import program_folder
 from tests.jobs.importer.exports import TAIPEI
 
-PAGE = (Path(__file__).parents[3] / "docs" / "dba.md").read_text()
+PAGE = (Path(__file__).parents[3] / "docs/dbas/dba.md").read_text()
 BY_HAND, MCS_TABLES, FEED = re.findall(r"```sql\n(.*?)```", PAGE, re.DOTALL)
 
 FIRST_MINUTES = """

@@ -1,5 +1,5 @@
 # Run by test_alerts.py, with `promtool test rules`.
-rule_files: [../../../docs/alerts.yml]
+rule_files: [../../../docs/dbas/alerts.yml]
 
 tests:
   - name: a healthy site

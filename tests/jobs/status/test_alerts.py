@@ -9,7 +9,7 @@ from fabroute.server.running import running
 from tests.sites import DOCS, quick
 from tests.tools import need
 
-RULES = DOCS / "alerts.yml"
+RULES = DOCS / "dbas/alerts.yml"
 CASES = Path(__file__).with_name("alert_cases.yml")
 
 

@@ -193,7 +193,7 @@ def test_it_calls_a_feed_stale_exactly_when_a_server_does(site, site_cli):
 
 
 def test_the_sizing_query_measures_each_table_that_has_rows(site):
-    sizes = sql(site, documented_sql("sizing.md")[0])
+    sizes = sql(site, documented_sql("dbas/sizing.md")[0])
     assert len(sizes) == 4
     assert all(50 < bytes_a_row < 1000 and megabytes > 0 for _, bytes_a_row, megabytes in sizes)
 

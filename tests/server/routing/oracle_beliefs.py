@@ -1,6 +1,6 @@
 """What is believed of the plant, worked out slowly from raw rows: open commands, faults and queues.
 
-It shares no code with the picture. Its numbers are the ones that docs/routing.md states, and the site's
+It shares no code with the picture. Its numbers are those of docs/developers/routing.md, and the site's
 habits are those below, which the test puts into the model. Chances come from listing the hypotheses and
 integrating numerically, and queues from a device-by-device simulation. Times are seconds from the decision.
 """

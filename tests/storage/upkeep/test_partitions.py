@@ -1,4 +1,4 @@
-"""Partitioned tables, made as docs/partitioning.md says."""
+"""Partitioned tables, made as docs/dbas/partitioning.md says."""
 
 import re
 from collections import Counter

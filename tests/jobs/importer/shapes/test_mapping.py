@@ -81,7 +81,7 @@ def test_a_wrong_mapping(site, entry, cause):
 
 
 def test_the_mapping_on_the_import_page_serves_two_tables(site):
-    page = (Path(__file__).parents[4] / "docs" / "import.md").read_text()
+    page = (Path(__file__).parents[4] / "docs/fab-engineers/import.md").read_text()
     kept = site.save(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1], "site.toml")
     site.load("LOG_TIME,node_id,kind,value\n260519080000,01,CarrierWaitIn,1\n", *ZONE, "--map", kept)
     site.load("JOB_ID,LOG_TIME,origin,destination,path\n07,260519080000,01,02,01>02\n", *ZONE, "--map", kept)
