@@ -21,10 +21,15 @@ class Settings(ServerSettings):
         "0 3 * * *", description="When the rebuild runs, as five crontab fields, or `off`."
     )
     schedule_timezone: str | None = Field(
-        None, description="The schedule's zone, where it is not the site's. With both unset: the host's."
+        None,
+        description="The time zone of the rebuild schedule. If unset: FABROUTE_TIMEZONE, or else the host's "
+        "zone.",
     )
     rebuild_niceness: int = Field(
-        10, ge=0, le=19, description="How far the scheduled rebuild gives way to other processes, as `nice`."
+        10,
+        ge=0,
+        le=19,
+        description="The `nice` value of the scheduled rebuild. Higher leaves more CPU to others.",
     )
     refresh_seconds: float = Field(60, ge=1, le=3600, description="Seconds between bucket refreshes.")
     max_loaded_traversals: int = Field(
@@ -35,15 +40,17 @@ class Settings(ServerSettings):
         "telemetry events. It bounds memory by shortening the reference period.",
     )
     gate_tolerance: float = Field(
-        0.1, ge=0, description="How much larger than a rival's a new model's error may be, as a share of it."
+        0.1,
+        ge=0,
+        description="A new model is rejected if its error exceeds the active model's by this share.",
     )
-    kept_models: int = Field(10, ge=1, description="Newest models that pruning keeps.")
+    kept_models: int = Field(10, ge=1, description="How many of the newest models are kept.")
     retention_days: float | None = Field(
         None,
         gt=0,
         le=100_000,
-        description="Delete logs, decisions and ended closures this many days older than the newest data, "
-        "but never what a rebuild or a trial needs. Unset: nothing is deleted.",
+        description="Delete logs, decisions and ended closures that are this many days older than the "
+        "newest data. Rows that a rebuild or a trial needs are kept. Unset: nothing is deleted.",
     )
 
     @property

@@ -34,16 +34,19 @@ class ServerSettings(BaseSettings, MethodSettings, PolicySettings):
         None, description="HOST:PORT that serves the operator's page. Unset: it is not served."
     )
     web_token: SecretStr | None = Field(
-        None, description="What the operator's page asks for, 16 characters or more. Needed beyond loopback."
+        None,
+        description="The password of the operator's page, of 16 characters or more. Required unless the "
+        "page listens on loopback.",
     )
     max_calls: int = Field(
-        128, ge=1, le=1024, description="Calls under way at once. One more gets RESOURCE_EXHAUSTED."
+        128, ge=1, le=1024, description="Maximum calls in progress. Further calls get RESOURCE_EXHAUSTED."
     )
     log_format: Literal["auto", "json", "text"] = Field(
         "auto", description="Form of the server's log lines. `auto` is text on a terminal and JSON elsewhere."
     )
     log_level: Literal["debug", "info", "warning", "error"] = Field(
-        "info", description="Least level that the server logs. `info` has one line for each SelectRoute call."
+        "info",
+        description="Lowest level that the server logs. `info` has one line for each SelectRoute call.",
     )
 
     @property

@@ -36,39 +36,54 @@ class MethodSettings(BaseModel):
     load_block: bool = Field(True, description="Use the load-in-flight features.")
     stock_key_correction: bool = Field(True, description="Correct each stock key's queue-time bias.")
     stock_key_kappa: float = Field(
-        50, gt=0, description="Rows at which a stock key's correction is half its mean residual."
+        50,
+        gt=0,
+        description="With n rows, a stock key's correction is its mean residual times n / (n + this).",
     )
     risk_percentiles: tuple[Annotated[float, Field(gt=0, lt=1)], ...] = Field(
         (0.85, 0.90, 0.95),
         min_length=1,
         max_length=8,
-        description="Percentiles of queue time over usual transfer time that mark the risk levels.",
+        description="The risk levels, as percentiles of queue time divided by usual transfer time.",
     )
     max_neighbours: int = Field(48, ge=1, description="Neighbours pooled around an edge.")
     embedding_size: int = Field(16, ge=1, le=256, description="Columns of the graph block's projection.")
-    frequent_edges: int = Field(60, ge=0, description="Most traversed edges that get an indicator.")
-    congested_edges: int = Field(80, ge=0, description="Edges with the most queueing that get an indicator.")
+    frequent_edges: int = Field(
+        60, ge=0, description="How many of the most used edges get their own feature."
+    )
+    congested_edges: int = Field(
+        80, ge=0, description="How many of the edges with the most queueing get their own feature."
+    )
     min_edge_traversals: int = Field(
-        1, ge=1, description="Traversals that an undeclared edge needs to be used."
+        1,
+        ge=1,
+        description="An edge that is not in the route master is used only if it has this many traversals.",
     )
     min_expiry_hours: float = Field(
-        6, gt=0, le=72, description="Least time for which a command, a move or an alarm counts as evidence."
+        6, gt=0, le=72, description="A command, a move or an alarm counts as evidence for at least this long."
     )
     min_stale_minutes: float = Field(
-        10, gt=0, le=4320, description="Least silence after which a feed is stale."
+        10, gt=0, le=4320, description="A feed must be silent for at least this long to count as stale."
     )
-    max_trees: int = Field(300, ge=1, description="Most trees in one booster; early stopping picks fewer.")
+    max_trees: int = Field(
+        300, ge=1, description="Maximum trees in one booster. Early stopping may use fewer."
+    )
     learning_rate: float = Field(0.08, gt=0, le=1, description="The boosters' learning rate.")
     leaves: int = Field(31, ge=2, le=1024, description="Leaves in a tree. Above 32, answers are slower.")
     folds: int = Field(4, ge=2, le=20, description="Time folds for out-of-fold statistics and residuals.")
     held_out_share: float = Field(
-        0.15, ge=0.05, le=0.5, description="Newest share of commands kept for stopping and calibration."
+        0.15,
+        ge=0.05,
+        le=0.5,
+        description="Share of the commands, the newest, held out for early stopping and calibration.",
     )
 
     timezone: str | None = Field(
         None,
-        description="The site's zone, such as Asia/Taipei: for times that name none, the time of day in "
-        "features, the nightly job, and every time that is shown. Unset: UTC.",
+        description="The site's time zone, such as Asia/Taipei. It applies to times that name no zone, to "
+        "the time of day in features, to the nightly job and to displayed times. If unset, "
+        "`import` refuses times with no zone unless you give `--timezone`, the nightly job uses "
+        "the host's zone, and the rest use UTC.",
     )
 
     @field_validator("timezone")
@@ -88,27 +103,37 @@ class PolicySettings(BaseModel):
 
     model_config = _CONFIG
 
-    rule: Rule = Field("balanced", description="The selection rule where a request names none.")
+    rule: Rule = Field("balanced", description="The selection rule, if the request names none.")
     risk_tolerance: float = Field(
-        0.05, ge=0, le=1, description="Most top-level risk an edge may carry, where a request names none."
+        0.05,
+        ge=0,
+        le=1,
+        description="Highest acceptable risk of severe congestion on an edge, if the request gives none.",
     )
-    candidate_count: int = Field(6, ge=1, le=64, description="Most candidates that the service generates.")
+    candidate_count: int = Field(6, ge=1, le=64, description="Maximum number of generated candidates.")
     max_detour: float = Field(
-        2.0, ge=1, description="Most cost of a generated candidate, as a multiple of the best one's."
+        2.0, ge=1, description="Maximum cost of a generated candidate, as a multiple of the lowest cost."
     )
     candidate_search: Literal["diverse", "shortest"] = Field(
         "diverse",
-        description="Search on live costs for paths that differ, or take the k shortest on static weights.",
+        description="`diverse` searches on live costs for paths that differ from each other. `shortest` "
+        "takes the k shortest paths on static weights.",
     )
     seen_turns_only: bool = Field(
         False, description="Generate only paths whose consecutive edges were seen together in the log."
     )
-    max_path_edges: int = Field(256, ge=1, le=1024, description="A longer candidate is infeasible.")
+    max_path_edges: int = Field(256, ge=1, le=1024, description="A candidate with more edges is infeasible.")
     min_dynamic_support: float = Field(
-        0, ge=0, le=1, description="Least mean share of nodes around a candidate with recent telemetry."
+        0,
+        ge=0,
+        le=1,
+        description="A candidate is unsupported if a smaller share of the nodes around it has recent "
+        "telemetry.",
     )
     cost_margin: float = Field(
-        0.01, ge=0, description="How much dearer than the best a safer route may be, under the balanced rule."
+        0.01,
+        ge=0,
+        description="Under the balanced rule, a safer route may cost this share more than the cheapest.",
     )
     delay_to_others_weight: float = Field(
         0.3, ge=0, description="Weight of the delay that a route causes other carriers."
@@ -117,26 +142,26 @@ class PolicySettings(BaseModel):
         0.05,
         ge=0,
         lt=1,
-        description="To replace current_route, the least saving as a share of the "
-        "part that differs. 0 always chooses afresh.",
+        description="A new route replaces current_route only if it saves at least this share of the time of "
+        "the part that changes. At 0, current_route gets no preference.",
     )
     deadline_margin: float = Field(
         1,
         ge=0,
         le=1,
-        description="Drop in miss probability that justifies a dearer route, such as 0.05. "
-        "At 1, a deadline has no price.",
+        description="A costlier route may be chosen if it lowers the probability of missing the deadline by "
+        "more than this, such as 0.05. At 1, deadlines do not affect the choice.",
     )
     declared_edges_only: bool = Field(False, description="Use only the edges that the `edge` table declares.")
     undriven_edges: bool = Field(True, description="Use declared edges that the log does not show.")
     avoid_full_nodes: bool = Field(
-        True, description="Put a price on nodes that are at their capacity, under the balanced rule."
+        True, description="Under the balanced rule, add a cost for entering a node that is full."
     )
     full_node_seconds: float = Field(
         1800,
         ge=0,
         le=1e6,
-        description="The price of entering a full node: the longest detour that it justifies.",
+        description="The cost of entering a full node, and so the longest detour taken to avoid one.",
     )
     bar_untyped_carriers: bool = Field(
         False, description="Keep a carrier that gives no type off every edge that takes only some types."
