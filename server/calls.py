@@ -26,6 +26,8 @@ class Call:
     # The caller named no decision time. It is read off the clock when the call's turn comes, so that
     # of two concurrent calls the second always sees the first.
     at_present: bool = False
+    # The request or the server is in shadow mode. A dry run can be, too.
+    shadow: bool = False
 
 
 @dataclass(slots=True)
@@ -39,3 +41,4 @@ class Reply:
     arm: str | None = None
     # The entries of the request's `closed` that name nothing in the plant.
     unknown_closed: Closures = field(default_factory=Closures)
+    shadow: bool = False

@@ -260,4 +260,6 @@ trial = Table(
     Column("washout_seconds", Integer, nullable=False),
     Column("design", JSONB, nullable=False, server_default=text("'{}'")),
     Column("ended_because", Text),
+    Column("usual_routes", JSONB),
+    Column("result", JSONB),
 )

@@ -13,9 +13,10 @@ _TRIALS = """
 """
 
 _ADD = """
-    INSERT INTO fabroute.trial (starts_at, ends_at, seed, block_seconds, washout_seconds, design)
+    INSERT INTO fabroute.trial
+        (starts_at, ends_at, seed, block_seconds, washout_seconds, design, usual_routes)
     VALUES (fabroute.moment(:starts_at), fabroute.moment(:ends_at), :seed, :block, :washout,
-        CAST(:design AS jsonb))
+        CAST(:design AS jsonb), CAST(:routes AS jsonb))
     RETURNING trial_id
 """
 
@@ -23,6 +24,33 @@ _CHANGE = """
     UPDATE fabroute.trial
     SET ends_at = fabroute.moment(:ends_at), ended_because = :because, design = CAST(:design AS jsonb)
     WHERE trial_id = :trial_id
+"""
+
+STORED_ROUTES = "SELECT usual_routes FROM fabroute.trial WHERE trial_id = $1::bigint"
+
+# The whole routes of the newest commands that fabroute gave no route for, however long ago those were.
+# The limits bound the time that this takes, and the size of the trial's row.
+_SITE_ROUTES = """
+    WITH unadvised AS (
+        SELECT command_id FROM fabroute.edge_traversal AS move
+        WHERE completed_at < fabroute.moment(:before) AND NOT EXISTS (
+            SELECT FROM fabroute.decision
+            WHERE command_id = move.command_id AND NOT shadow AND cardinality(path) > 0
+        )
+        ORDER BY completed_at DESC LIMIT 200000
+    ), driven AS (
+        SELECT command_id, array_agg(from_node ORDER BY seq) AS starts,
+            array_agg(to_node ORDER BY seq) AS ends, array_agg(device ORDER BY seq) AS devices
+        FROM fabroute.edge_traversal
+        WHERE command_id IN (SELECT command_id FROM unadvised) AND completed_at < fabroute.moment(:before)
+            AND coalesce(outcome, 'completed') = 'completed' AND from_node <> to_node
+        GROUP BY command_id
+    )
+    SELECT starts[1] || ends, devices, count(*)
+    FROM driven LEFT JOIN fabroute.transport_command AS command USING (command_id)
+    WHERE starts[2 : cardinality(ends)] = ends[1 : cardinality(ends) - 1]
+        AND coalesce(ends[cardinality(ends)] IN (command.destination, path[cardinality(path)]), true)
+    GROUP BY 1, 2 ORDER BY 3 DESC, 1, 2 LIMIT 10000
 """
 
 _NEWEST = """
@@ -60,7 +88,8 @@ _JOURNEYS = f"""
                 (array_agg(origin ORDER BY decision_time))[1] AS origin,
                 (array_agg(destination ORDER BY decision_time))[1] AS destination,
                 array_agg(destination) || array_agg(path[cardinality(path)]) AS ends,
-                bool_or(cardinality(path) > 0) FILTER (WHERE NOT shadow) AS advised
+                bool_or(cardinality(path) > 0 OR fallback_reason IS NOT DISTINCT FROM 'trial_control')
+                    FILTER (WHERE NOT shadow) AS advised
             FROM fabroute.decision WHERE command_id = known.command_id
         ) AS calls
         CROSS JOIN LATERAL (
@@ -134,9 +163,27 @@ def add_trial(
     block: int,
     washout: int,
     design: Mapping[str, Any],
+    routes: Sequence[Sequence[Any]] | None = None,
 ) -> int:
     given = {"starts_at": starts_at, "ends_at": ends_at, "seed": seed, "block": block, "washout": washout}
-    return int(connection.execute(text(_ADD), given | {"design": json.dumps(design)}).scalar_one())
+    as_json = {"design": json.dumps(design), "routes": None if routes is None else json.dumps(routes)}
+    return int(connection.execute(text(_ADD), given | as_json).scalar_one())
+
+
+def site_routes(connection: Connection, before: int) -> list[tuple[Any, ...]]:
+    """The routes that the site chose itself, commonest first: nodes, devices, and how many commands."""
+    return list(map(tuple, connection.execute(text(_SITE_ROUTES), {"before": before})))
+
+
+def stored_result(connection: Connection, trial_id: int) -> dict[str, Any] | None:
+    query = "SELECT result FROM fabroute.trial WHERE trial_id = :trial_id"
+    result: dict[str, Any] | None = connection.scalar(text(query), {"trial_id": trial_id})
+    return result
+
+
+def store_result(connection: Connection, trial_id: int, result: Mapping[str, Any]) -> None:
+    query = "UPDATE fabroute.trial SET result = CAST(:result AS jsonb) WHERE trial_id = :trial_id"
+    connection.execute(text(query), {"trial_id": trial_id, "result": json.dumps(result)})
 
 
 def change_trial(

@@ -9,7 +9,9 @@ groups:
           summary: A replica is down, or cut off from the database. Run `fabroute doctor`.
 
       - alert: FabrouteFallbacks
-        expr: sum(rate(fabroute_fallbacks_total[10m])) / sum(rate(fabroute_outcomes_total[10m])) > 0.05
+        expr: >
+          sum(rate(fabroute_fallbacks_total[10m]))
+          / sum(rate(fabroute_outcomes_total{outcome!="trial_control"}[10m])) > 0.05
         annotations:
           summary: Over 5% of answers are fallbacks. The server's log names the cause.
 

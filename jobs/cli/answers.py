@@ -34,6 +34,8 @@ def show_answer(response: pb.SelectRouteResponse, console: Console, most: int | 
     if response.HasField("selected"):
         over = " (over the risk tolerance)" if response.outcome == pb.OUTCOME_OVER_TOLERANCE else ""
         headline = Text(_safe(f"Route: {' > '.join(response.selected.path.nodes)}{over}"), "bold green")
+    elif response.fallback_reason == pb.FALLBACK_REASON_TRIAL_CONTROL:
+        headline = Text("No advice (TRIAL_CONTROL): the MCS uses its own routing.", "bold")
     else:
         reason = pb.FallbackReason.Name(response.fallback_reason).removeprefix("FALLBACK_REASON_")
         headline = Text(f"Fallback ({reason}): use the MCS's own routing.", "bold yellow")

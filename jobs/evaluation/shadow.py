@@ -51,6 +51,8 @@ class AdviceFigures:
     mean_actual_seconds: float | None
     errors: Figures
     within_p90: float | None
+    # Calls that a trial left to the MCS's own routing. They are not among the fallbacks.
+    trial_control: int = 0
 
     @classmethod
     def of(cls, counts: Sequence[CallCount], outcomes: Sequence[AdviceResult]) -> Self:
@@ -58,9 +60,11 @@ class AdviceFigures:
         savings = np.array([outcome.saving for outcome in differed if outcome.saving is not None])
         taken = sum(outcome.predicted + outcome.saving for outcome in outcomes if outcome.saving is not None)
         predicted, p90, actual = arrivals(outcomes)
+        fallbacks = {count.fallback_reason: count.calls for count in counts if count.fallback_reason}
         return cls(
+            trial_control=fallbacks.pop("trial_control", 0),
             calls=sum(count.calls for count in counts),
-            fallbacks={count.fallback_reason: count.calls for count in counts if count.fallback_reason},
+            fallbacks=fallbacks,
             compared=len(outcomes),
             differed=len(differed),
             differed_share=len(differed) / len(outcomes) if outcomes else None,

@@ -8,6 +8,7 @@ from fabroute.jobs.moments import show_time, to_micros
 from fabroute.jobs.rebuild.log_loading import newest_data, period_start
 from fabroute.jobs.scheduling.runs import Result
 from fabroute.jobs.settings import Settings
+from fabroute.jobs.trial.control import keep_results_before
 from fabroute.server.routing.records import DAY, MINUTE
 from fabroute.storage.job_runs import RunOutcome, database_time
 from fabroute.storage.retention import delete_before, sparing_trials
@@ -25,6 +26,7 @@ def apply_retention(engine: Engine, settings: Settings, stopping: threading.Even
     cutoff = min(newest - int(settings.retention_days * DAY), period_start(newest, settings) - MINUTE)
     with engine.connect() as connection:
         cutoff = sparing_trials(connection, cutoff)
+    keep_results_before(engine, cutoff)
     result, deleted = Result(), 0
     for rows in delete_before(engine, cutoff):
         deleted += rows

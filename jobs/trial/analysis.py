@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class ArmCounts(NamedTuple):
     commands: int
     delivered: int
     asked: int
-    # Asked about, but never given a route.
+    # Asked about, but given no route because of a fault.
     fallbacks: int
     # Of the deliveries that had advice.
     followed_share: float | None
@@ -66,6 +66,37 @@ class Findings:
     @property
     def harms(self) -> list[str]:
         return _harms(self.changes)
+
+    @property
+    def evidence(self) -> tuple[int, int]:
+        """How much of the log it rests on: the deliveries that were counted, then all the commands."""
+        commands = sum(arm.commands for arm in self.arms.values()) + self.in_washout + self.pending
+        return sum(arm.delivered for arm in self.arms.values()), commands
+
+    def as_json(self) -> dict[str, Any]:
+        """The keys are published by `trial status --json`, and stored with an ended trial."""
+        return {
+            "verdict": self.verdict.value,
+            "changes": {name: change._asdict() for name, change in self.changes.items()},
+            "arms": {name: counts._asdict() for name, counts in self.arms.items()},
+            "blocks": self.blocks,
+            "tosses": self.tosses,
+            "in_washout": self.in_washout,
+            "pending": self.pending,
+        }
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        return cls(
+            Verdict(stored["verdict"]),
+            {name: ArmDifference(**change) for name, change in stored["changes"].items()},
+            {name: ArmCounts(**counts) for name, counts in stored["arms"].items()},
+            stored["blocks"],
+            stored["tosses"],
+            stored["in_washout"],
+            stored["pending"],
+            days_left=None,
+        )
 
 
 def analyse(trial: Trial, journeys: Journeys, clock: int) -> Findings:

@@ -7,18 +7,30 @@ from contextlib import contextmanager
 from sqlalchemy import Connection, Engine
 
 from fabroute.jobs.moments import show_duration, show_time, to_micros
-from fabroute.jobs.trial.analysis import DEFAULT_MARGIN, LONGEST_DAYS, MARGIN, margin_of
-from fabroute.jobs.trial.phrases import verdict_phrase
+from fabroute.jobs.trial.analysis import DEFAULT_MARGIN, LONGEST_DAYS, MARGIN, Findings, margin_of
+from fabroute.jobs.trial.phrases import show_days, verdict_phrase
 from fabroute.jobs.trial.record import LIVE, StoredTrial, clock_of, is_over, stored_trials
-from fabroute.jobs.trial.standing import RUNNING, TrialStanding, is_holding, read_standing
-from fabroute.server.live.trial_arms import GUARDED, RESUMED_AT, Trial
-from fabroute.server.routing.records import DAY, MINUTE, SECOND
+from fabroute.jobs.trial.standing import ENDED, RUNNING, TrialStanding, is_holding, read_standing
+from fabroute.server.live.trial_arms import CONTROL, GUARDED, MCS, RESUMED_AT, USUAL, Trial
+from fabroute.server.routing.records import DAY, HOUR, MINUTE, SECOND
 from fabroute.storage.connection.sessions import with_idle_limit
 from fabroute.storage.errors import FabrouteError
 from fabroute.storage.job_runs import database_time
-from fabroute.storage.trials import add_trial, change_trial, lock_trials
+from fabroute.storage.models import active_model
+from fabroute.storage.reads.plant_log import snapshot
+from fabroute.storage.trials import (
+    add_trial,
+    change_trial,
+    lock_trials,
+    newest_move_and_call,
+    site_routes,
+    store_result,
+    stored_result,
+)
 
 SHORTEST_BLOCK, LONGEST_BLOCK = 60, 86_400
+# A key of a trial's design: how many of the site's routes were stored with it.
+ROUTES_FROZEN = "routes_frozen"
 
 
 def check_blocks(block_seconds: int, washout_seconds: int) -> None:
@@ -40,6 +52,7 @@ def start(
     days: float | None = None,
     seed: int | None = None,
     margin: float = DEFAULT_MARGIN,
+    control: str = MCS,
 ) -> Trial:
     """A replay that starts before an ended trial runs at most up to that one."""
     check_blocks(block_seconds, washout_seconds)
@@ -47,12 +60,18 @@ def start(
         raise FabrouteError(f"--days must cover two blocks, and be at most {LONGEST_DAYS}.")
     if not 0 < margin <= 100:
         raise FabrouteError("--margin must be a percentage above 0, and at most 100.")
+    if control not in (MCS, USUAL):
+        raise FabrouteError(f"--control must be {MCS} or {USUAL}, not {control!r}.")
     stored = _stored(engine)
     if running := _running(engine, stored):
         raise FabrouteError(
             f"Trial {running[0].trial_id} has not ended, and only one runs at once. "
             "End it with `fabroute trial stop`."
         )
+    routes = None
+    if control == USUAL:
+        with snapshot(engine) as connection:
+            routes = site_routes(connection, to_micros(database_time(connection)) if at is None else at)
     with _editing(engine, stored) as connection:
         wall = to_micros(database_time(connection))
         starts_at = wall if at is None else at
@@ -66,10 +85,37 @@ def start(
                     f"Give an --at after {show_time(other.ends_at)}."
                 )
             ends_at = min(other.starts_at, ends_at or other.starts_at)
-        design = {MARGIN: margin, LIVE: starts_at > wall - MINUTE}
+        design = {MARGIN: margin, LIVE: starts_at > wall - MINUTE, CONTROL: control}
+        if routes is not None:
+            design[ROUTES_FROZEN] = len(routes)
         seed = secrets.randbelow(2**31) if seed is None else seed
         fields = starts_at, ends_at, seed, block_seconds, washout_seconds, design
-        return Trial(add_trial(connection, *fields), *fields)
+        return Trial(add_trial(connection, *fields, routes), *fields)
+
+
+def start_warnings(engine: Engine, trial: Trial) -> list[str]:
+    """What will keep a new trial from measuring what it should."""
+    with snapshot(engine) as connection:
+        model, wall = active_model(connection), to_micros(database_time(connection))
+    begins = min(trial.starts_at, wall)
+    with snapshot(engine) as connection:
+        newest, _ = newest_move_and_call(connection, begins, wall + MINUTE, begins)
+    warnings = []
+    if model is None:
+        warnings.append("There is no model, so both arms fall back. Build one with `fabroute rebuild`.")
+    if newest is None:
+        warnings.append("edge_traversal has no rows, so the trial measures nothing until the feed starts.")
+    elif begins - newest > HOUR:
+        warnings.append(
+            f"The feed ended at {show_time(newest)}: edge_traversal has no row in the "
+            f"{show_days((begins - newest) / DAY)} since then. The trial measures nothing until the feed "
+            "resumes. To replay an old log, stop this trial, and start one with --at in the log's own time."
+        )
+    if trial.design.get(ROUTES_FROZEN) == 0:
+        warnings.append("The log shows no route that the site chose, so the control arm takes the shortest.")
+    if DAY % (trial.block_seconds * SECOND):
+        warnings.append("--block does not divide a day, so the hours of the day are only roughly balanced.")
+    return warnings
 
 
 def stop(engine: Engine, at: int | None = None, reason: str | None = None) -> int:
@@ -91,7 +137,7 @@ def stop(engine: Engine, at: int | None = None, reason: str | None = None) -> in
 
 
 def resume(engine: Engine) -> int:
-    """Lift the guard's hold on the usual route. Returns the id of the trial that it ended."""
+    """Lift the guard's hold. Returns the id of the trial that it ended."""
     stored = _stored(engine)
     for trial, because in reversed(stored):
         if trial.design.get(GUARDED) and is_holding(trial, stored, now := clock_of(engine, trial).present):
@@ -103,10 +149,11 @@ def resume(engine: Engine) -> int:
 
 
 def needs_guard(connection: Connection) -> bool:
-    """Whether a trial may be running. It is cheap."""
+    """Whether the newest trial may be running, or has ended with no stored result. It is cheap."""
     wall = to_micros(database_time(connection))
     return any(
         not is_over(trial, because, wall if trial.design.get(LIVE) else trial.starts_at)
+        or stored_result(connection, trial.trial_id) is None
         for trial, because in stored_trials(connection)[-1:]
     )
 
@@ -114,9 +161,32 @@ def needs_guard(connection: Connection) -> bool:
 def guard(engine: Engine) -> str | None:
     """End the running trial if fabroute's arm is clearly worse, and then say so."""
     running = _running(engine, _stored(engine))
-    standing = read_standing(engine, running[0].trial_id) if running else None
-    guarded = end_if_harmful(engine, standing) if standing else None
+    standing = read_standing(engine, running[0].trial_id if running else None)
+    if standing is None:
+        return None
+    guarded = end_if_harmful(engine, standing)
+    keep_result(engine, guarded or standing)
     return guarded.headline if guarded else None
+
+
+def keep_result(engine: Engine, standing: TrialStanding) -> None:
+    """Store an ended trial's result, unless the stored one rests on as much of the log."""
+    if standing.state != ENDED:
+        return
+    trial_id, findings = standing.trial.trial_id, standing.findings
+    with with_idle_limit(engine).begin() as connection:
+        lock_trials(connection)
+        kept = stored_result(connection, trial_id)
+        if kept is None or findings.evidence > Findings.from_json(kept).evidence:
+            store_result(connection, trial_id, findings.as_json() | {"logged_until": standing.clock.logged})
+
+
+def keep_results_before(engine: Engine, cutoff: int) -> None:
+    """Store the result of each trial that ended before the cutoff, as its rows are about to be deleted."""
+    for trial, _ in _stored(engine):
+        ended = trial.ends_at is not None and trial.ends_at < cutoff
+        if ended and (standing := read_standing(engine, trial.trial_id)):
+            keep_result(engine, standing)
 
 
 def end_if_harmful(engine: Engine, standing: TrialStanding) -> TrialStanding | None:

@@ -24,6 +24,7 @@ class Journeys(NamedTuple):
     # More of its rows may come: it has not arrived, or nothing says where it is going.
     unsettled: Flags
     asked: Flags
+    # It got the answer that its arm should give: a route, or in the MCS's own arm, no advice.
     advised: Flags
     # 1 or 0, and NaN where there is no advice or no move to compare.
     followed: Floats

@@ -36,7 +36,8 @@ def verdict_phrase(findings: Findings, margin: float) -> str:
 
 def results_table(findings: Findings) -> list[list[str]]:
     rows = []
-    for name, change in findings.changes.items():
+    for name in filter(findings.changes.__contains__, _MEASURES):
+        change = findings.changes[name]
         if name != "undelivered":
             rows.append([_MEASURES[name], f"{change.usual:,.0f} s", f"{change.fabroute:,.0f} s"])
         elif change.usual or change.fabroute:
@@ -44,7 +45,7 @@ def results_table(findings: Findings) -> list[list[str]]:
         else:
             continue
         rows[-1] += _change_and_interval(name, change)
-    return [["", "Usual", "fabroute", "ArmDifference", "95% interval"], *rows] if rows else []
+    return [["", "Usual", "fabroute", "Change", "95% interval"], *rows] if rows else []
 
 
 def advice_sentences(findings: Findings) -> list[str]:
@@ -57,9 +58,12 @@ def advice_sentences(findings: Findings) -> list[str]:
             "The decision log has no live call for these commands, so nothing shows that the arms differed. "
             "Shadow calls and dry runs steer no carrier."
         ]
+    control = (
+        "" if theirs.followed_share is None else f", and {percent(theirs.followed_share)} in the usual one"
+    )
     said = [
-        f"Advice followed: {percent(ours.followed_share)} in fabroute's arm, and "
-        f"{percent(theirs.followed_share)} in the usual one. The MCS asked about {percent(asked / commands)} "
+        f"Advice followed: {percent(ours.followed_share)} in fabroute's arm{control}. "
+        f"The MCS asked about {percent(asked / commands)} "
         f"of commands, and {percent((ours.fallbacks + theirs.fallbacks) / asked)} of those fell back."
     ]
     steered = (ours.asked - ours.fallbacks) / max(1, ours.commands) * (ours.followed_share or 0)

@@ -11,13 +11,19 @@ from fabroute.jobs.trial.journeys import from_rows
 from fabroute.jobs.trial.phrases import advice_sentences, results_table, show_days, verdict_phrase
 from fabroute.jobs.trial.record import StoredTrial, TrialClock, clock_of, is_over, stored_trials
 from fabroute.jobs.wording import counted
-from fabroute.server.live.trial_arms import GUARDED, Trial, assignment, holding_usual
+from fabroute.server.live.trial_arms import GUARDED, MCS, USUAL, Trial, assignment, control_of, holding_usual
 from fabroute.server.routing.records import DAY, HOUR
 from fabroute.storage.errors import FabrouteError
 from fabroute.storage.reads.plant_log import snapshot
-from fabroute.storage.trials import journey_rows
+from fabroute.storage.trials import journey_rows, stored_result
 
 SCHEDULED, RUNNING, ENDED = "scheduled", "running", "ended"
+
+CONTROLS = {
+    MCS: "In the control arm fabroute gives no advice, and the MCS routes as it always has.",
+    USUAL: "In the control arm fabroute imitates the site, by giving its usual routes.",
+}
+_HOLDS = {MCS: "The MCS gets no advice", USUAL: "The service gives the usual route"}
 
 
 @dataclass(frozen=True)
@@ -26,7 +32,7 @@ class TrialStanding:
     ended_because: str | None
     clock: TrialClock
     findings: Findings
-    # The guard ended it, and the service still gives the usual route.
+    # The guard ended it, and the service still answers as in the control arm.
     holding_usual: bool
 
     @property
@@ -50,7 +56,7 @@ class TrialStanding:
         if self.state == SCHEDULED:
             return f"{name} starts at {show_time(self.trial.starts_at)}."
         if self.state == ENDED and self.trial.design.get(GUARDED):
-            held = " The service gives the usual route until `fabroute trial resume`."
+            held = f" {_HOLDS[control_of(self.trial)]} until `fabroute trial resume`."
             return f"{name} ended after {run}. {self.ended_because}{held if self.holding_usual else ''}"
         verdict = verdict_phrase(self.findings, margin_of(self.trial))
         if self.state == ENDED:
@@ -63,7 +69,8 @@ class TrialStanding:
         until = "" if trial.ends_at is None else f" to {show_time(trial.ends_at)}"
         said = [
             f"From {show_time(trial.starts_at)}{until}, in blocks of {show_duration(trial.block_seconds)}, "
-            f"each with a washout of {show_duration(trial.washout_seconds)}."
+            f"each with a washout of {show_duration(trial.washout_seconds)}.",
+            CONTROLS[control_of(trial)],
         ]
         if self.ended_because and not trial.design.get(GUARDED):
             said.append(self.ended_because)
@@ -96,15 +103,9 @@ class TrialStanding:
             "ended_by_guard": bool(trial.design.get(GUARDED)),
             "holding_usual": self.holding_usual,
             "arm": now[1] if now else None,
-            "verdict": findings.verdict.value,
             "days_run": round(self.days_run, 3),
             "days_left": self.days_left,
-            "changes": {name: change._asdict() for name, change in findings.changes.items()},
-            "arms": {name: counts._asdict() for name, counts in findings.arms.items()},
-            "blocks": findings.blocks,
-            "tosses": findings.tosses,
-            "in_washout": findings.in_washout,
-            "pending": findings.pending,
+            **findings.as_json(),
             "headline": self.headline,
             "sentences": self.sentences,
             "table": self.table,
@@ -129,6 +130,7 @@ def describe(trial: Trial) -> dict[str, Any]:
         "block_seconds": trial.block_seconds,
         "washout_seconds": trial.washout_seconds,
         "margin_percent": margin_of(trial),
+        "control": control_of(trial),
     }
 
 
@@ -147,7 +149,12 @@ def read_standing(engine: Engine, trial_id: int | None = None) -> TrialStanding 
     with snapshot(engine) as connection:
         until = min(clock.logged, trial.ends_at or clock.logged)
         journeys = from_rows(journey_rows(connection, trial.starts_at, until))
+        kept = stored_result(connection, trial.trial_id)
     findings = analyse(trial, journeys, clock.logged)
+    # Late rows still improve an ended trial's result. Once rows are deleted, the stored result knows more.
+    if kept and Findings.from_json(kept).evidence > findings.evidence:
+        findings = Findings.from_json(kept)
+        clock = TrialClock(kept["logged_until"], max(clock.present, trial.ends_at or clock.present))
     return TrialStanding(trial, ended_because, clock, findings, is_holding(trial, stored, clock.present))
 
 

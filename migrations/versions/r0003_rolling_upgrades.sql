@@ -7,6 +7,12 @@ ALTER TABLE fabroute.decision
     -- Set where the carrier was already in the queue for the first edge of its path: when it joined.
     ADD COLUMN waiting_since timestamptz;
 
+ALTER TABLE fabroute.trial
+    -- With `--control usual`: the site's routes at the start, each as [nodes, devices, commands].
+    ADD COLUMN usual_routes jsonb,
+    -- What an ended trial found. It outlasts the rows that it was computed from.
+    ADD COLUMN result jsonb;
+
 -- The oldest revision whose servers still give right answers on the schema of `revision`. A server asks when
 -- it meets a revision that it does not know, and stops on a null. So each migration adds its own line.
 CREATE FUNCTION fabroute.oldest_served(revision text) RETURNS text LANGUAGE sql IMMUTABLE AS $$

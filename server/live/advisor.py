@@ -24,7 +24,7 @@ from fabroute.server.live.active_model import STILL_LOADING, ActiveModel
 from fabroute.server.live.decision_log import DecisionLog
 from fabroute.server.live.mirror import Mirror, MirroredPeriod
 from fabroute.server.live.own_decisions import OwnDecisions
-from fabroute.server.live.trial_arms import USUAL, assignment, holding_usual
+from fabroute.server.live.trial_arms import MCS, Trial, assignment, control_of, in_control
 from fabroute.server.observability.live_error import LiveError
 from fabroute.server.observability.logs import fields
 from fabroute.server.observability.metrics import Metrics
@@ -51,7 +51,8 @@ _LEAST_HURRY_SECONDS = 0.005
 # A call that ran out of time behind a read this long was held up by the database, not by other calls.
 _LONG_READ_SECONDS = 0.03
 _SILENT = "The database is not answering: it may be stopped, frozen or locked."
-_HELD = "The guard ended trial {}, so this is the usual route. `fabroute trial resume` lifts that."
+_HELD = "The guard ended trial {}, so fabroute chooses no routes until `fabroute trial resume`."
+_CONTROL = "Trial {} is measuring the MCS's own routing now, so there is no advice."
 _TOO_SLOW = "The database could not be read in time."
 
 _Found = TypeVar("_Found")
@@ -320,11 +321,10 @@ class Advisor:
             answer = Answer(Outcome.FALLBACK, loaded.router.score(request, stretch.state))
         else:
             trial_id, arm = assignment(self._mirror.trials, request.decision_time) or (None, None)
-            ended = None if arm else holding_usual(self._mirror.trials, request.decision_time)
-            usual = arm == USUAL or ended is not None
-            answer = (loaded.router.select_usual if usual else loaded.router.select)(request, stretch.state)
-            if ended is not None and answer.selected:
-                answer.detail = f"{answer.detail} {_HELD.format(ended)}".lstrip()
+            if trial := in_control(self._mirror.trials, request.decision_time):
+                answer = self._control_answer(trial, call, stretch, held=arm is None)
+            else:
+                answer = loaded.router.select(request, stretch.state)
         thresholds = loaded.model.risk_thresholds
         reply = Reply(answer, request.decision_time, loaded.model_id, thresholds, trial_id, arm)
         reply.unknown_closed = loaded.router.unknown_closed(request)
@@ -335,6 +335,16 @@ class Advisor:
             self.decisions.record(call, reply)
             self._live_error.expect(request.command_id, answer.selected)
         return reply
+
+    def _control_answer(self, trial: Trial, call: Call, stretch: MirroredPeriod, held: bool) -> Answer:
+        if control_of(trial) == MCS:
+            detail = (_HELD if held else _CONTROL).format(trial.trial_id)
+            return Answer(Outcome.FALLBACK, fallback_reason=FallbackReason.TRIAL_CONTROL, detail=detail)
+        routes = self._mirror.frozen_routes.of(trial)
+        answer = stretch.loaded.router.select_usual(call.request, stretch.state, routes)
+        if held and answer.selected:
+            answer.detail = f"{answer.detail} {_HELD.format(trial.trial_id)}"
+        return answer
 
 
 def _cause(failure: Exception) -> str:

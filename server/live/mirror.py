@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from fabroute.server.live.active_model import ActiveModel, LoadedModel
+from fabroute.server.live.frozen_routes import FrozenRoutes
 from fabroute.server.live.own_decisions import OwnDecisions
 from fabroute.server.live.trial_arms import Trial
 from fabroute.server.observability.live_error import LiveError
@@ -143,6 +144,7 @@ class Mirror:
         self._idle: Changes | None = None
         # Any thread may read it. It outlasts an outage, so that fallbacks name their arm.
         self.trials: Sequence[Trial] = ()
+        self.frozen_routes = FrozenRoutes()
 
     @property
     def period(self) -> MirroredPeriod | None:
@@ -249,6 +251,7 @@ class Mirror:
 
     def _read_small_tables(self, stretch: MirroredPeriod | None) -> None:
         self.trials = [Trial._make(row) for row in read_trials(self._link)]
+        self.frozen_routes.read(self._link, self.trials)
         if stretch:
             rows = read_closures(self._link, stretch.first - stretch.loaded.model.command_lookback)
             stretch.state.put_closures([Closure._make(row) for row in rows])

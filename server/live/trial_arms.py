@@ -3,7 +3,7 @@
 Stored trials are analysed with this code, so the arm of a moment must never change.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from hashlib import sha256
 from typing import Any, Final, NamedTuple
 
@@ -12,6 +12,9 @@ USUAL: Final = "usual"
 
 # Keys of a trial's design: whether the guard ended it, and when a person let fabroute choose again.
 GUARDED, RESUMED_AT = "guarded", "resumed_at"
+# The key that says who routes in the control arm. MCS: the MCS itself. USUAL: fabroute, which imitates it.
+CONTROL = "control"
+MCS: Final = "mcs"
 
 _DAY_SECONDS = 86_400
 
@@ -48,8 +51,19 @@ def assignment(trials: Iterable[Trial], moment: int) -> tuple[int, str] | None:
     return trial.trial_id, arm_of_block(trial, block)
 
 
+def control_of(trial: Trial) -> str:
+    """MCS or USUAL. A trial from before release 0.3.0 does not say, and its control is the imitation."""
+    return MCS if isinstance(trial.design, Mapping) and trial.design.get(CONTROL) == MCS else USUAL
+
+
+def in_control(trials: Sequence[Trial], moment: int) -> Trial | None:
+    """The trial that keeps fabroute from choosing at a moment, by its control arm or by its guard's hold."""
+    trial_id, arm = assignment(trials, moment) or (holding_usual(trials, moment), USUAL)
+    return next((trial for trial in trials if arm == USUAL and trial.trial_id == trial_id), None)
+
+
 def holding_usual(trials: Iterable[Trial], moment: int) -> int | None:
-    """The trial whose guard keeps the service on the usual route at a moment.
+    """The trial whose guard keeps the service in the control arm at a moment.
 
     Otherwise ending a harmful trial would hand the harmful arm all the traffic. The hold
     lasts until a person lifts it, or another trial starts.

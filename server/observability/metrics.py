@@ -2,7 +2,7 @@
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
-from fabroute.server.routing.answer import FallbackReason, Outcome
+from fabroute.server.routing.answer import Answer, FallbackReason, Outcome
 
 _CALL_BUCKETS = (0.0005, 0.001, 0.002, 0.003, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 5)
 _ERROR_BUCKETS = (5, 10, 20, 30, 60, 120, 300, 600, 1800)
@@ -22,7 +22,12 @@ class Metrics:
         fallbacks = self._counter("fallbacks", "SelectRoute fallbacks, by reason.", "reason")
         # Made now, so that each series starts at zero and its first rise shows.
         self.outcomes = {outcome: outcomes.labels(outcome.name.lower()) for outcome in Outcome}
-        self.fallbacks = {reason: fallbacks.labels(reason.name.lower()) for reason in FallbackReason}
+        self.fallbacks = {
+            reason: fallbacks.labels(reason.name.lower())
+            for reason in FallbackReason
+            if reason is not FallbackReason.TRIAL_CONTROL
+        }
+        self._trial_control = outcomes.labels("trial_control")
         self.unknown_closed = self._counter(
             "unknown_closed", "Entries of requests' closed lists that name nothing in the plant."
         )
@@ -37,6 +42,15 @@ class Metrics:
         self._predicted = self._counter("predicted_seconds", "Predicted time of those deliveries.")
         self._actual = self._counter("actual_seconds", "Actual time of those deliveries.")
         self._over_p90 = self._counter("deliveries_over_p90", "Those that took longer than their P90.")
+
+    def answered(self, answer: Answer) -> None:
+        """A trial's control arm is an outcome of its own, so that no alert on fallbacks counts it."""
+        if answer.fallback_reason is FallbackReason.TRIAL_CONTROL:
+            self._trial_control.inc()
+            return
+        self.outcomes[answer.outcome].inc()
+        if answer.fallback_reason:
+            self.fallbacks[answer.fallback_reason].inc()
 
     def delivered(self, predicted: float, p90: float, actual: float) -> None:
         self._errors.observe(abs(predicted - actual))

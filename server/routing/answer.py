@@ -22,6 +22,8 @@ class FallbackReason(IntEnum):
     NO_MODEL = 2
     STALE_DATA = 3
     DATABASE_UNAVAILABLE = 4
+    # Not a fault: a trial is measuring the MCS's own routing.
+    TRIAL_CONTROL = 5
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,6 +9,7 @@ from fabroute.server.routing.candidates.names import Names
 from fabroute.server.routing.candidates.obstacles import Obstacles
 from fabroute.server.routing.candidates.screening import CandidateSet, Refusal, Screen
 from fabroute.server.routing.model import Model
+from fabroute.server.routing.network.habits.usual_routes import SiteRoutes
 from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.records import MINUTE, SECOND
 from fabroute.server.routing.request import Closures, Request
@@ -49,18 +50,24 @@ class Router:
         )
         return self._completed(answer, request, picture)
 
-    def select_usual(self, request: Request, state: PlantState) -> Answer:
-        """As `select`, but it takes the route that the site would, blind to queues. Closures hold."""
+    def select_usual(self, request: Request, state: PlantState, routes: SiteRoutes | None = None) -> Answer:
+        """As `select`, but it takes the route that the site would, whatever the queues are."""
         resolved, picture = self._names.resolved(request), _picture(request, state)
         usual = None
         if not request.candidates:
             # The site would turn to an alternative only when its destination cannot be reached.
             usual = self._generator.usual_route(
-                self._names.resolved(replace(request, alternatives=())), picture
+                self._names.resolved(replace(request, alternatives=())), picture, routes
             )
-            usual = usual if usual.routes else self._generator.usual_route(resolved, picture)
+            usual = usual if usual.routes else self._generator.usual_route(resolved, picture, routes)
         candidates = self._score(resolved, state, picture, self._candidates(resolved, picture, usual))
         scored = [candidate for candidate in candidates if candidate.status == Status.SCORED]
+        graph, stopped = self.model.reference.graph, picture.stopped_or_full
+        scored.sort(
+            key=lambda each: stopped[
+                list(map(graph.edge_of, each.path, each.path[1:], each.edge_devices))
+            ].sum()
+        )
         kept = [candidate for candidate in scored if tuple(candidate.path) == tuple(request.current_route)]
         answer = self._fallback(request, state, picture, candidates) or choose(
             (kept or scored)[:1], resolved, self.policy

@@ -36,10 +36,9 @@ def score_call(message: pb.ScoreCandidatesRequest) -> Call:
 
 
 def select_call(message: pb.SelectRouteRequest, always_shadow: bool = False) -> Call:
-    if message.dry_run:
-        call = _call(message, Mode.DRY_RUN)
-    else:
-        call = _call(message, Mode.SHADOW if message.shadow or always_shadow else Mode.LIVE)
+    shadow = message.shadow or always_shadow
+    call = _call(message, Mode.DRY_RUN if message.dry_run else Mode.SHADOW if shadow else Mode.LIVE)
+    call.shadow = shadow
     if message.HasField("risk_tolerance"):
         if not 0 <= message.risk_tolerance <= 1:
             raise Malformed(f"risk_tolerance must be from 0 to 1, not {message.risk_tolerance}")

@@ -24,7 +24,9 @@ def score_response(reply: Reply) -> pb.ScoreCandidatesResponse:
 
 def select_response(reply: Reply) -> pb.SelectRouteResponse:
     answer = reply.answer
-    response = pb.SelectRouteResponse(outcome=pb.Outcome.ValueType(answer.outcome), detail=answer.detail)
+    response = pb.SelectRouteResponse(
+        outcome=pb.Outcome.ValueType(answer.outcome), detail=answer.detail, shadow=reply.shadow
+    )
     _fill_basis(response.basis, reply)
     if answer.fallback_reason is not None:
         response.fallback_reason = pb.FallbackReason.ValueType(answer.fallback_reason)

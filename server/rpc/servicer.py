@@ -13,6 +13,7 @@ from fabroute.server.errors import STATUS_CODES, Malformed
 from fabroute.server.live.advisor import Advisor
 from fabroute.server.observability.logs import fields
 from fabroute.server.observability.metrics import Metrics
+from fabroute.server.routing.answer import FallbackReason
 from fabroute.server.rpc import requests, responses
 from fabroute.v1 import routing_pb2 as pb
 
@@ -20,6 +21,7 @@ SERVICE = pb.DESCRIPTOR.services_by_name["RoutingService"].full_name
 
 # gRPC reports "no deadline" as one that is aeons away.
 _NO_DEADLINE_SECONDS = 1e9
+_LOGGED_AS = {None: "selected a route", FallbackReason.TRIAL_CONTROL: "left the route to the MCS"}
 
 _Request = TypeVar("_Request", pb.ScoreCandidatesRequest, pb.SelectRouteRequest)
 
@@ -82,11 +84,10 @@ class Servicer:
 
     def _selection(self, call: Call, reply: Reply) -> bytes:
         answer, reason = reply.answer, reply.answer.fallback_reason
-        self._metrics.outcomes[answer.outcome].inc()
-        if reason:
-            self._metrics.fallbacks[reason].inc()
+        reply.shadow = call.shadow
+        self._metrics.answered(answer)
         log.info(
-            "fell back" if reason else "selected a route",
+            _LOGGED_AS.get(reason, "fell back"),
             extra=fields(
                 command_id=call.request.command_id,
                 mode=call.mode.value,

@@ -147,7 +147,7 @@ class Board:
             )
         stale = bool(warnings)
         if trial and trial.get("holding_usual"):
-            warnings.append("The guard ended the trial, and every call now gets the site's usual route.")
+            warnings.append("The guard ended the trial, so the site's own routing is in use.")
         closures = sorted(map(Closure._make, sight.get("closures", ())), key=lambda each: each.starts_at)
         snapshot = {
             "time": f"{local:%H:%M:%S}",

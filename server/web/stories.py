@@ -13,6 +13,7 @@ _FALLBACKS = {
     "no_model": "no model",
     "stale_data": "stale data",
     "database_unavailable": "database unavailable",
+    "trial_control": "trial control",
 }
 _STEPS_NAMED = 9
 _ROUTES_TOLD = 8
@@ -46,6 +47,7 @@ def call_in_brief(call: LoggedCall) -> dict[str, Any]:
         "shadow": call.shadow,
         "arm": call.arm,
         "fallback": _FALLBACKS.get(call.fallback_reason or "", call.fallback_reason),
+        "trial_control": call.fallback_reason == "trial_control",
         "total_seconds": call.total_seconds,
         "p90_seconds": call.total_p90_seconds,
         "actual_seconds": actual,
@@ -74,6 +76,7 @@ def dry_run_in_full(answer: Mapping[str, Any], plant: PlantMap | None) -> dict[s
     queue, total, p90 = answer["times"] or (None, None, None)
     return {
         "fallback": _FALLBACKS.get(answer["fallback_reason"]),
+        "trial_control": answer["fallback_reason"] == "trial_control",
         "queue_seconds": queue,
         "total_seconds": total,
         "p90_seconds": p90,

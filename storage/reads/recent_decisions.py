@@ -92,7 +92,7 @@ _LAGS = ", ".join(
 )
 _PULSE = f"""
     SELECT json_build_array(
-        json_build_object({_LAGS}), count(*), count(fallback_reason),
+        json_build_object({_LAGS}), count(*), count(nullif(fallback_reason, 'trial_control')),
         (SELECT extract(epoch FROM now() - built_at) FROM fabroute.model WHERE model_id = $2::text)
     )
     FROM fabroute.decision

@@ -45,21 +45,28 @@ def start(
         int | None, typer.Option(min=0, max=2**53, help="Fixes the order of the arms. Default: random.")
     ] = None,
     as_json: JsonFlag = False,
+    control_arm: Annotated[
+        str,
+        typer.Option(
+            "--control",
+            metavar="mcs|usual",
+            help="Who routes in the control arm. mcs: the MCS itself, with no advice. usual: fabroute, "
+            "which gives the site's usual routes. Choose usual if the MCS has no router of its own.",
+        ),
+    ] = "mcs",
 ) -> None:
-    """Begin to alternate between fabroute's choice and the usual route. Running servers follow at once."""
+    """Begin to alternate between fabroute's routing and the site's own. Running servers follow at once."""
     from fabroute.jobs.trial import control
-    from fabroute.jobs.trial.standing import describe
-    from fabroute.storage.models import active_model
+    from fabroute.jobs.trial.standing import CONTROLS, describe
 
     lengths, moment = _lengths(block, washout), None if at is None else parse_time(at, "--at")
     settings = load_settings()
     with database(settings) as engine:
-        trial = control.start(engine, *lengths, at=moment, days=days, seed=seed, margin=margin)
-        with engine.connect() as connection:
-            if active_model(connection) is None:
-                warn("There is no model, so both arms fall back. Build one with `fabroute rebuild`.")
-    if 86_400 % trial.block_seconds:
-        warn("--block does not divide a day, so the hours of the day are only roughly balanced.")
+        trial = control.start(
+            engine, *lengths, at=moment, days=days, seed=seed, margin=margin, control=control_arm
+        )
+        for warning in control.start_warnings(engine, trial):
+            warn(warning)
     if as_json:
         print_json(describe(trial))
         return
@@ -69,6 +76,7 @@ def start(
         f"{show_duration(trial.block_seconds)}, each with a washout of "
         f"{show_duration(trial.washout_seconds)}. Its seed is {trial.seed}."
     )
+    say(CONTROLS[control_arm])
     say("Look at `fabroute trial status` as often as you like.")
 
 
@@ -78,7 +86,7 @@ def status(
     as_json: JsonFlag = False,
 ) -> None:
     """Show the measured change and how much longer it needs. The guard acts here too."""
-    from fabroute.jobs.trial.control import end_if_harmful
+    from fabroute.jobs.trial.control import end_if_harmful, keep_result
     from fabroute.jobs.trial.standing import RUNNING, read_standing
     from fabroute.storage.trials import may_change_trials
 
@@ -88,6 +96,7 @@ def status(
             may_end = may_change_trials(connection)
         if standing and may_end:
             standing = end_if_harmful(engine, standing) or standing
+            keep_result(engine, standing)
     if standing is None:
         none = "There has been no trial. See `fabroute trial plan`, then `fabroute trial start`."
         print_json({"trial_id": None, "state": "none", "headline": none}) if as_json else say(none)
@@ -113,6 +122,8 @@ def stop(
     moment = None if at is None else parse_time(at, "--at")
     with database(load_settings()) as engine:
         standing = read_standing(engine, control.stop(engine, moment, reason))
+        if standing:
+            control.keep_result(engine, standing)
     if standing:
         if standing.findings.harms:
             warn("fabroute's arm was worse, and its choice now goes to every command. Consider shadow mode.")
@@ -121,7 +132,7 @@ def stop(
 
 @app.command()
 def resume(as_json: JsonFlag = False) -> None:
-    """Let fabroute choose again, after the guard has ended a trial and kept to the usual route."""
+    """Let fabroute choose again, after the guard has ended a trial."""
     from fabroute.jobs.trial import control
 
     with database(load_settings()) as engine:

@@ -13,6 +13,7 @@ from fabroute.server.routing.candidates.search import Ends, Network
 from fabroute.server.routing.candidates.tuning import UNFORESEEN_SHARE
 from fabroute.server.routing.compiled import Flags, Floats
 from fabroute.server.routing.cost import Prices
+from fabroute.server.routing.network.habits.usual_routes import SiteRoutes, in_drawn_order
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.settings import PolicySettings
@@ -68,18 +69,28 @@ class Generator:
         price_edge(tariff, 0, 0.0)
         self._best(request, tariff, 1, picture)
 
-    def usual_route(self, request: Request, picture: Picture) -> CandidateSet:
-        """The route that the site would give, blind to queues, or if it is closed, the shortest open one."""
-        empty = self._empty_plant
+    def usual_route(
+        self, request: Request, picture: Picture, site_routes: SiteRoutes | None = None
+    ) -> CandidateSet:
+        """One of the site's own routes, or if none of them can be used, the shortest one that can.
+
+        Like an MCS, it ignores queues, but goes round closures, alarms and full nodes.
+        """
+        empty, stopped = self._empty_plant, picture.stopped_or_full
         plant = empty.plant._replace(moment=picture.moment, closures=picture.plant.closures)
         seconds = _barring(self._as_logged, self._closed_edges(request))
         tariff = self._tariff(request, empty, seconds)._replace(outlook=empty.outlook._replace(plant=plant))
-        habitual = self._usual_routes.get((request.origin, request.destination), [])
-        # Its own edges cost next to nothing, so it is found unless a closure breaks it.
-        favouring = seconds.copy()
-        favouring[habitual] /= LAST_RESORT_SECONDS
-        found = self._best(request, tariff._replace(seconds=favouring), 1, empty)
-        return self._set_of(found if found == [habitual] else self._best(request, tariff, 1, empty))
+        avoiding = tariff._replace(seconds=seconds + LAST_RESORT_SECONDS * stopped)
+        shortest = self._best(request, avoiding, 1, empty)
+        unavoidable = stopped[shortest[0]].sum() if shortest else 0
+        for habitual in self._habits(request, site_routes):
+            # Its own edges cost next to nothing, so it is found unless a closure breaks it.
+            favouring = seconds.copy()
+            favouring[habitual] /= LAST_RESORT_SECONDS
+            found = self._best(request, tariff._replace(seconds=favouring), 1, empty)
+            if found == [habitual] and stopped[habitual].sum() <= unavoidable:
+                return self._set_of(found)
+        return self._set_of(shortest)
 
     def with_best_cars(self, candidates: CandidateSet, request: Request, picture: Picture) -> CandidateSet:
         """Where several devices join two nodes of a route, the one that costs least."""
@@ -115,6 +126,15 @@ class Generator:
             for first, second in turns
             if self._turns is not None and (first, second) not in self._turns
         ]
+
+    def _habits(self, request: Request, site_routes: SiteRoutes | None) -> list[list[int]]:
+        """The routes to try, in order. Without the site's routes, the one that the model saw most often."""
+        flow = request.origin, request.destination
+        if site_routes is None:
+            return [self._usual_routes[flow]] if flow in self._usual_routes else []
+        drawn = in_drawn_order(site_routes.get(flow, ()), request.command_id)
+        routes = (list(map(self._graph.edge_of, each.nodes, each.nodes[1:], each.devices)) for each in drawn)
+        return [edges for edges in routes if min(edges) >= 0]
 
     def _closed_edges(self, request: Request) -> Flags | None:
         """The way that a carrier came decides which turns it may take first."""

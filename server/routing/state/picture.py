@@ -141,6 +141,12 @@ class Picture:
         finishes = self._ledger.finishes.during(self._standing.oldest_count, self.moment)
         return stock.edges_into_full(stores, finishes, self.traffic.commands, self.plant)
 
+    @property
+    def stopped_or_full(self) -> Flags:
+        """For each edge: whether its device is in alarm, or it leads into a node that has no room."""
+        in_alarm: Flags = self._signs.blame["share"] >= 0.5
+        return in_alarm[self.reference.graph.edge_device] | self.into_full
+
     def moves_since(self, start: int) -> Ints:
         """For each edge: the moves that finished from then on, as far back as moves are evidence."""
         return self._ledger.finishes.moves_since(max(start, self.moment - self.plant.horizon), self.moment)

@@ -150,6 +150,6 @@ export function showTiles({pulse, stale_feeds: staleFeeds, model_id: modelId, tr
 function progress({days_run: run, days_left: left, arm, state}) {
   return [
     `${run.toFixed(1)} days run`, state === "running" && left != null && `about ${Math.ceil(left)} to go`,
-    arm && `now: ${arm === "usual" ? "usual route" : arm}`,
+    arm && `now: ${arm === "usual" ? "control arm" : arm}`,
   ].filter(Boolean).join(" · ");
 }

@@ -26,7 +26,9 @@ export function showCalls(calls, picked, open, whenEmpty) {
     ),
     cell(call.carrier_id), cell(call.origin), cell(call.destination),
     call.fallback
-      ? make("td", {colSpan: 2, className: "number fault"}, `Fallback: ${call.fallback}`)
+      ? call.trial_control
+        ? make("td", {colSpan: 2, className: "number"}, "Routed by the MCS")
+        : make("td", {colSpan: 2, className: "number fault"}, `Fallback: ${call.fallback}`)
       : [number(duration(call.total_seconds)), number(duration(call.p90_seconds))],
     make("td", {className: call.followed && call.actual_seconds > call.p90_seconds ? "fault" : ""}, actual(call).join("  ")),
   ));
@@ -89,7 +91,7 @@ export function showAnswer(answer, {single, close}) {
       make("button", {name: "close", onclick: close}, "Clear"),
     ),
     answer.fallback
-      ? make("p", {className: "fault"}, `No advice (${answer.fallback}). The MCS uses its own routing.`)
+      ? make("p", {className: answer.trial_control ? "" : "fault"}, `No advice (${answer.fallback}). The MCS uses its own routing.`)
       : make(
         "dl", {className: "facts"},
         fact("Expected", duration(answer.total_seconds)),

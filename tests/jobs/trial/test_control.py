@@ -1,11 +1,15 @@
+import threading
+
 import pytest
 
 from fabroute.jobs.moments import show_time
+from fabroute.jobs.scheduling.retention import apply_retention
 from fabroute.jobs.trial import control
 from fabroute.jobs.trial.record import stored_trials
+from fabroute.jobs.trial.standing import read_standing
 from fabroute.server.routing.records import DAY, HOUR, SECOND, Command, Traversal
 from tests.jobs.trial.made_up import START, TRIAL, switched, traffic
-from tests.sites import insert, sql
+from tests.sites import count, insert, quick, sql
 
 REPLAY = ("trial", "start", "--at", show_time(START), "--block", "1h", "--seed", TRIAL.seed)
 
@@ -91,6 +95,7 @@ def test_bad_options_are_named(cli, engine):
         (["start", "--days", "nan"], "--days must"),
         (["start", "--margin", "0"], "--margin must"),
         (["start", "--at", "soonish"], "--at 'soonish'"),
+        (["start", "--control", "best"], "--control must be mcs or usual"),
         (["plan", "--washout", "5min"], "needs --block"),
         (["plan"], "fabroute import"),
         (["resume"], "nothing to resume"),
@@ -114,3 +119,32 @@ def test_status_guards_only_with_the_right_to_write(cli, engine, monkeypatch):
     assert cli("trial", "status", "--json").json["holding_usual"]
     assert cli("trial", "resume").code == 0
     assert not cli("trial", "status", "--json").json["holding_usual"]
+
+
+@pytest.mark.parametrize("deleted_by", ["retention", "the DBA"])
+def test_a_result_outlasts_the_rows_that_it_came_from(cli, engine, deleted_by):
+    cli(*REPLAY, "--days", 1)
+    feed(engine, 0.2)
+    before = read_standing(engine).as_json()
+    assert before["verdict"] == "better"
+    if deleted_by == "retention":
+        later = START + 90 * DAY
+        insert(
+            engine,
+            "edge_traversal",
+            [Traversal(f"later{n}", 1, "A", "B1", None, None, None, later + n) for n in range(500)],
+        )
+        apply_retention(engine, quick(retention_days=30), threading.Event())
+    else:
+        assert needs_guard(engine) and control.guard(engine) is None
+        sql(engine, "TRUNCATE fabroute.transport_command, fabroute.edge_traversal")
+    assert count(engine, "transport_command") == 0
+    for _ in range(2):
+        assert cli("trial", "status", "--json").json == before
+
+
+def test_a_start_on_a_feed_that_has_ended_says_so(cli, engine):
+    last = feed(engine, 1, days=0.1)
+    assert f"The feed ended at {show_time(last)}" in cli("trial", "start").err
+    cli("trial", "stop")
+    assert "feed" not in cli("trial", "start", "--at", show_time(last)).err

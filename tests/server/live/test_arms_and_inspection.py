@@ -19,9 +19,9 @@ def usual_at(monkeypatch):
     """The decision times at which the usual route was asked for."""
     times, select_usual = [], Router.select_usual
 
-    def watched(router, request, state):
+    def watched(router, request, *rest):
         times.append(request.decision_time)
-        return select_usual(router, request, state)
+        return select_usual(router, request, *rest)
 
     monkeypatch.setattr(Router, "select_usual", watched)
     return times

@@ -108,6 +108,12 @@ def test_the_shadow_setting_makes_every_call_a_shadow_call(plant):
         send_batch(server.stub)
         assert logged(server, plant, "shadow") == [(True,)] * 10
         assert peek(server.stub) == before
+        assert before.shadow and server.stub.SelectRoute(select_request()).shadow
+
+
+def test_an_answer_says_whether_it_is_a_shadow_answer(server):
+    answers = [server.stub.SelectRoute(select_request(shadow=shadow)) for shadow in (False, True)]
+    assert [answer.shadow for answer in answers] == [False, True]
 
 
 def test_a_retry_gets_the_same_answer_and_counts_once(plant, server):

@@ -36,14 +36,21 @@ def test_metrics_show_calls_feeds_model_jobs_and_live_error(plant):
         ]
         insert(plant, "edge_traversal", moves)
         peek(stub)
+        trial = """INSERT INTO fabroute.trial
+                (starts_at, ends_at, seed, block_seconds, washout_seconds, design)
+            VALUES ('2000-01-01', '2000-01-02', 1, 60, 0, '{"control": "mcs", "guarded": true}')"""
+        sql(plant, trial)
+        peek(stub)
         assert server.flush()
         shown = scrape(server.metrics_address)
     expected = {
-        "calls_total:OK:SelectRoute": 3,
+        "calls_total:OK:SelectRoute": 4,
         "calls_total:INVALID_ARGUMENT:SelectRoute": 1,
-        "call_seconds_count:SelectRoute": 4,
+        "call_seconds_count:SelectRoute": 5,
         "outcomes_total:fallback": 1,
         "fallbacks_total:no_usable_candidate": 1,
+        "outcomes_total:trial_control": 1,
+        "fallbacks_total:trial_control": None,
         "fallbacks_total:stale_data": 0,
         "decisions_logged_total": 2,
         "database_up": 1,

@@ -8,7 +8,7 @@ from functools import cache
 import pytest
 
 from fabroute.server.routing.answer import Status
-from fabroute.server.routing.records import Closure, Decision, Node
+from fabroute.server.routing.records import Closure, Decision, Node, SiteLayout
 from fabroute.server.routing.request import Alternative, Closures, Request
 from fabroute.server.routing.router import Router
 from fabroute.server.routing.settings import PolicySettings, with_preset
@@ -94,6 +94,9 @@ def test_the_usual_route_is_the_sites_habit_blind_to_queues_but_not_to_closures(
     assert usual(calm_model(), waiting(later(TEN), TEN - 1200)) == BY_LIFT
     assert usual(calm_model(), closed(TEN, device="LIFT")) == ROUND
     assert usual(build(traffic(routes=[ROUND, ROUND, BY_LIFT])), later(TEN)) == ROUND
+    assert usual(calm_model(), reading(later(TEN), TEN - 180, "IN", "crane_down", 1)) == ROUND
+    small = calm_model().on(SiteLayout([Node("OUT", capacity=5)]))
+    assert usual(small, reading(later(TEN), TEN - 180, "OUT", "stored", 5)) == ROUND
 
 
 @cache

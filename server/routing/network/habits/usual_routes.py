@@ -1,7 +1,10 @@
-"""The route that the site's own dispatcher usually gives between two places."""
+"""The routes that the site's own dispatcher gives between two places."""
 
+import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from hashlib import sha256
+from typing import NamedTuple
 
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.trips import Trip, is_whole
@@ -11,8 +14,41 @@ from fabroute.server.routing.records import Log
 _MOST_ROUTES = 5000
 
 
+class SiteRoute(NamedTuple):
+    """A route by its names, so that it outlasts any model."""
+
+    nodes: Sequence[str]
+    devices: Sequence[str | None]
+    # How many commands took it.
+    commands: int
+
+
+# By origin and destination.
+SiteRoutes = Mapping[tuple[str, str], Sequence[SiteRoute]]
+
+
+def by_flow(routes: Iterable[SiteRoute]) -> SiteRoutes:
+    flows: dict[tuple[str, str], list[SiteRoute]] = {}
+    for route in routes:
+        flows.setdefault((route.nodes[0], route.nodes[-1]), []).append(route)
+    return flows
+
+
+def in_drawn_order(routes: Sequence[SiteRoute], command_id: str) -> list[SiteRoute]:
+    """A weighted shuffle: a route that twice as many commands took comes first twice as often.
+
+    The draw is a hash of the command's id, so retries, replicas and replays all get the same order.
+    """
+
+    def exponential_draw(number: int) -> float:
+        digest = sha256(f"{number} {command_id}".encode()).digest()
+        return -math.log((int.from_bytes(digest[:6]) + 1) / 2**48) / routes[number].commands
+
+    return [routes[number] for number in sorted(range(len(routes)), key=exponential_draw)]
+
+
 def usual_routes(log: Log, trips: Sequence[Trip], graph: Graph, until: int) -> list[list[int]]:
-    """As edge numbers. Commands that fabroute advised on are no guide to the site's habits."""
+    """Each flow's commonest route, as edge numbers. Commands that fabroute advised are left out."""
     advised = {
         decision.command_id for decision in log.decisions if decision.path and decision.decision_time < until
     }
