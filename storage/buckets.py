@@ -98,7 +98,7 @@ def refresh_buckets(engine: Engine, progress: Callable[[int], None] = lambda min
 
 
 def note_every_minute(engine: Engine) -> None:
-    """For telemetry that was written past the triggers."""
+    """Mark every minute as pending, for telemetry that was written while the triggers were off."""
     with with_idle_limit(engine).begin() as connection:
         lock_tables(connection, _TABLES)
         connection.execute(

@@ -39,5 +39,5 @@ _NOTE_RETENTION = text("""
 
 
 def note_retention(connection: Connection, cutoff: int) -> None:
-    """One note replaces this transaction's lists of old rows, which would make servers read everything."""
+    """Replace this transaction's notes with a single one, so that servers do not reload everything."""
     connection.execute(_NOTE_RETENTION, {"cutoff": cutoff})

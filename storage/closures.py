@@ -36,7 +36,7 @@ def add_closure(
 
 
 def end_closures(connection: Connection, target: Target, at: int, planned_too: bool) -> list[Row]:
-    """End those in force. One that has yet to start is cancelled by ending it as it starts."""
+    """End the target's current closures. With `planned_too`, a future one gets an end equal to its start."""
     same = " AND ".join(f"nullif({column}, '') IS NOT DISTINCT FROM :{column}" for column in Target._fields)
     statement = f"""UPDATE fabroute.closure SET ends_at = greatest(starts_at, {_AT})
         WHERE {same} AND {_NOT_OVER} AND (:planned_too OR starts_at <= {_AT}) RETURNING {CLOSURE_COLUMNS}"""
@@ -45,7 +45,10 @@ def end_closures(connection: Connection, target: Target, at: int, planned_too: b
 
 
 def read_closures_from(connection: Connection, at: int | None) -> list[Row]:
-    """Those not over at that time, and recent ones that end before they start. None: all."""
+    """The closures that have not ended at `at`, and recent ones that end before they start.
+
+    All if `at` is None.
+    """
     wanted = (
         "true"
         if at is None

@@ -81,7 +81,7 @@ def claim(engine: Engine, job: str, lease_seconds: float = _LEASE_SECONDS) -> It
 
 
 def begin_run(engine: Engine, job: str) -> int:
-    """For the claim's holder, who thereby knows that any run still marked as running has died."""
+    """Record the start of a run. The caller holds the claim, so any other run marked as running has died."""
     own = job_run.c.job == job
     newest_first = select(job_run.c.run_id).where(own).order_by(job_run.c.run_id.desc())
     oldest_kept = newest_first.offset(_KEPT_RUNS - 2).limit(1).scalar_subquery()

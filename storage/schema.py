@@ -56,7 +56,7 @@ def _revision(ask: Ask) -> str | None:
 
 
 def require_usable(ask: Ask) -> str | None:
-    """The revision: this release's own, or a later one that still serves it. Else raises SchemaMismatch."""
+    """Return the schema's revision if this release can work with it. Otherwise raise SchemaMismatch."""
     revision = _revision(ask)
     if not _is_later_and_serves(ask, revision):
         require_revision(revision)
@@ -64,7 +64,7 @@ def require_usable(ask: Ask) -> str | None:
 
 
 def require_whole(ask: Ask) -> None:
-    """The same for a server or a job. A restore makes the triggers last, after every table is filled."""
+    """As `require_usable`, and also require the triggers. A restore creates them last, after the data."""
     require_usable(ask)
     if tables := ask(_WITHOUT_TRIGGERS):
         raise SchemaMismatch(
@@ -122,7 +122,7 @@ def upgrade(engine: Engine, keep_old_servers: bool = False) -> str | None:
 
 
 def unwatched_tables(connection: Connection) -> set[str]:
-    """Those with a trigger that is missing or switched off."""
+    """The tables with a trigger that is missing or disabled."""
     return set(connection.scalars(text("SELECT source FROM fabroute.faulty_triggers()")))
 
 
@@ -154,7 +154,7 @@ def upgrade_sql(start: str | None = None, keep_old_servers: bool = False) -> str
 
 
 def _safeguards(start: str | None, keep_old_servers: bool) -> list[str]:
-    """A migration that does not say which tables it alters gets them all."""
+    """The statements to run before migrating. A migration that does not list its tables locks them all."""
     from alembic.script import ScriptDirectory
 
     every = [table.name for table in metadata.sorted_tables]

@@ -21,7 +21,7 @@ from fabroute.storage.errors import FabrouteError
 from fabroute.storage.ingest.inspection import readable_inputs
 from fabroute.storage.ingest.loading import analyze
 
-# Below this, PostgreSQL's own upkeep is soon enough.
+# Run ANALYZE after adding this many rows. For fewer, autovacuum is soon enough.
 _ANALYZE_FROM = 5000
 _MOST_NAMED = 10
 _IDLE = {
@@ -93,7 +93,8 @@ def import_file(
     def load(sheet: Sheet, header: Header) -> None:
         if options.prune and header.table == "edge" and "prune" in options.heeded:
             raise FabrouteError("--prune needs the whole route master in one sheet.")
-        # Each sheet is compared with all before it, which is slow while PostgreSQL thinks them few.
+        # Each sheet is compared with the rows of earlier sheets. That is slow if the planner's statistics are
+        # out of date.
         added = sum(earlier.added for earlier in loads)
         if added > 2 * analyzed[-1] and not options.dry_run:
             analyzed.append(added)
@@ -148,13 +149,16 @@ def import_file(
 
 
 def _without_frames(error: NoTable) -> NoTable:
-    """They hold the sheet's first rows."""
+    """Drop the traceback, whose frames would keep the sheet's first rows in memory."""
     error.__context__ = None
     return error.with_traceback(None)
 
 
 def _other_lists(read: dict[str | None, Header]) -> dict[str | None, NoTable]:
-    """One name such as NAME may head both a workbook's list of nodes and its list of vehicles."""
+    """Refuse sheets that map to the node or device table, but with other columns than the main list.
+
+    A mapped name such as NAME may head both a workbook's list of nodes and its list of vehicles.
+    """
     odd = {}
     for table in ("node", "device"):
         lists = {name: header for name, header in read.items() if header.table == table}
@@ -171,7 +175,10 @@ def _other_lists(read: dict[str | None, Header]) -> dict[str | None, NoTable]:
 def _refuse_unread(
     unread: dict[str | None, NoTable], contents: Contents, options: ImportOptions, has_loads: bool
 ) -> None:
-    """Only a sheet with no table in it, such as a cover, is passed over without being asked."""
+    """Raise an error for sheets that could not be read.
+
+    A sheet with no table, such as a cover, is skipped.
+    """
     names = ", ".join(map(quoted, contents.names[:_MOST_NAMED]))
     if unmatched := contents.unmatched():
         raise FabrouteError(f"--sheet {quoted(unmatched[0])} names none of its sheets: {names}.")
@@ -197,7 +204,7 @@ def _refuse_unread(
 
 
 def unheeded(options: ImportOptions, given: Iterable[str]) -> list[str]:
-    """A sentence for each of these options, and each --map, that bore on no file."""
+    """A warning for each given option, and each --map, that had no effect on any file."""
     return [
         *(
             f"--{name} changed nothing: {_IDLE[name]}."

@@ -38,7 +38,7 @@ NULL_WORDS = PLACEHOLDER_MARKS | frozenset(
 NULL_OR_NAME = PLACEHOLDER_WORDS | frozenset(("NA", "N/A", "n/a", "NaN", "nan"))
 
 
-# What may be wrong with rows that can all be read.
+# The names of the plausibility checks, as --accept takes them.
 DOUBTS = ("nodes", "times", "long-moves", "routes")
 
 
@@ -54,7 +54,7 @@ class ImportOptions:
     encoding: str | None = None
     date_order: DateOrder | None = None
     decimal: DecimalMark | None = None
-    # Given, these are the only words that mean a blank.
+    # If set, these are the only words that mean a blank.
     null_words: frozenset[str] | None = None
     replace: bool = False
     skip_bad_rows: bool = False
@@ -64,13 +64,13 @@ class ImportOptions:
     gap_seconds: float = 600
     # Switch off the stored edges that a route master leaves out.
     prune: bool = False
-    # The options that have borne on some file so far, by their names at the command line.
+    # The options that have affected some file so far, by their command-line names.
     heeded: set[str] = field(default_factory=set, compare=False)
     # Names or patterns of the sheets or archive members to load. Empty, it means all.
     sheets: frozenset[str] = frozenset()
     # What the cells of a from/to matrix hold.
     matrix: str | None = None
-    # The doubts about the rows that the user has overruled.
+    # The plausibility checks that the user has overridden with --accept.
     accepted: frozenset[str] = frozenset()
 
     @property
@@ -187,7 +187,7 @@ def with_site_options(options: ImportOptions, written: Mapping[str, Any]) -> Imp
 
 
 def with_flags(options: ImportOptions, flags: Iterable[Flag]) -> ImportOptions:
-    """As if these had been typed too. The pairs go into the options' own mapping."""
+    """Apply the flags as if the user had typed them. A --map modifies `options.site_map` in place."""
     for name, value in flags:
         if name == "map":
             theirs, _, ours = value.rpartition("=")

@@ -1,4 +1,4 @@
-"""What only the user can say about a sheet, and the flags that would say it."""
+"""Questions about a sheet that only the user can answer, with the flags that would answer them."""
 
 import shlex
 from collections.abc import Iterable, Sequence
@@ -10,10 +10,10 @@ Flag = tuple[str, str]
 
 
 class Question(FabrouteError):
-    """A doubt about a whole column, which skipping rows does not lift.
+    """An uncertainty about a whole column, which --skip-bad-rows cannot resolve.
 
-    `flags` are the likely answer. Where they hold a gap for the user to fill, or there are none,
-    `stand_in` lets a sample be read all the same.
+    `flags` are the likely answer. If they are empty, or contain a placeholder for the user to fill in,
+    `stand_in` gives flags with which a sample can still be read.
     """
 
     def __init__(self, text: str, flags: Sequence[Flag] = (), stand_in: Sequence[Flag] | None = None) -> None:

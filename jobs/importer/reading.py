@@ -1,4 +1,4 @@
-"""One reading of a sheet: its good rows as typed batches, and an account of the rest."""
+"""One pass over a sheet. It yields the good rows as typed batches, and records the bad ones."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -21,7 +21,7 @@ _SPREADSHEET_ENDS = (2**16, 2**20)
 
 
 def is_widespread(faults: int, rows: int) -> bool:
-    """A few bad rows are the file's fault. More than a quarter are probably the reading's."""
+    """Whether a fault is so common, in over a quarter of the rows, that the mapping is probably wrong."""
     return faults >= rows or (faults > 1 and 4 * faults > rows)
 
 
@@ -29,7 +29,7 @@ class Reading:
     def __init__(self, sheet: Sheet, header: Header, options: ImportOptions, forms: Forms) -> None:
         self._sheet, self._header, self._options = sheet, header, options
         self.forms, self.notes, self.rejects = forms, Notes(), Rejects(header.names)
-        # Of the rows read so far.
+        # A survey of the rows read so far.
         self.survey = Survey(header, options)
         self.rows = self.rejected = 0
         self.first_reject = ""

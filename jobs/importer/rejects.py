@@ -13,14 +13,15 @@ from fabroute.storage.errors import FabrouteError
 
 SUFFIX = REJECTS_SUFFIX
 
-# Where a spreadsheet would start a formula. One that expects another separator starts a cell after that.
+# Matches where a spreadsheet would start a formula. That includes the text after a semicolon, a tab or a line
+# break, which a spreadsheet may treat as a new cell.
 _FORMULA = re.compile(
     r"""(?:^|(?<=[;\t\r\n]))(?=[\s"]{0,256}(?:[=@＝＠＋－]|[-+](?![0-9.,]*\s*\Z))|\A[\t\r])"""
 )
 
 
 class Rejects:
-    """They are held in a nameless file until `keep`, so a load that fails or is killed leaves none."""
+    """Rejected rows. They stay in a temporary file until `keep`, so a failed load leaves no file behind."""
 
     def __init__(self, names: list[str]) -> None:
         self._held = tempfile.SpooledTemporaryFile(  # noqa: SIM115
@@ -36,7 +37,7 @@ class Rejects:
         csv.writer(self._held).writerow(map(inert, cells))
 
     def keep(self, source: Path, sheet: str | None, folder: Path | None) -> Path:
-        """Beside the source if that can be, and else in the working folder."""
+        """Write the file to `folder`, or else beside the source, or else to the working folder."""
         beside = source.is_file() and os.access(source.parent, os.W_OK) and source.parent != Path("/dev")
         label = "" if sheet is None else "." + re.sub(r"\W", "_", sheet)
         path = (folder or (source.parent if beside else Path())) / f"{source.name}{label}{SUFFIX}"

@@ -27,7 +27,7 @@ from fabroute.server.routing.records import SECOND
 from fabroute.storage.errors import FabrouteError
 from fabroute.storage.ingest import conflicts, inspection, merging, reshaping, staging
 
-# What is being done, and the share of the sheet's work that is behind.
+# Called with the current step, and the share of the sheet's work that is done.
 Progress = Callable[[str, float], None]
 
 _CONFLICTS = {
@@ -194,7 +194,8 @@ class SheetLoad(ExitStack):
 
     def _judge(self, sample: list[Row]) -> None:
         options = self._options
-        # A count has been given a unit, and a number that passes for a spreadsheet's day may be any count.
+        # Numeric times involve a guess at their unit, so such a file is checked even if it uses our column
+        # names.
         clocks = self._reading.forms.clocks.values()
         is_literal = self.header.is_literal and {"spreadsheet day numbers", SINCE_RUN_START}.isdisjoint(
             clocks
@@ -279,7 +280,11 @@ class SheetLoad(ExitStack):
         return f"{value / SECOND:g} s" if value is not None and column in DURATIONS else value
 
     def _stage(self, connection: Connection) -> Reading:
-        """The whole of a column decides its form. Most files bear out their first rows, and are read once."""
+        """Read and stage the rows.
+
+        The formats are guessed from the first rows. If the whole column shows another format, the file is
+        read again.
+        """
         with suppress(FabrouteError), connection.begin_nested():
             reading = self._read(connection, self._forms(most_batches=2))
             if reading.survey.forms() == reading.forms:
@@ -309,7 +314,7 @@ class SheetLoad(ExitStack):
         return reading
 
     def _reject(self, faults: Iterable[conflicts.Conflict | tuple[int, str]], count: int) -> None:
-        """They come in the order of their lines."""
+        """Reject the rows with these faults, which must be in line order."""
         lines = self._sheet.lines()
         for fault in faults:
             cells = next((cells for number, cells, _ in lines if number == fault[0]), None)

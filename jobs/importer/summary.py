@@ -30,9 +30,10 @@ class Summary:
     first_rows: list[dict[str, Any]]
     warnings: list[str]
     shape: str = ""
-    # The rows for the table that the file's rows came to.
+    # How many table rows were made from the file's rows.
     made: int = 0
-    # In a preview: the first rows as they would be stored, and each blank column with what that costs.
+    # In a preview: the first rows as they would be stored, and each missing column with the effect of its
+    # absence.
     as_stored: list[dict[str, Any]] = field(default_factory=list)
     missing: dict[str, str] = field(default_factory=dict)
     # The first rows as they are stored, a sentence each.

@@ -11,7 +11,7 @@ from fabroute.jobs.wording import spelling_key
 from fabroute.server.routing.records import DAY
 from fabroute.storage.ingest import inspection, staging
 
-# With day and month swapped, one day follows another after a month.
+# If day and month are swapped, consecutive days are a month apart. So a gap this long is suspicious.
 _SILENT_DAYS = 27
 _SHOWN_PAIRS = 3
 _ENOUGH_NODES = 5
@@ -21,7 +21,7 @@ _NOUNS = {"carrier_type": "carrier type"}
 def suspects(
     connection: Connection, table: str, names: Mapping[str, set[str]], span: tuple[int, int] | None
 ) -> Iterator[str]:
-    """Of the staged rows. `names` holds their ids, by family."""
+    """Warnings about the staged rows. `names` holds their ids by kind, such as node or device."""
     for family, own in names.items():
         if not own:
             continue

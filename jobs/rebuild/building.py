@@ -26,10 +26,10 @@ class Rebuilt:
     model: Model
     activated: bool
     verdict: str
-    # What the check holds against it. A first or forced model is activated all the same.
+    # The reasons why it failed the check. A first or forced model is activated anyway.
     objections: list[str]
     figures: dict[str, Any]
-    # The rows that each dirty-time rule touched.
+    # For each rule that repairs or drops bad times, how many rows it affected.
     cleaning: dict[str, int]
 
     @property
@@ -45,7 +45,7 @@ def rebuild(
     force: bool = False,
     progress: Progress = lambda _: None,
 ) -> Rebuilt:
-    """A recorded run of `build`, after any other that is under way."""
+    """Build, check and store a model, and record the run. It waits for any other rebuild to end first."""
     with in_turn(engine, "rebuild", progress) as result:
         rebuilt = build(engine, settings, until, force, progress)
         result.outcome, result.detail = rebuilt.result.outcome, rebuilt.result.detail
@@ -95,7 +95,7 @@ def build(
 
 
 def _end_of_period(engine: Engine, until: int | None) -> int | None:
-    """A time long after the data would push the reference period past it."""
+    """The end of the reference period: `until`, or the end of the data if `until` is over a day later."""
     if until is None:
         return newest_data(engine)
     newest = newest_data(engine, before=until)

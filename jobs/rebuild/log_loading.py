@@ -31,19 +31,21 @@ from fabroute.storage.reads.plant_log import Row
 # The features of the reference period's first commands look this far back.
 LEAD_IN = 3 * DAY
 
-# Rows after a silence are strays when they are this few: (silence, rows). They are never over a twentieth.
+# The newest rows are date outliers if they follow a long gap and are few. Each rule is (shortest gap, most
+# rows). At most one row in 20, or else a single row, is treated as an outlier.
 _STRAY_RULES = ((12 * HOUR, 20), (7 * DAY, 1000))
 _STRAY_SHARE = 20
-# A silence this long parts two eras, of which one usually has a wrong year. Each is weighed by its last days.
+# A gap of 90 days splits the log into eras, one of which usually has a wrong year. An era's size is the
+# number of rows in its last 7 days.
 _ERA_SILENCE, _ERA_DAYS = 90 * DAY, 7 * DAY
 _EARLIEST = -1000 * 365 * DAY
 _EVENTS_A_TRAVERSAL = 3
 
 
 def newest_data(engine: Engine, before: int = plant_log.LATEST) -> int | None:
-    """Just after the newest row became known, leaving aside strays dated far after the rest.
+    """The time just after the newest row became known, ignoring outliers dated far after the rest.
 
-    Only rows known before `before` count. None where there is no row.
+    Only rows known before `before` count. None if there is no row.
     """
     most = max(rows for _, rows in _STRAY_RULES)
     with plant_log.snapshot(engine) as connection:
@@ -59,8 +61,11 @@ def newest_data(engine: Engine, before: int = plant_log.LATEST) -> int | None:
 
 
 def _end_of_real_era(connection: Connection, before: int) -> int:
-    """`before`, or a time before the later eras that are neither the present nor half as full as the
-    fullest."""
+    """An upper time limit that leaves out later eras with wrong dates, or `before` if there are none.
+
+    The real era is the newest one that is more than half as large as the largest, or that ends near the
+    present time and has more than a few rows.
+    """
     days = busy_days(connection, before)
     ends = days[:1] + [older for newer, older in pairwise(days) if newer - older > _ERA_SILENCE]
     if len(ends) < 2:

@@ -18,7 +18,8 @@ _LOOK_EVERY_SECONDS = 0.1
 
 
 def rebuild_apart(engine: Engine, settings: Settings, stopping: threading.Event) -> Result:
-    # Through a pipe, as the URL may hold a password. Only what was set goes, as it overrides a preset.
+    # The settings go through a pipe, because the URL may hold a password. Only explicit settings are sent,
+    # because a default that was sent would override the preset.
     order = {"url": url_of(engine), "settings": settings.model_dump(mode="json", exclude_unset=True)}
     with subprocess.Popen(
         [sys.executable, "-P", "-m", __name__, str(settings.rebuild_niceness)],

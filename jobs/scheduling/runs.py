@@ -35,7 +35,7 @@ def result_of(error: BaseException) -> Result:
 
 @contextmanager
 def recorded(engine: Engine, job: str) -> Iterator[Result]:
-    """For the holder of the job's claim, who fills in the result."""
+    """Record a run of the job. The caller must hold the job's claim, and fills in the result."""
     run_id, result = begin_run(engine, job), Result()
     try:
         yield result

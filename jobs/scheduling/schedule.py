@@ -12,7 +12,7 @@ from fabroute.storage.job_runs import JobRun, RunOutcome, recent_runs
 from fabroute.storage.models import list_models
 
 _WEEKDAYS = ("sun", "mon", "tue", "wed", "thu", "fri", "sat", "sun")
-# The wait after each further run in a row that did not end by itself.
+# The wait before a retry, by the number of consecutive runs that failed or were interrupted.
 _RETRY_WAITS = tuple(timedelta(minutes=minutes) for minutes in (0, 1, 5, 30, 120, 360))
 # A run may have begun since the clock was read.
 _SOON = timedelta(minutes=1)
@@ -38,7 +38,8 @@ class Schedule:
                     day=day,
                     month=month,
                     day_of_week=_named_weekdays(weekday),
-                    # Only a calendar: in a real zone it skips runs, and it cannot read a TZ like CST-8.
+                    # The trigger is used only as a calendar, in UTC. In a real zone it would skip runs, and
+                    # it cannot read a TZ such as CST-8.
                     timezone=UTC,
                 )
                 for day, weekday in days
@@ -55,9 +56,10 @@ class Schedule:
         return min((time for time in times if time), default=None)
 
     def due_at(self, runs: Sequence[JobRun], built_at: datetime | None, now: datetime) -> datetime | None:
-        """Given the newest runs first, and when the newest model was built. None: never.
+        """When the next rebuild is due, or None if the schedule is off.
 
-        Only when the last one ran counts, never the data's age. A site that has had none is due now.
+        `runs` are newest first, and `built_at` is when the newest model was built. The age of the data does
+        not matter. A site that has never had a rebuild is due now.
         """
         if not self._triggers:
             return None

@@ -61,7 +61,7 @@ class Job:
         return result
 
     def look(self) -> None:
-        """On a daemon thread, so that a frozen database cannot keep the process from ending."""
+        """Run the job if it is due. It uses a daemon thread, so a frozen database cannot block the exit."""
         if self.thread is None or not self.thread.is_alive():
             self.thread = threading.Thread(target=self._run_and_log, name=self.name, daemon=True)
             self.thread.start()
@@ -128,7 +128,10 @@ def scheduled_jobs(engine: Engine, settings: Settings, stopping: threading.Event
 
 @contextmanager
 def running(engine: Engine, settings: Settings) -> Iterator[None]:
-    """It waits out a database that is down. Leaving ends a rebuild, which the next runner starts again."""
+    """Run the jobs in the background, even through a database outage.
+
+    Leaving the context interrupts a running rebuild. The next process that runs jobs starts it again.
+    """
     stopping = threading.Event()
     jobs = scheduled_jobs(engine, settings, stopping)
     seconds = min(_LOOK_EVERY_SECONDS, settings.refresh_seconds / 2)
@@ -148,9 +151,10 @@ def running(engine: Engine, settings: Settings) -> Iterator[None]:
 
 
 def _keep_looking(jobs: list[Job], seconds: float, watched: socket.socket) -> None:
-    """Until the socket's other end closes. A wait on a socket ignores the wall clock, which can step back.
+    """Check the jobs regularly, until the other end of the socket closes.
 
-    APScheduler's intervals follow that clock, and so does a threading.Event before glibc 2.30.
+    A socket's timeout is not affected when the wall clock steps back. APScheduler's intervals are, and so is
+    a threading.Event before glibc 2.30.
     """
     watched.settimeout(seconds)
     offset = time.time() - time.monotonic()
@@ -166,7 +170,7 @@ def _keep_looking(jobs: list[Job], seconds: float, watched: socket.socket) -> No
 
 
 def _none_in_this_period(job: str, seconds: float, connection: Connection) -> bool:
-    """Periods are cut from the database's clock, so replicas agree on them."""
+    """Whether the job has yet to run in this period. The database's clock defines it, so replicas agree."""
     period = database_time(connection).timestamp() // seconds
     return not any(
         run.started_at.timestamp() // seconds == period

@@ -1,4 +1,4 @@
-"""A connection of the request path's own, on which no statement can wait for ever."""
+"""A dedicated connection for answering calls, on which every statement has a timeout."""
 
 import re
 import select
@@ -20,7 +20,7 @@ _PATIENT_SECONDS = 60
 _CANCEL_SECONDS = 1
 # During a long read, a second session is asked this often whether the database still lives.
 _WITNESS_EVERY_SECONDS = 0.2
-# It may have to log in first, so this much of its silence does not count.
+# That session may have to log in first, so this much of its delay is not counted as silence.
 _WITNESS_GRACE_SECONDS = 0.6
 
 # Every statement here reads index ranges, and a plan made while a table was empty must still do so.
@@ -30,8 +30,9 @@ SESSION = set_sql(
     _PLANNING | {"plan_cache_mode": "force_generic_plan", "default_transaction_isolation": "read committed"},
     local=False,
 )
-# A statement that holds one table and waits for another must be gone before the site's transaction
-# looks for a deadlock, or that one is aborted. It may wait for each of its tables in turn.
+# A statement that holds one table and waits for another must time out before a site's transaction checks for
+# a deadlock. Otherwise PostgreSQL aborts the site's transaction. The timeout is a small part of
+# deadlock_timeout, because the statement may wait for each of its tables in turn.
 _ABOUT_SESSION = b"""SELECT concat_ws(' ', pg_backend_pid(), pg_is_in_recovery(),
     least(50, ceil(extract(epoch FROM current_setting('deadlock_timeout')::interval) * 1000 / 20)))"""
 STANDBY = "it is a standby, which lags and cannot log decisions, and no primary answers"
@@ -65,7 +66,7 @@ class BoundedConnection:
         self._socket = -1
         # While set, by the monotonic clock, a read that would last beyond it raises NotQuick.
         self.hurry_until: float | None = None
-        # When the wait began for an answer that a read in a hurry left behind.
+        # If a hurried read gave up before its result arrived: when that wait began.
         self._unclaimed_since: float | None = None
 
     @property
@@ -73,7 +74,7 @@ class BoundedConnection:
         return self._connection is not None
 
     def silence(self) -> float:
-        """Seconds for which the database has owed an answer that should have come at once."""
+        """Seconds for which the database has not answered a query that should be instant."""
         since, witness = self._locked_out_since or self._silent_since, self._witness
         # An answer that has arrived, and only waits for its thread to be run, is not silence.
         if not (since or witness) or (self._socket >= 0 and _ready(self._socket, select.POLLIN, 0)):
@@ -207,7 +208,7 @@ class BoundedConnection:
                 try:
                     pgconn.consume_input()
                 except psycopg.OperationalError:
-                    # The session's last words say more than that it is gone.
+                    # If the database sent an error before it closed the session, raise that, as it says more.
                     _first_value(results, None)
                     raise
             elif (result := pgconn.get_result()) is None:
@@ -237,7 +238,10 @@ class BoundedConnection:
         return True
 
     def _ask_witness(self) -> None:
-        """A long read is as silent as a frozen database, and only another session can tell them apart."""
+        """Check through a second session that the database is alive.
+
+        A long read alone looks like a freeze.
+        """
         witness = self._witness = self._witness or BoundedConnection(self._engine)
         try:
             witness.value("SELECT 1")

@@ -73,7 +73,7 @@ def _leave_standby(connection: psycopg.Connection[Any], record: Any, proxy: Any)
 
 
 def _fix_settings(connection: Connection) -> None:
-    """For each transaction, since behind a pooler each may reach another session."""
+    """Apply the fixed settings in each transaction, since behind a pooler each may use another session."""
     session = connection.connection.driver_connection
     assert isinstance(session, psycopg.Connection)
     idle_seconds = connection.get_execution_options().get("fabroute_idle_seconds")
@@ -81,7 +81,7 @@ def _fix_settings(connection: Connection) -> None:
 
 
 def url_of(engine: Engine) -> str:
-    """For a child process. It may hold a password."""
+    """The engine's URL, to pass to a child process. It may hold a password."""
     return str(engine.get_execution_options()["fabroute_url"])
 
 
@@ -93,7 +93,10 @@ def limit_lock_waits(engine: Engine, seconds: int) -> None:
 
 @contextmanager
 def locate(url: str | None, data_dir: Path | None = None) -> Iterator[str]:
-    """Yield `url` untried. Without one, keep the embedded server running and migrated, and yield its URL."""
+    """Yield `url` without connecting.
+
+    If it is None, start and migrate the embedded database, and yield its URL.
+    """
     if url:
         yield url
         return

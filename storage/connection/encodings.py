@@ -1,7 +1,7 @@
-"""Databases that are not UTF8. Text that one cannot hold, or holds wrongly, is spelled out both ways.
+"""Support for databases that are not UTF8. Invalid bytes and unsupported characters are escaped.
 
-So a row with a stray byte reads as `LOT<0xA4>`, and an id that LATIN1 lacks is stored as `<U+642C>`.
-Each keeps its identity, and no statement fails because of it.
+A row with an invalid byte is read as `LOT<0xA4>`, and a character that LATIN1 lacks is stored as `<U+642C>`.
+Distinct ids stay distinct, and no statement fails because of them.
 """
 
 import codecs

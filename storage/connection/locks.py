@@ -1,7 +1,8 @@
-"""Locks. They last one transaction, so they hold behind PgBouncer and die with their holder.
+"""Locks. Each lasts for one transaction, so it works behind PgBouncer and is released if its holder dies.
 
-fabroute never waits for one table while it holds another. So it closes no cycle with a site's
-transaction, whatever order that takes its tables in. Only an upgrade does, and too briefly to be a deadlock.
+fabroute never waits for one table while it holds another. So it cannot deadlock with a site's transaction, in
+whatever order that takes its tables. Only an upgrade waits while holding locks, and it lets go before
+PostgreSQL would detect a deadlock.
 """
 
 import time
@@ -62,7 +63,8 @@ def lock_tables(connection: Connection, tables: Sequence[str], mode: str = "ACCE
     run("SAVEPOINT locking")
     while True:
         if busy:
-            # Without its partitions, which would be waited for while holding it.
+            # Wait for the parent only. Waiting for its partitions too would mean waiting while holding a
+            # lock.
             run(f"LOCK ONLY fabroute.{busy} IN {mode} MODE")
         try:
             for table in tables:
@@ -134,7 +136,7 @@ def _seconds(setting: str) -> float:
 
 
 def wait_for_tables_sql(tables: Sequence[str], writes: bool) -> str:
-    """For a statement that gave way: one that holds nothing, and ends when a table in its way is free."""
+    """SQL to run after a lock timeout. It holds no lock, and returns when one blocking table is free."""
     names = ", ".join(f"to_regclass('fabroute.{table}')" for table in tables)
     in_the_way = "^(AccessExclusive|Exclusive|Share|ShareRowExclusive)Lock" if writes else "^AccessExclusive"
     return f"""DO $$

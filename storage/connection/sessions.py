@@ -74,7 +74,7 @@ class Connector:
     """Connects to the primary among a URL's hosts, or to a standby where there is nothing else."""
 
     def __init__(self) -> None:
-        # What the last connection showed, which spares the next a wrong attempt.
+        # The host order and encoding that worked last time, so that the next connection tries them first.
         self._learned: dict[str, Any] = {}
 
     def connect(self, arguments: dict[str, Any]) -> psycopg.Connection[Any]:
@@ -99,7 +99,7 @@ class Connector:
 
 
 def _answering_host_first(arguments: dict[str, Any], connection: psycopg.Connection[Any]) -> dict[str, str]:
-    """Else each new connection would wait out the timeout of a host that has failed."""
+    """Put the host that answered first, so that new connections do not wait for a failed host's timeout."""
     lists = {key: str(arguments[key]).split(",") for key in _HOST_LISTS if "," in str(arguments.get(key, ""))}
     reached = {key: getattr(connection.pgconn, key).decode() for key in lists}
     for index, entry in enumerate(zip(*lists.values(), strict=False)):

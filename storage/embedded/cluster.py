@@ -58,7 +58,7 @@ class Cluster:
         return is_held(self._lock)
 
     def pid(self) -> int | None:
-        """The running server's. It is remembered, in case the folder is deleted under the server."""
+        """The process id of the running PostgreSQL. It is cached, in case the folder is deleted meanwhile."""
         with suppress(IndexError, ValueError):
             self._known_pid = abs(int(self._pid_file()[0]))
         return self._known_pid if self.is_running() else None
@@ -100,7 +100,7 @@ class Cluster:
 
     def _create(self) -> None:
         draft = self.folder.with_suffix(".new")
-        # An installation may lack files that only `initdb` misses.
+        # An installation may run `postgres` and yet lack files that `initdb` needs, so try each in turn.
         for programs in programs_for(None):
             shutil.rmtree(draft, ignore_errors=True)
             draft.mkdir(mode=0o700)

@@ -16,7 +16,7 @@ from fabroute.storage.embedded.installations import (
 )
 from fabroute.storage.errors import FabrouteError
 
-# That of the programs which are installed with fabroute.
+# The major version of the PostgreSQL that is installed with fabroute.
 MAJOR_VERSION = str(WHEEL_MAJOR)
 _NOBODY = 65534
 

@@ -126,7 +126,8 @@ class EmbeddedServer:
             with self._turn():
                 if not is_held(self._users):
                     self._cluster.stop()
-                    # Within the turn, so that the next user cannot count on a watchdog that is leaving.
+                    # Release it while holding the gate, so that the next command does not rely on a watchdog
+                    # that is exiting.
                     os.close(own_lock)
                     return
                 if self._cluster.pid() is None and self._cluster.folder.exists():

@@ -13,7 +13,7 @@ NEWEST_ROWS = 500_000
 _MOST_KINDS = 20
 KNOWN_KINDS = (*KINDS, "stored")
 
-# Of stored rows only: no fault of a file's, but worth knowing of a site.
+# These are counted only for stored rows. They are not faults in a file, but `status` reports them.
 _ALSO = {
     "edge_traversal": {
         "aborted": "outcome <> 'completed'",

@@ -67,7 +67,7 @@ def set_aside(connection: Connection, table: str, replace: bool) -> bool:
 
 
 def count_set_aside(connection: Connection) -> int:
-    """In staged rows. One line of readings may be several."""
+    """How many staged rows were set aside. One line of a file of readings may make several rows."""
     return int(connection.exec_driver_sql("SELECT count(*) FROM pg_temp.conflict").scalar_one())
 
 
@@ -126,7 +126,10 @@ def _conflicts(kind: str, columns: Iterable[str], pairs: str, condition: str, ot
 
 
 def disagree(columns: Iterable[str]) -> str:
-    """A blank agrees with anything, and one export may drop the fractions of a second that another keeps."""
+    """SQL for whether `s` and `t` differ in these columns.
+
+    Nulls and differences under a second are ignored.
+    """
     return " OR ".join(
         f"(s.{name} + interval '1 second' <= t.{name} OR s.{name} - interval '1 second' >= t.{name})"
         if name.endswith("_at")
@@ -137,7 +140,7 @@ def disagree(columns: Iterable[str]) -> str:
 
 
 def _lost_zeros(table: str) -> str:
-    """A spreadsheet turns the id 007 into 7, and the row would then load a second time."""
+    """SQL that finds ids which lost their leading zeros in a spreadsheet, and so would load twice."""
     name, time = "node_id" if table == "telemetry_event" else "command_id", FEEDS[table]
     return f"""
         INSERT INTO pg_temp.conflict

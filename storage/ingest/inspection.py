@@ -26,7 +26,10 @@ _NAMES = {
 
 
 def readable_inputs(connection: Connection) -> list[str]:
-    """A role that was made for an earlier schema may have no rights on the later tables."""
+    """The input tables that this role may read.
+
+    A role from an earlier release may lack rights on new ones.
+    """
     names = f"unnest(ARRAY{list(COLUMNS)}) AS name"
     query = f"SELECT name FROM {names} WHERE has_table_privilege('fabroute.' || name, 'SELECT')"
     return list(connection.exec_driver_sql(query).scalars())
@@ -69,7 +72,7 @@ def first_rows(connection: Connection, table: str, count: int) -> list[dict[str,
 
 
 def blank_columns(connection: Connection, columns: Sequence[str]) -> list[str]:
-    """Those that no staged row fills."""
+    """The columns that are null in every staged row."""
     counts = ", ".join(f"count({column})" for column in ("line", *columns))
     _, *filled = connection.exec_driver_sql(f"SELECT {counts} FROM pg_temp.staged").one()
     return [column for column, count in zip(columns, filled, strict=True) if not count]

@@ -69,7 +69,7 @@ def analyze(connection: Connection, table: str) -> None:
 
 
 def _await_sending(driver: psycopg.Connection[Any]) -> None:
-    """libpq keeps all that the server has yet to take, which over a slow link is most of the file."""
+    """Wait until libpq has sent its buffer. Over a slow link, it would otherwise hold most of the file."""
     socket = select.poll()
     socket.register(driver.pgconn.socket)
     while driver.pgconn.flush():

@@ -17,7 +17,7 @@ _DEFAULTS = {"outcome": "'completed'", "enabled": "true"}
 class Merged(NamedTuple):
     added: int
     updated: int
-    # Commands that the file has since edited, and that were left as stored.
+    # Commands whose values in the file differ from the stored ones, which were kept.
     edited: int
 
 
@@ -77,7 +77,7 @@ def _or_default(column: str) -> str:
 
 def _merged_value(table: str, column: str, replace: bool, is_given: bool) -> str:
     if table in ("edge", "device"):
-        # A blank says something here: any carrier, or learn it from the log.
+        # A blank is meaningful in these tables: it means any carrier, or a value to learn from the log.
         return _or_default(column) if is_given else f"t.{column}"
     from_file, from_table = f"coalesce(s.{column}, t.{column})", f"coalesce(t.{column}, s.{column})"
     if replace or table in ("node", "closure"):

@@ -113,7 +113,7 @@ def by_owner(connection: Connection) -> Iterator[SourceRow]:
 
 def renumber(connection: Connection, orders: Mapping[str, Sequence[int]]) -> None:
     """Number these commands' stored legs from 1. `orders` has their present numbers, in the right order."""
-    # By way of numbers that no leg has, as the key is checked row by row.
+    # Move the legs to unused numbers first, because PostgreSQL checks the key row by row.
     aside = -(2**62)
     legs = [(command, seq, place) for command, own in orders.items() for place, seq in enumerate(own, 1)]
     wanted = dict(zip(("commands", "seqs", "places"), map(list, zip(*legs, strict=True)), strict=True))
@@ -158,11 +158,14 @@ def stage_commands(connection: Connection, along_legs: bool) -> int:
 
 
 def stage_direct_legs(connection: Connection, has_starts: bool) -> int:
-    """One leg for each command that was staged last and has left. With no starts, all its time is moving."""
+    """Stage one leg for each command that has started.
+
+    Without start times, the whole time is transfer time.
+    """
     connection.exec_driver_sql("DELETE FROM pg_temp.source WHERE line IN (SELECT line FROM pg_temp.conflict)")
     staging.stage(connection, "edge_traversal", (), ())
     asked = "coalesce(queued_at, decided_at)"
-    # An end that every command has is no cancellation.
+    # If every command has an ended_at, it is a normal end time and not a cancellation.
     given_up = """CASE WHEN ended_at IS NOT NULL AND EXISTS (
         SELECT FROM pg_temp.source WHERE ended_at IS NULL AND completed_at IS NOT NULL) THEN 'aborted' END"""
     started = "started_at" if has_starts else asked

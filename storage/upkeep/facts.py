@@ -60,7 +60,7 @@ class Facts:
         return next(iter(self._column(query)), None)
 
     def missing_columns(self) -> list[str]:
-        """A table that is missing whole is named alone."""
+        """The missing columns, as table.column. A missing table is listed by its name alone."""
         present = set(
             self._rows(f"""SELECT relname::text, attname::text FROM pg_class
             JOIN pg_attribute ON attrelid = pg_class.oid WHERE {_IN_SCHEMA}""")
@@ -116,7 +116,11 @@ class Facts:
         return sorted(wanted - set(found))
 
     def has_readings_index(self) -> bool:
-        """The partial one. Its name differs on a partitioned table, and reading its text takes a lock."""
+        """Whether telemetry_event has a valid partial index.
+
+        Its name differs on a partitioned table, and reading its definition takes a lock, so neither is
+        checked.
+        """
         return bool(
             self._rows("""SELECT FROM pg_index WHERE indrelid = 'fabroute.telemetry_event'::regclass
             AND indisvalid AND indpred IS NOT NULL""")
@@ -145,7 +149,7 @@ class Facts:
         """)
 
     def partitioned_and_unsubscribed(self) -> list[str]:
-        """Logs that may have left a subscription: one that has other tables of the schema, or has none."""
+        """Partitioned log tables that are in no subscription, though one seems meant to feed them."""
         return self._column(f"""
             SELECT relname::text FROM pg_class AS log
             WHERE {_IN_SCHEMA} AND relname IN {_LOGS} AND relkind = 'p'
@@ -161,7 +165,10 @@ class Facts:
         """)
 
     def subscriptions_of_one_publication(self) -> list[str]:
-        """Those with both logs and other tables. What a publication leaves out shows only on its own side."""
+        """Subscriptions that get both log tables and other tables from a single publication.
+
+        It probably publishes the logs' deletes too, but only the publisher can show that.
+        """
         return self._column(f"""
             SELECT subname::text FROM pg_subscription AS subscription
             JOIN pg_subscription_rel ON srsubid = subscription.oid JOIN pg_class ON pg_class.oid = srrelid
@@ -182,6 +189,6 @@ class Facts:
 
 @contextmanager
 def facts_of(url: str) -> Iterator[Facts]:
-    """Of the host that fabroute would use."""
+    """Connect to the host that fabroute would use, and yield its facts."""
     with Connector().connect(connection_arguments(url) | {"autocommit": True}) as connection:
         yield Facts(connection)

@@ -34,7 +34,7 @@ _UNSUMMED = f"{_digest(f'({_OF_TELEMETRY})')} <> {_digest('fabroute.summed_parti
 
 
 def _minutes(start: str, end: str) -> str:
-    """Those from `start` up to `end` that have buckets or events."""
+    """A query for the minutes from `start` up to `end` that have buckets or events."""
     return f"""
         SELECT minute FROM fabroute.bucket WHERE minute >= {start} AND minute < {end}
         UNION SELECT fabroute.minute_of(observed_at) FROM fabroute.telemetry_event
@@ -49,7 +49,7 @@ def unsummed_minutes_sql(start: str, end: str) -> str:
 
 
 def _bound(word: str, otherwise: str) -> str:
-    """Any time can lie in a partition that is not a range of `observed_at`."""
+    """SQL for a partition's time bound, or `otherwise` unless it is a range of `observed_at`."""
     return f"""coalesce(CASE WHEN pg_get_partkeydef(inhparent) = 'RANGE (observed_at)' THEN
         substring(pg_get_expr(relpartbound, oid) FROM '{word} \\(''([^'']+)''\\)')::timestamptz END,
         '{otherwise}')"""

@@ -175,7 +175,7 @@ def import_files(
         loaded[-1].warnings += idle
         _show_checks([] if as_json else idle)
         if save_map:
-            # The next run will have begun at another time.
+            # --run-start is not saved, because the next export has a different start.
             write_site_map(
                 save_map, site_map, {name: written[name] for name in written if name != "run-start"}
             )
@@ -229,7 +229,7 @@ def _database(settings: Settings, dry_run: bool) -> Iterator[Engine]:
 
 
 def _paced(show: Callable[[str], None], path: Path) -> Progress:
-    """A log gets a line every few seconds, and none for a short load."""
+    """Throttle the progress lines. Off a terminal, there is one every few seconds."""
     pause = 0.1 if err.is_terminal else 3.0
     due = time.monotonic() + min(pause, 0.5)
     shown = "checking"

@@ -24,12 +24,12 @@ class BadRow:
     line: int
     reason: str
     cells: list[str] = field(default_factory=list)
-    # Ours, where one cell is at fault.
+    # fabroute's name for the column, if a single cell is at fault.
     column: str | None = None
 
 
 class _Rows:
-    """A grid's rows. Few are ever asked for, and making them all would take longer than reading them."""
+    """A view of a grid by rows. They are built on demand, since few are ever needed."""
 
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
@@ -49,11 +49,11 @@ class Batch:
     lines: list[int] = field(default_factory=list)
     rows: list[list[str]] | _Rows = field(default_factory=list)
     bad: list[BadRow] = field(default_factory=list)
-    # Lines of text that were passed over, and the number of rows that any of them claims.
+    # The footer lines that were skipped, and the row count that they state.
     footers: list[str] = field(default_factory=list)
     claimed: int = 0
     _alike: dict[int, list[Alike]] = field(default_factory=dict)
-    # The columns that have been asked for and, past the end of a row, those that were joined.
+    # A cache of columns by position. Joined columns have positions past the end of a row.
     columns: dict[int, list[str]] = field(default_factory=dict)
 
     def column(self, place: int) -> list[str]:
@@ -102,7 +102,7 @@ def _line_by_line(lines: Iterator[Line], sheet: Sheet, header: Header) -> Iterat
 
 
 def _plain_rows(chunk: list[Line], header: Header) -> Batch | None:
-    """Most stretches of a file are plainly rows, and are spared a closer look."""
+    """The fast path, for a chunk that holds only ordinary rows. None if it needs a closer look."""
     numbers, rows = list(map(itemgetter(0), chunk)), list(map(itemgetter(1), chunk))
     if any(map(itemgetter(2), chunk)) or set(map(len, rows)) != {len(header.names)}:
         return None
@@ -139,7 +139,7 @@ def _sifted(chunk: list[Line], header: Header, remarks: list[BadRow]) -> Batch:
 
 
 def _set_aside_stump(batch: Batch, header: Header) -> None:
-    """A time that has lost its end is often still a time."""
+    """Reject the last row if the file ends in the middle of its time, which may still parse."""
     for column, place in header.places.items():
         if not column.endswith("_at") or place != len(batch.rows[-1]) - 1:
             continue

@@ -23,18 +23,18 @@ def is_export(name: str) -> bool:
 
 
 class Contents:
-    """The sheets of one file, as far as they have been met."""
+    """The sheets of one file that have been seen so far."""
 
     def __init__(self, chosen: Collection[str] = ()) -> None:
         self._chosen = chosen
         self.names: list[str] = []
         # A sentence for each sheet that is not read, though the user did not leave it out.
         self.passed_over: list[str] = []
-        # Of the workbooks so far. They share one limit, as all may be in memory together.
+        # The cells of all workbooks so far. They share one limit, as all may be in memory together.
         self.cells = 0
 
     def takes(self, name: str, unless: str | None = None) -> bool:
-        """`unless` is why the sheet is not read until it is named."""
+        """Whether to read this sheet. `unless` is a reason to skip it, which --sheet overrides."""
         self.names.append(name)
         if self._chosen:
             return any(_matches(name, pattern) for pattern in self._chosen)
@@ -45,7 +45,7 @@ class Contents:
         return not unless
 
     def unmatched(self) -> list[str]:
-        """The user's choices that name no sheet. A file that is one table has none to choose from."""
+        """The --sheet patterns that match no sheet. Empty for a file that has no sheets."""
         chosen = self._chosen if self.names else ()
         return [pattern for pattern in chosen if not any(_matches(name, pattern) for name in self.names)]
 

@@ -13,7 +13,7 @@ from fabroute.storage.errors import FabrouteError
 
 _SEPARATORS = ",\t;|^~\x1f\x01: "
 _SEPARATOR_NAMES = {",": "commas", "\t": "tabs", ";": "semicolons", " ": "spaces"}
-# No character, so it can hold the second place of a wide one.
+# A Unicode noncharacter. It fills the second screen column of a double-width character.
 _FILLER = "\uffff"
 _UNDERLINE = re.compile(r"-+(?: +-+)+\s*")
 
@@ -21,12 +21,12 @@ Splitter = Callable[[Iterable[str]], Iterator[Line]]
 
 
 def separator_of(layout: str) -> str | None:
-    """The mark of a layout that `as_grid` can cut."""
+    """The layout's separator, or None if `as_grid` cannot split that layout."""
     return next((mark for mark in _SEPARATORS.strip(" ") if _name(mark) == layout), None)
 
 
 def as_grid(block: str, mark: str, width: int) -> Grid | None:
-    """The columns of whole lines that need none of CSV's rules, each with this many cells."""
+    """Split a block into columns quickly. None unless every line is unquoted and has `width` cells."""
     block = block.replace("\r\n", "\n")
     if any(odd in block for odd in '"\r\ufeff') or not block.endswith("\n") or _has_long_line(block):
         return None
@@ -37,7 +37,7 @@ def as_grid(block: str, mark: str, width: int) -> Grid | None:
 
 
 def _has_long_line(block: str) -> bool:
-    """True wherever a cell could be over CSV's limit: such a line covers one of these stretches whole."""
+    """Whether a cell could exceed the CSV size limit. Such a line spans one whole half-limit window."""
     half = csv.field_size_limit() // 2
     return any(block.find("\n", start, start + half) < 0 for start in range(0, len(block), half))
 

@@ -1,4 +1,4 @@
-"""Which encoding a text file is in. A name is never guessed at: doubt becomes a question."""
+"""Detecting a text file's encoding. If several encodings fit, the user is asked."""
 
 import codecs
 import re
@@ -33,7 +33,7 @@ _EUROPEAN = re.compile("[\xa0°µ±²³§·À-ſΑ-ωЁ-ё\u0300-\u030c]")
 
 class Encoding(NamedTuple):
     codec: str
-    # Set when the codec reads ASCII only. It is raised once a cell that matters holds anything else.
+    # The error to raise if a loaded cell is not ASCII. It is set when the encoding is uncertain.
     doubt: str | None = None
 
 
@@ -49,7 +49,7 @@ def codec_named(name: str) -> str:
 
 
 def detect_encoding(stream: IO[bytes], asked: str | None, expected: Collection[str]) -> Encoding:
-    """`expected` holds names that the user says are in the file; they can settle a doubt."""
+    """`expected` holds names from the user's mapping. An encoding that produces them is preferred."""
     head = stream.read(4096)
     for mark, codec in _MARKS:
         if head.startswith(mark):

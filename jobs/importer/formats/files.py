@@ -126,7 +126,8 @@ class _Opener:
             # A workbook is chosen by its sheets.
             is_book = part.filename.lower().endswith((".xlsx", ".xlsm"))
             if is_book or self._contents.takes(part.filename, archive.why_passed_over(part)):
-                # It lasts as long as its sheet, which for a history is read again after the others.
+                # The stream stays open as long as its sheet does, because a history is read again after the
+                # other sheets.
                 stream = zipped.open(part)
                 try:
                     yield from self.sheets(stream, part.file_size, part.filename)

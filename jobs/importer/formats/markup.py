@@ -59,7 +59,7 @@ class _TableParser(HTMLParser):
 
 
 def table_rows(text: Iterable[str]) -> Iterator[Line]:
-    """Numbered by row. Each is as wide as the widest before it."""
+    """The table's rows with their numbers. Each is padded to the width of the widest so far."""
     parser, number, width = _TableParser(), 0, 0
     for piece in text:
         parser.feed(piece)

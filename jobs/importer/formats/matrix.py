@@ -34,12 +34,13 @@ class Matrix(NamedTuple):
 
 
 def find_matrix(sheet: Sheet) -> Matrix | None:
-    """A row whose names come again down the first column, or whose corner says from and to."""
+    """Find a matrix's top row: its names recur in the first column, or its corner says from/to."""
     lines = [
         (number, list(map(str.strip, cells))) for number, cells, _ in islice(sheet.lines(), _FIRST_LINES)
     ]
     lines = [(number, cells) for number, cells in lines if not RULE.fullmatch("".join(cells))]
-    # A title has fewer cells than the rows under it. The top has as many, but for a blank corner.
+    # A title has fewer cells than the rows under it. The top row is as wide as they are, though its corner
+    # may be blank.
     widest = max((max(at for at, cell in enumerate(cells) if cell) for _, cells in lines), default=0)
     index = next(
         (

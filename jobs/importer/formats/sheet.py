@@ -7,8 +7,8 @@ from datetime import date, datetime, time
 
 MAX_COLUMNS = 2000
 
-# Its number in the file, its cells, and why it cannot be trusted, if so. Where a format keeps the names of
-# its columns apart from its rows, they are line 0.
+# A line's number, its cells, and its fault if it has one. If a format stores the column names separately from
+# the rows, they are line 0.
 Line = tuple[int, list[str], str | None]
 Grid = list[list[str]]
 
@@ -30,13 +30,13 @@ class Sheet:
     numeric_columns: set[int] = field(default_factory=set)
     # The workbook shows some numbers with leading zeros that it does not store.
     pads_numbers: bool = False
-    # A quick way past a number of lines, for rows of a given width: stretches of rows as columns, for as
-    # long as they are plain. None stands for the first stretch that is not.
+    # The fast path. Given the lines to skip and the row width, it yields blocks of ordinary rows as columns.
+    # It yields None at the first block that needs line-by-line reading.
     grids: Callable[[int, int], Iterator[Grid | None]] = lambda skipped, width: iter([None])
 
 
 class BadValue(ValueError):
-    """Finishes a sentence that begins with the cell's value."""
+    """A cell cannot be read. The message follows the cell's value, as in "is not a number"."""
 
 
 def as_text(value: object) -> str:

@@ -13,12 +13,12 @@ _ROW_COUNT = re.compile(
 _TOOL_REMARK = re.compile(r"(completion time|elapsed|time|完成时间|完成時間) ?:.*|SQL>.*", re.IGNORECASE)
 TOTAL = re.compile(r"((grand )?totals?|sum|合计|合計|总计|總計|합계):?", re.IGNORECASE)
 _FIGURE = re.compile(r"[-0-9.,]*")
-# Words, where the stump of a row that was cut short would have an id or a time.
+# Matches prose. A truncated row would have an id or a time here instead.
 _SENTENCE = re.compile(r"[^\W\d]{2}:? .*[^\W\d]{2}|[^\W\d]{2}[:：]|[^\W\d]{4} [0-9]")
 
 
 def rows_claimed(line: str) -> int | None:
-    """For a line of a SQL tool's own, the number of rows that it counts, or 0. For any other, None."""
+    """The row count that a SQL tool's footer states: 0 if it states none, and None for other lines."""
     if count := _ROW_COUNT.fullmatch(line):
         return int(count[count.lastindex or 0][:18])
     return 0 if _TOOL_REMARK.fullmatch(line) else None

@@ -1,1 +1,1 @@
-"""Whether a way of reading a sheet gives a plant, and which way to suggest."""
+"""Checking that a mapping gives plausible rows, and choosing which mapping to suggest."""

@@ -34,17 +34,17 @@ _MOST_QUESTIONS = 10
 @dataclass
 class Attempt:
     shape: RowShape
-    # Those that were tried, and the likely answers to the questions that arose.
+    # The flags that were tried, and the likely answers to the questions that came up.
     flags: list[Flag]
     questions: list[str] = field(default_factory=list)
     # The table that the rows are for. A history is judged by its legs, if it has any.
     table: str = ""
     rows: list[Row] = field(default_factory=list)
-    # Why the reading gives no plant.
+    # Why the resulting rows are implausible, if they are.
     doubt: Doubt | None = None
-    # Whether a question has no likely answer, so that the rows rest on a stand-in.
+    # Whether a question had no likely answer, so that the rows were read with a placeholder answer.
     is_open: bool = False
-    # How many of the sheet's columns it takes for times, dates apart.
+    # How many of the sheet's columns are read as times, not counting date-only columns.
     times: int = 0
 
 
@@ -72,7 +72,7 @@ def tried(head: Head, options: ImportOptions, shape: RowShape, flags: Sequence[F
 
 
 def _with_answer(flags: list[Flag], answer: Sequence[Flag]) -> list[Flag]:
-    """A pair that names its unit takes the place of the pair without."""
+    """Add the answer's flags. A --map that names a unit replaces the earlier --map of that column."""
     refined = {value.rpartition("=")[0] for name, value in answer if name == "map"}
     return [
         *(flag for flag in flags if flag[0] != "map" or flag[1].rpartition("=")[0] not in refined),
@@ -86,7 +86,8 @@ def _read(attempt: Attempt, head: Head, options: ImportOptions) -> None:
     if lacking := unmet(shape, sources, False):
         raise FabrouteError(f"it has no column {lacking[0][0]}")
     is_settled = choice.settled() == shape
-    # Almost any sheet can be read as a list, so that is never forced on one.
+    # Almost any sheet would pass as a layout table, so that shape is accepted only if the column names settle
+    # it.
     if shape.name in LAYOUT and not is_settled:
         attempt.doubt = Doubt("rows", choice.doubt() or f"it is more than {shape.meaning}", ())
         return
@@ -181,7 +182,7 @@ def _of_history(rows: list[Row]) -> tuple[str, list[Row]]:
 
 
 def _keys(table: str, rows: list[Row]) -> Iterator[Doubt]:
-    """An import finds each of these rows by itself. Many of them speak against the reading."""
+    """Report a doubt if many rows share a key but differ, which suggests a wrong mapping."""
     key = KEYS[table]
     if not key:
         return

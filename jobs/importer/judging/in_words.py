@@ -1,4 +1,4 @@
-"""The first rows as they will be stored, in sentences that a person can hold against the plant."""
+"""The first rows as they will be stored, in sentences that an engineer can check."""
 
 from collections.abc import Sequence
 from datetime import tzinfo
@@ -11,7 +11,7 @@ _SHOWN = 3
 
 
 def in_words(table: str, rows: Sequence[Row], zone: tzinfo | None, is_dated: bool = True) -> list[str]:
-    """Without `is_dated`, the zone or the date is still in doubt, and only lengths of time are told."""
+    """Pass `is_dated=False` if the zone or date is still uncertain. Only durations are then given."""
 
     def at(words: str, time: int | None) -> str:
         return f" {words} {show_time(time, zone)}" if time and is_dated else ""

@@ -1,4 +1,4 @@
-"""Columns that a reading would pass over, though they change what its rows mean."""
+"""Finding unmapped columns that would change what the rows mean."""
 
 from collections.abc import Iterator, Sequence
 from statistics import median
@@ -21,8 +21,8 @@ from fabroute.jobs.importer.shapes.suggestions import (
 from fabroute.jobs.importer.shapes.vocabulary import ATTRIBUTES, LOGGING, words_of
 from fabroute.server.routing.records import DAY, SECOND
 
-# For each shape: a time that it may lack, those of which one would serve in its place, and the times that
-# it must come after and before.
+# For each shape, the times that it may be missing. An entry is: the time's column, the columns that make it
+# unnecessary, the times that precede it, and the times that follow it.
 _OF_A_LEG = (
     ("started_at", ("duration", "queue_duration"), ("queued_at", "decided_at"), ("completed_at",)),
     ("queued_at", ("decided_at", "queue_duration"), (), ("started_at",)),
@@ -43,7 +43,7 @@ _OR_IGNORE = "If it is not, name it with --ignore."
 def open_question(
     head: Head, header: Header, left: Sequence[Offer], options: ImportOptions
 ) -> Question | None:
-    """The first of them. Its answer may settle the others."""
+    """The first question about an unmapped column, if any. Its answer may settle the others."""
     statuses = Statuses(head, header, options)
     singles = sorted(
         (offer for offer in left if len(offer.at) == 1), key=lambda one: not names_a_status(one.name)
@@ -60,7 +60,7 @@ def open_question(
 
 
 def _times(head: Head, header: Header, left: Sequence[Offer]) -> Iterator[Question]:
-    """A time that falls where the shape lacks one."""
+    """Ask about an unmapped time that fits where the shape is missing one."""
     for column, others, earlier, later in _SLOTS.get(header.shape.name, ()):
         after, before = (next(filter(header.places.__contains__, side), None) for side in (earlier, later))
         if not header.places.keys().isdisjoint((column, *others)) or not (before if later else after):
@@ -95,7 +95,7 @@ def _times(head: Head, header: Header, left: Sequence[Offer]) -> Iterator[Questi
 
 
 def _is_about_the_row(offer: Offer) -> bool:
-    """When the row was written, or what was planned."""
+    """Whether the column's name suggests a logging time or a planned time, not an actual one."""
     return is_edit(offer) or not words_of(offer.name).isdisjoint(ATTRIBUTES | LOGGING)
 
 
@@ -132,7 +132,8 @@ def _cancellation(header: Header, left: Sequence[Offer]) -> Iterator[Question]:
                 is_named or not (is_mostly_filled(offer.sample) or _is_about_the_row(offer))
             ):
                 text = f"{quoted(offer.name)} may be ended_at, when a command was cancelled. {_OR_IGNORE}"
-                # Few rows have it, but so may a deadline.
+                # A column that is mostly blank could also be a deadline, so only its name justifies a
+                # suggestion.
                 answer = [mapping(offer.name, "ended_at")] if is_named else []
                 yield Question(text, answer, answer or [("ignore", offer.name)])
 

@@ -1,4 +1,4 @@
-"""The one judgement: whether a sample of rows, as they would be stored, looks like a plant."""
+"""Checking whether a sample of rows, as they would be stored, looks like a real plant."""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
@@ -24,9 +24,9 @@ _LEG_TIMES = (
     "duration",
 )
 _NODES = ("from_node", "to_node", "origin", "destination", "node_id")
-# A breakdown may hold up a move for this many usual ones, but not one move in twenty.
+# A breakdown can make a move take 100 times the median, but not for 5% of all moves.
 _OUTLANDISH, _RARE = 100, 0.05
-# In fewer rows than this, a plant's nodes may each come only once.
+# In a smaller sample, it is plausible that no node appears twice.
 _ENOUGH_TO_RECUR = 50
 
 
@@ -34,14 +34,14 @@ class Doubt(NamedTuple):
     # What --accept calls it.
     name: str
     sentence: str
-    # Our columns, of which one may have been taken from the wrong column of theirs.
+    # The fabroute columns that may have been mapped wrongly.
     columns: tuple[str, ...]
-    # If not, a real plant may give such rows, and they are only pointed out.
+    # Whether to refuse the file. If False, a real plant could give such rows, so import only warns.
     is_grave: bool = True
 
 
 def doubts(rows: Sequence[Row], header: Header, gap: int, is_whole: bool = True) -> list[Doubt]:
-    """`is_whole`: each command in the sample has all its legs there."""
+    """What is implausible in the rows. `is_whole` says that the sample has all the legs of its commands."""
     if not rows:
         return []
     found = [*_nodes(rows), *_midnights(header)]
@@ -52,7 +52,7 @@ def doubts(rows: Sequence[Row], header: Header, gap: int, is_whole: bool = True)
 
 
 def merit(rows: Sequence[Row], gap: int) -> float:
-    """For choosing between readings that raise no doubt: in a plant, legs join, and commands come and go."""
+    """A score for ranking plausible mappings. It is higher if legs connect and commands are short-lived."""
     if not rows or "seq" not in rows[0]:
         return 0
     joins = sum(1 if _joins(*pair) and _rest(*pair) <= gap else -len(rows) for pair in _steps(rows))
@@ -100,7 +100,7 @@ def _times(legs: Sequence[Row]) -> Iterator[Doubt]:
         yield Doubt("times", "every move would take under a second", _LEG_TIMES)
     elif 2 * sum(length < 0 for length in moves) > len(moves):
         yield Doubt("times", "most moves would end before they start", _LEG_TIMES)
-    # Where queued_at is a timetable's, many moves do start early.
+    # Only if all do: when queued_at is a scheduled time, many real moves start before it.
     elif len(waits) > 1 and all(length < 0 for length in waits):
         yield Doubt("times", "every move would start before it is queued", _LEG_TIMES)
 
@@ -136,7 +136,7 @@ def _routes(legs: Sequence[Row], header: Header, is_whole: bool) -> Iterator[Dou
     broken = turned if is_turned else broken
     if not broken:
         return
-    # Visits always join, but for a step that was left out.
+    # Legs made from visits always connect, except where a long step was left out.
     is_most = len(broken) > 1 and 2 * len(broken) > len(steps) and is_whole and header.shape.name != "visits"
     yield Doubt(
         "routes",

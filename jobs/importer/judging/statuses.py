@@ -1,4 +1,4 @@
-"""Columns of codes that say whether a row happened, or which way it runs. Each is mapped, or asked about."""
+"""Finding columns that give a row's status or direction, and asking the user to map them."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -20,15 +20,16 @@ from fabroute.jobs.importer.values.cells import IS_UP, read_flag
 from fabroute.jobs.importer.values.survey import event_question
 from fabroute.server.routing.records import COMPLETED
 
-# What undoes a row of each table. A closure's cause may well be a fault, and a reading may be of one.
+# For each table, the statuses that mean a row does not count. "aborted" is not one for closures and readings,
+# where a word such as "fault" may be the row's subject.
 _UNDOING = {
     **dict.fromkeys(("edge_traversal", "transport_command"), ("aborted", "cancelled")),
     "edge": ("aborted", "cancelled", "off"),
     **dict.fromkeys(("closure", "telemetry_event", "node", "device"), ("cancelled",)),
 }
-# Names of flags under which a no undoes the row.
+# Names of yes/no columns in which "no" means that the row does not count.
 _IN_FORCE = {"edge": WORDS["enabled"][0], "closure": frozenset(("valid", "active", "enabled"))}
-# A move that was given up is over this many times sooner than others on its edge.
+# A move looks aborted if it is this many times shorter than the usual move on its edge.
 _CUT_SHORT = 5
 _NEARLY_ALL = 0.8
 _OR_IGNORE = "If the column changes nothing, name it with --ignore."
@@ -40,7 +41,7 @@ class Statuses:
         self._undoing = _UNDOING[header.table]
 
     def of_placed(self) -> Iterator[Question]:
-        """About codes that have no meaning yet, in the columns that are ours."""
+        """Questions about unknown codes in the columns that are already mapped."""
         header = self._header
         if "event" in header.places and (question := event_question(self._placed("event"), self._map)):
             yield question
@@ -48,7 +49,8 @@ class Statuses:
             codes = self._placed("direction")
             if any(self._map.translate("direction", code) not in OUR_CODES["direction"] for code in codes):
                 yield self._direction(header.their_name("direction"), codes, [])
-        # In our own column of the table, an unknown outcome is the site's own word for a failure.
+        # If the column is already named `outcome`, an unknown value is taken as the site's word for a
+        # failure.
         if "outcome" in header.places and (
             header.label("outcome") != "outcome" or header.shape.name == "visits"
         ):
@@ -149,7 +151,7 @@ class Statuses:
         )
 
     def _filled_if_undone(self, offer: Offer) -> Question | None:
-        """Such as the time of a cancellation, or its reason."""
+        """Ask about a column that is filled only on cancelled rows, such as a cancellation's reason."""
         sample, name = offer.sample, offer.name
         is_sparse = 0 < len(sample.values) < len(sample.cells)
         if not is_sparse or code_words.meaning_of(name) not in self._undoing or self._map.leaves(name):
@@ -194,7 +196,7 @@ class Statuses:
         return meanings
 
     def _by_moves(self, place: int) -> dict[str, str]:
-        """Where one code goes with the moves that ran their course, and only others with the rest."""
+        """Infer meanings if one code marks the normal moves and the others mark moves that were cut short."""
         cells = list(zip(self._column(place), self._is_cut_short, strict=True))
         whole, short = (
             Counter(cell for cell, is_short in cells if is_short == kind) for kind in (False, True)
@@ -239,7 +241,7 @@ class Statuses:
 
     @cached_property
     def _goes_on(self) -> list[bool]:
-        """For each row: another of its command starts where it ends."""
+        """For each row, whether another row of its command starts where it ends."""
         owners = self._cells("command_id", "carrier_id")
         starts = {*zip(owners, self._cells("from_node"), strict=True)}
         return [bool(end[1]) and end in starts for end in zip(owners, self._cells("to_node"), strict=True)]
@@ -248,7 +250,7 @@ class Statuses:
         return [row[place].strip() for row in self._head.coded.rows]
 
     def _cells(self, *columns: str) -> list[str]:
-        """Of the first of these that the sheet has."""
+        """The cells of the first of these columns that the sheet has."""
         header = self._header
         column = next(filter(header.places.__contains__, columns), None)
         return [header.cell(row, header.places[column]) if column else "" for row in self._head.coded.rows]
@@ -304,7 +306,7 @@ def _as_flag(code: str) -> bool | None:
 
 
 def _direction_of(name: str, code: str) -> str | None:
-    # A map's -1 means one way, and backward.
+    # In map data, oneway=-1 means one way in the backward direction.
     if (yes := code_words.direction_of_yes(name)) and code != "-1" and (flag := _as_flag(code)) is not None:
         return yes if flag else "both" if yes == "forward" else "forward"
     meaning = code_words.meaning_of(code)

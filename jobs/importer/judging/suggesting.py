@@ -1,4 +1,4 @@
-"""A sheet's header, if its names settle how to read it. If not, the likeliest flags that give a plant."""
+"""Finding a sheet's header. If its names are not enough, the error suggests the likeliest flags."""
 
 import re
 from dataclasses import replace
@@ -30,7 +30,7 @@ from fabroute.storage.errors import FabrouteError
 _MOST_PROPOSALS = 16
 _LONGEST_COVER = 15
 _MOVES = ("edge_traversal", "transport_command")
-# Another guess must be clearly better than the order of the columns.
+# An alternative guess must score this much more than the guess from the order of the columns.
 _CLEARLY = 0.1
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _SECS_MESSAGE = re.compile(r"\bS ?[0-9]{1,3} ?F ?[0-9]{1,3}(?![0-9])")
@@ -73,7 +73,7 @@ def find_header(sheet: Sheet, site_map: SiteMap, options: ImportOptions | None =
 
 
 def _also_likely(head: Head, choice: ShapeChoice, shape: RowShape, options: ImportOptions) -> dict[str, str]:
-    """Further columns that the sheet may have. They change no row's meaning, so it loads without them."""
+    """Likely mappings for ignored columns. They are optional, so the sheet loads without them."""
     pairs = choice.proposal(shape.name).pairs
     flags = [mapping(name, column) for column, name in pairs.items()]
     attempt = tried(head, options, shape, flags) if flags else None
@@ -141,7 +141,7 @@ def _unsettled(head: Head, choice: ShapeChoice, options: ImportOptions) -> Fabro
 
 
 def _best(head: Head, choice: ShapeChoice, options: ImportOptions) -> Attempt | None:
-    """Going down by what the names say, the first reading that gives a plant, or else the very first."""
+    """Try mappings, likeliest names first. Return the first plausible one, or else the first that failed."""
     waiting = [(proposal, frozenset[Pairing]()) for proposal in choice.ranked()]
     least, failed, seen = waiting[0][0].score - WORTH_OF_TWO_NAMES, list[Attempt](), set[tuple[object, ...]]()
     while waiting and len(failed) < _MOST_PROPOSALS:
@@ -155,14 +155,15 @@ def _best(head: Head, choice: ShapeChoice, options: ImportOptions) -> Attempt | 
         seen.add(pairings)
         attempt = _best_guess(head, choice, proposal, options)
         if not attempt.doubt:
-            # A doubt is not answered by passing over the times that raised it.
+            # Reject a mapping that passes only because it ignores the time columns that made an earlier one
+            # fail.
             if all(
                 attempt.times >= other.times for other in failed if other.doubt and other.doubt.name != "rows"
             ):
                 return attempt
             continue
         failed.append(attempt)
-        # Rows that read as moves are not readings or closures, however badly their moves came out.
+        # If the rows looked like moves, do not go on to try them as telemetry or closures.
         if proposal.shape.table in _MOVES:
             waiting = [entry for entry in waiting if entry[0].shape.table in _MOVES]
         for column in filter(proposal.added.__contains__, attempt.doubt.columns):
@@ -201,7 +202,7 @@ def _suggestion(opening: str, attempt: Attempt, options: ImportOptions) -> NoSha
 
 
 def _holds_a_table(head: Head, nearest: Proposal) -> bool:
-    """As a cover or a note does not. Those are passed over where other sheets load."""
+    """Whether the sheet holds a table. A cover or a note does not, and is skipped if other sheets load."""
     if head.sheet.form != "xlsx" and not (head.sheet.name or "").lower().endswith(".txt"):
         return True
     if len(head.rows) < 2 or len(head.names) < 2 or _is_summary(head):

@@ -15,7 +15,7 @@ DURATIONS = ("queue_duration", "duration")
 MEASURES = frozenset((*DURATIONS, "seconds", "length", "speed"))
 LAYOUT = ("edge", "node", "device")
 
-# Columns of which one will do. A message asks for the first.
+# Alternative columns, of which any one is enough. An error message asks for the first.
 OneOf = tuple[str, ...]
 
 
@@ -31,7 +31,7 @@ class RowShape:
     needs: tuple[OneOf, ...] = ()
     # Every row must fill one column of each.
     fills: tuple[OneOf, ...] = ()
-    # Made up where the header lacks them, unless a column that is left over looks like one.
+    # Columns that are generated if the header lacks them, unless an unmapped column seems to hold them.
     made_up: tuple[OneOf, ...] = ()
 
     @property

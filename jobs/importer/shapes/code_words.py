@@ -1,4 +1,4 @@
-"""What the values of a status or a direction say, in many languages. They only ever lead to a question."""
+"""Words for statuses and directions, in many languages. They are used only to suggest a mapping."""
 
 import re
 import unicodedata
@@ -68,7 +68,7 @@ _MEANINGS = (
         r"прям|вперед|正方?向|[单單]向|[順顺]方?向|[片一]方|[정순단]방향|[-=]+>$|→",
     ),
 )
-# What a yes says, under a name of this kind.
+# The direction that "yes" means in a column with such a name.
 _YES_UNDER = (
     ("both", r"(two|2|both) ?(way|dir)|bi ?di|reversible|beidseit|zweiricht|doble|[双雙]方?向|양방향"),
     ("forward", r"(one|1) ?way|uni ?dir|directed|einbahn|sens unique|[单單]向|一方通行|단방향"),
@@ -96,7 +96,7 @@ def _has(words: str, text: str) -> bool:
 
 @lru_cache(maxsize=4096)
 def meaning_of(word: str) -> str | None:
-    """Of a code, or of a name such as CANCEL_FLAG."""
+    """The likely meaning of a code, or of a column name such as CANCEL_FLAG."""
     return next((meaning for meaning, words in _MEANINGS if _has(words, word)), None)
 
 

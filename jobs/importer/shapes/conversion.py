@@ -26,12 +26,12 @@ _BATCH = 5000
 MOST_ROWS_AN_OWNER = 500_000
 _AS_ROW = attrgetter(*STAGED)
 _TURNS = {None: (False,), "forward": (False,), "backward": (True,), "both": (False, True)}
-# A step that takes this many usual moves holds a stay that the file does not show, or starts another trip.
+# A step this many times longer than a usual move is not a move. It hides a stay, or starts another trip.
 _NO_MOVE = 30
 
 
 def row_by_row(header: Header, columns: Columns) -> Columns:
-    """What can be done without looking at other rows. Which columns come out depends on the header alone."""
+    """Apply the conversions that need no other row. The resulting columns depend only on the header."""
     columns = dict(columns)
     if not columns.keys().isdisjoint(DURATIONS):
         _apply_durations(header, columns)
@@ -100,7 +100,7 @@ def _apply_durations(header: Header, columns: Columns) -> None:
 
 
 class LegMaker:
-    """The legs that the rows of legs, events or visits come to."""
+    """Converts rows of legs, events or visits into traversals."""
 
     def __init__(self, header: Header, gap: int, notes: Notes) -> None:
         self._header, self._gap, self._notes = header, gap, notes
@@ -118,7 +118,7 @@ class LegMaker:
         self.has_chained = False
 
     def stage(self, connection: Connection) -> int:
-        """Those of the rows in the source table."""
+        """Stage the legs made from the source table's rows, and return how many there are."""
         staging.stage(connection, "edge_traversal", (), ())
         count, legs = 0, list[Leg]()
         for own in self.legs(reshaping.by_owner(connection)):
@@ -161,7 +161,7 @@ class LegMaker:
         notes: Notes,
         faults: list[tuple[int, str]],
     ) -> list[Leg]:
-        """No leg leads from one carrier's row to another's."""
+        """Make legs that have no command id yet. Each carrier's rows are converted separately."""
         header, by_carrier = self._header, dict[str | None, list[reshaping.SourceRow]]()
         carrier = next((row.carrier_id for row in rows if row.carrier_id), None)
         for row in rows:

@@ -14,7 +14,10 @@ _MOST_OPEN = 50
 
 
 def legs_from_events(rows: Sequence[SourceRow], at_stations: bool, notes: Notes) -> list[Leg]:
-    """`at_stations`: a step starts and ends at one place, so its leg comes from the place before."""
+    """Pair the events into legs.
+
+    `at_stations` says that each step starts and ends at one place. Its leg then starts at the previous place.
+    """
     rows = list({row._replace(line=0): row for row in reversed(rows)}.values())[::-1]
     steps = _steps([_with_ends(row, at_stations) for row in rows])
     if at_stations:
@@ -56,7 +59,7 @@ def _steps(rows: Sequence[SourceRow]) -> list[Leg]:
         return next((step for step in reversed(under_way[-_MOST_OPEN:]) if _concerns(row, step)), None)
 
     def turn(row: SourceRow) -> int:
-        """Within one tick of the clock: one move ends, the next is queued, starts, and may end too."""
+        """The order of events with equal times: a move ends, then the next is queued, starts and ends."""
         if row.event in _OPENING:
             return 1 + (row.event == "started")
         return 0 if (step := step_of(row)) and step.started_at else 3
@@ -65,7 +68,8 @@ def _steps(rows: Sequence[SourceRow]) -> list[Leg]:
         for row in sorted(tied, key=turn):
             step, column = step_of(row), _OPENING.get(row.event or "", "completed_at")
             if step and row.event in _OPENING and (step.started_at or getattr(step, column)):
-                # A command is resumed, but a carrier has gone again with no word of the last time.
+                # For a command, a second start only resumes the move. For a carrier, it begins a new move,
+                # and the end of the previous one was never logged.
                 if row.command_id:
                     continue
                 under_way.remove(step)

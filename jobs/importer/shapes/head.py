@@ -20,7 +20,7 @@ from fabroute.jobs.importer.times.two_cells import clock_doubt, date_and_clock
 from fabroute.storage.errors import FabrouteError
 
 _SAMPLE_ROWS = 500
-# A column with more values than this is no list of codes.
+# A column with more distinct values than this is not treated as codes.
 _MOST_CODES = 200
 MOST_STATES = 12
 _ROWS_A_CODE = 5
@@ -28,7 +28,7 @@ _BARE_NUMBER = re.compile(r"[0-9]{1,9}|[1-9][0-9]{0,8}[.,][0-9]+")
 
 
 class Coded(NamedTuple):
-    # The columns that have few values, each with its number of rows.
+    # For each column with few distinct values, the number of rows that have each value.
     counts: dict[int, Counter[str]]
     # The first rows, and a few more for each state that is rare among them.
     rows: list[list[str]]
@@ -60,7 +60,7 @@ class Head:
         self._clocks: dict[tuple[int, ...], list[str]] = {}
 
     def as_sheet(self) -> Sheet:
-        """These rows alone."""
+        """A sheet that holds only these first rows."""
         return replace(self.sheet, lines=lambda: iter(self._lines), grids=lambda *_: iter([None]))
 
     def text(self) -> str:
@@ -68,7 +68,7 @@ class Head:
 
     @cached_property
     def coded(self) -> Coded:
-        """From the whole sheet, as the first abort may come late."""
+        """The codes of the whole sheet, because the first abort may come late in it."""
         counts = {
             place: Counter[str]()
             for place, sample in enumerate(self.samples)
@@ -142,11 +142,11 @@ class Head:
         return (cells for number, cells, _ in self.sheet.lines() if self._is_row(number, cells))
 
     def _same_throughout(self, places: list[int]) -> bool:
-        """A query with a join often gives its key twice."""
+        """Whether these columns are equal in every row, as when a SQL join outputs its key twice."""
         return all(len({cells[place].strip() for place in places}) == 1 for cells in self._all_rows())
 
     def _clock_digits(self, joins: list[tuple[int, ...]], site_map: SiteMap) -> int:
-        """830 is half past eight if no value is longer than 2359, and else 00:08:30."""
+        """The number of digits in a time of day. 830 is 08:30 if the width is 4, and 00:08:30 if it is 6."""
         clocks = [clock for at in joins for clock in self._clock_cells(at)]
         bare = list(filter(_BARE_NUMBER.fullmatch, clocks))
         digits = 6 if any(":" in clock or (clock.isdigit() and len(clock) > 4) for clock in clocks) else 4
@@ -157,7 +157,7 @@ class Head:
         return digits
 
     def _clock_cells(self, at: tuple[int, ...]) -> list[str]:
-        """Its distinct times of day, until there are enough, and one of them shows the full width."""
+        """A sample of the column's distinct times of day, read on until one shows the full width."""
         if at not in self._clocks:
             found, is_wide = dict[str, None](), False
             for row in self._all_rows():
@@ -170,14 +170,18 @@ class Head:
         return self._clocks[at]
 
     def _may_be_whole_days(self, sources: Sources) -> bool:
-        """Not if the closures would have no end, or if a column that is left over has their times of day."""
+        """Whether dates may mean whole days. They need an end, and no unmapped column of times of day."""
         used = {place for at in sources.values() for place in at}
         return not sources.keys().isdisjoint(("ends_at", "duration")) and not any(
             Look.CLOCK in sample.look for place, sample in enumerate(self.samples) if place not in used
         )
 
     def _midnights_are_days(self, sources: Sources) -> bool:
-        """A workbook gives every date a time. Elsewhere, a closure that ends as it starts gives them away."""
+        """Whether times of midnight are really plain dates.
+
+        A workbook stores every date with a time. In other files, the sign is a closure whose end equals its
+        start.
+        """
         if len(sources["starts_at"]) > 1 or len(sources.get("ends_at", ())) != 1:
             return False
         starts, ends = (self.samples[sources[column][0]] for column in ("starts_at", "ends_at"))

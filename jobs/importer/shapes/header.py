@@ -41,19 +41,19 @@ class Header:
     # A position past the end of a row, and the cells that are joined to fill it.
     joins: dict[int, tuple[int, ...]] = field(default_factory=dict)
     joiner: str = "_"
-    # For each of those that is a date and a time of day: the width of a clock in bare digits.
+    # For each joined date and time of day: the number of digits in a time such as 0830 or 083000.
     clock_digits: dict[int, int] = field(default_factory=dict)
     shape_name: str | None = None
     # For a measure: its unit in seconds, metres or metres a second, where a name gives one.
     units: dict[str, float | None] = field(default_factory=dict)
     likely: dict[str, str] = field(default_factory=dict)
-    # The seconds in the unit of a time of day that is a count since midnight.
+    # If times of day are counts since midnight, the length of their unit in seconds.
     clock_unit: float | None = None
     # In metres a second, for rails that give none.
     speed: float | None = None
     # A position, and the values there whose rows the user leaves out.
     left_out: dict[int, frozenset[str]] = field(default_factory=dict)
-    # For closures: a date with no time of day is a whole day, and so may be a time of midnight.
+    # For closures: whether a date with no time means the whole day, and whether a time of midnight does too.
     takes_days: bool = False
     midnights_are_days: bool = False
     # In a log: the times whose first values are all midnight.
@@ -73,7 +73,7 @@ class Header:
 
     @property
     def is_literal(self) -> bool:
-        """Whether each row states its facts under our own names, so that there is nothing to misread."""
+        """Whether all columns have fabroute's own names and need no interpretation."""
         return self.shape.name not in ("visits", "events") and all(
             self.label(column) == column for column in self.places
         )
@@ -92,7 +92,7 @@ class Header:
         return self.likely
 
     def leaves_out(self, place: int, cell: str) -> bool:
-        """A star stands for any value."""
+        """Whether --leave-out drops rows with this cell. A `*` matches any value that is not blank."""
         codes = self.left_out.get(place, frozenset())
         return cell.casefold() in codes or ("*" in codes and not _NO_PART.fullmatch(cell))
 
@@ -129,7 +129,7 @@ def header_score(cells: list[str], site_map: SiteMap) -> tuple[int, int]:
     return len(known), len(names)
 
 
-# The other names of ours may as well be values.
+# The column names that identify a header row. Our other names could also be cell values.
 _HEADINGS = {
     key
     for key, column in OUR_COLUMNS.items()

@@ -27,7 +27,7 @@ Orders = dict[str, list[int]]
 
 @dataclass(slots=True, eq=False)
 class Leg:
-    # 0 for one that is stored.
+    # The line in the file, or 0 for a leg that is already stored.
     line: int
     command_id: str | None
     seq: int | None
@@ -64,14 +64,18 @@ class Leg:
 
 
 def number_command(command: str, legs: list[Leg], stored: list[Leg], gap: int, longest: int) -> Orders:
-    """Give each leg a seq. Another carrier, or a trip from elsewhere much later, has used the id again."""
+    """Give each leg a seq.
+
+    Legs that reuse the id, with another carrier or much later, become a new command.
+    """
     if all(leg.seq is not None for leg in legs):
         return {}
     legs = _in_order(legs, gap)
     new, twins = _match(legs, stored)
     own = sorted((leg for leg in stored if leg.command_id == command), key=lambda leg: leg.seq or 0)
     if own and new and new[0] is legs[0] and _starts_again(new[0], own, longest):
-        # The same command at other times. Under the stored numbers, that shows as a contradiction.
+        # This is the stored command with shifted times. Giving its legs the stored numbers makes import
+        # report a conflict.
         twins += zip(new, own, strict=False)
         new = new[len(own) :]
     # A stored leg does not name its carrier.
@@ -120,7 +124,7 @@ def _name(chains: list[list[Leg]], stored: list[Leg], names_for: Callable[[Leg],
 
 
 def name_alone(legs: list[Leg]) -> None:
-    """Legs of one moment that have no carrier. Each is a command, named after all that is known of it."""
+    """Make each leg that has no carrier a command, with an id derived from its nodes, device and times."""
     seen = Counter[str]()
     for leg in legs:
         seconds = [(getattr(leg, column) or 0) // SECOND for column in _TIMES]
@@ -135,7 +139,7 @@ def _stamp(time: int) -> str:
 
 
 def _in_order(legs: Iterable[Leg], slack: int) -> list[Leg]:
-    """By time, unless more legs join in another order. Clocks may be coarse, or wrong by up to `slack`."""
+    """Sort legs by time, unless another order connects more of them. Clocks may be wrong by up to `slack`."""
     by_time = sorted(legs, key=_WHEN)
     if not _breaks(by_time):
         return by_time
@@ -194,7 +198,7 @@ def _match(legs: list[Leg], stored: list[Leg]) -> tuple[list[Leg], list[tuple[Le
 
 
 def _is_same(leg: Leg, other: Leg) -> bool:
-    """One export may drop the fractions of a second that another keeps."""
+    """Whether two legs have the same times, to within a second, as some exports drop the fractions."""
     pairs = (
         (getattr(leg, column), getattr(other, column))
         for column in _TIMES[:2] + _TIMES[2:] * (not leg.started_at or not other.started_at)
@@ -210,7 +214,10 @@ def _are_halves(head: Leg, tail: Leg) -> bool:
 
 
 def _starts_again(first: Leg, stored: Sequence[Leg], longest: int) -> bool:
-    """A wrong zone or date order moves a leg by whole quarters of an hour, and keeps its length."""
+    """Whether this is the stored command's first leg again, at a shifted time.
+
+    A wrong zone or date order shifts a leg by whole quarters of an hour, and keeps its duration.
+    """
     same_edge = (first.from_node, first.to_node) == (stored[0].from_node, stored[0].to_node)
     shift = abs(first.when[1] // SECOND - stored[0].when[1] // SECOND) * SECOND
     is_shifted = shift <= longest or (

@@ -96,7 +96,7 @@ class SiteMap:
     joins: list[tuple[tuple[str, ...], str]] = field(default_factory=list)
     # Between the parts of an id.
     joiner: str = "_"
-    # Taken wherever a sheet has its columns.
+    # The shape from --shape. It is used for every sheet that has its columns.
     shape: str | None = None
     # The options that a mapping file gives.
     options: dict[str, Any] = field(default_factory=dict)
@@ -130,7 +130,7 @@ class SiteMap:
         return [*self.columns, *(code for codes in self.codes.values() for code in codes)]
 
     def meanings(self, name: str) -> list[str]:
-        """A kind of telemetry may head a column of its own."""
+        """Our columns that this name is mapped to. A mapped kind of telemetry also counts as a column."""
         kinds = (ours for theirs, ours in self.codes["kind"].items() if _key(theirs) == _key(name))
         return [*self.columns.get(_key(name), ()), *kinds]
 
@@ -222,7 +222,7 @@ def read_site_map(entries: Iterable[str]) -> SiteMap:
 
 
 def write_site_map(path: Path, site_map: SiteMap, options: Mapping[str, Any]) -> None:
-    """As a file that `read_site_map` reads back."""
+    """Write a TOML file that `read_site_map` reads back."""
     pairs = {
         section: {theirs: ours[0] if len(ours) == 1 else ours for theirs, ours in written.items()}
         for section, written in site_map.written.items()

@@ -1,4 +1,4 @@
-"""Which shape a sheet has. Where its names leave a doubt, the shapes that they come nearest to."""
+"""Deciding a sheet's shape from its column names, or ranking the likely shapes if the names are unclear."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -86,7 +86,7 @@ class ShapeChoice:
         return list(dict.fromkeys(next(filter(added.__contains__, need), need[0]) for need in needs))
 
     def _is_more_than_a_list(self, shape: RowShape) -> str | None:
-        """A list needs so few columns that a log or a route master often has them too."""
+        """Why the sheet may be a log or a route master, though it has the few columns of a layout table."""
         sources, left = self.sources[shape.name], self.left_over(shape)
         is_repeated = repeats([sources[key] for key in KEYS[shape.table] if key in sources], self._samples)
         if (strays := stray_times(left)) and (is_repeated or self.nearest().shape.name not in LAYOUT):
@@ -100,7 +100,7 @@ class ShapeChoice:
         return None
 
     def _usable(self, name: str) -> Sources:
-        """Less the columns whose values show that they are not yet what their names say."""
+        """The shape's columns, without those whose values contradict their names."""
         sources = dict(self.sources[name])
         for column in sources.keys() & {*TIMES}:
             sample = self._samples[sources[column][0]]
@@ -114,7 +114,7 @@ class ShapeChoice:
         return sources
 
     def _complete(self) -> list[RowShape]:
-        """The likeliest first."""
+        """The shapes whose required columns are all present, the likeliest first."""
         complete = [
             shape
             for name, shape in SHAPES.items()

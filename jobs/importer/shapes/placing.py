@@ -35,7 +35,8 @@ def named(shape: RowShape, names: Sequence[str], site_map: SiteMap) -> dict[str,
             mapped.setdefault(column, []).append(place)
         if not meanings and (column := OUR_COLUMNS.get(plain(name), "")) in columns:
             native.setdefault(column, []).append(place)
-    # A log's direction mostly says which way the line runs, and does not turn the row round.
+    # In a log, a `direction` column usually describes the track, and does not mean that the row's ends are
+    # swapped.
     if shape.name != "edge":
         native.pop("direction", None)
     # A mapping overrules a column that merely happens to have our name.
@@ -76,7 +77,7 @@ def place(
 
 
 def is_time_of_day(sample: ColumnSample) -> bool:
-    """Digits count, so ask only of a column that is meant to hold times."""
+    """Whether the values could be times of day. Plain numbers pass too, so use it only on time columns."""
     if any(map(SHARE_OF_DAY.fullmatch, sample.values)):
         return True
     if Look.WHOLE in sample.look and max(map(len, sample.values)) <= 6:
@@ -94,7 +95,8 @@ def _needs_date(sample: ColumnSample, site_map: SiteMap) -> bool:
 
 def unmet(shape: RowShape, sources: Sources, has_others: bool) -> list[OneOf]:
     needs = shape.header_needs
-    # The table allows it, but such rows never count, and a column left over is probably the one.
+    # The table allows a null completed_at, but such rows are never used. An unmapped column probably holds
+    # that time.
     if shape.name == "edge_traversal" and (has_others or "duration" in sources):
         needs += (("completed_at", "duration"), ("started_at", "queued_at", "completed_at"))
     return [need for need in needs if sources.keys().isdisjoint(need)]

@@ -30,7 +30,8 @@ class Look(Flag):
     NAME = auto()
     PATH = auto()
     FLAG = auto()
-    # Numbers that may be times, counted from a start. Only an offer has this, as its name has a say.
+    # Numbers that may be times counted from some start. Only an `Offer` has this flag, since it depends on
+    # the column's name too.
     COUNT = auto()
 
 

@@ -1,4 +1,4 @@
-"""Which of our columns a site's column probably is, by its name and its values. Offered, never applied."""
+"""Guessing which of our columns a site's column is, from its name and values. Guesses are only suggested."""
 
 from collections.abc import Collection, Iterable, Sequence
 from difflib import SequenceMatcher
@@ -17,15 +17,15 @@ from fabroute.jobs.importer.shapes.samples import ColumnSample, Look
 from fabroute.jobs.importer.shapes.vocabulary import words_of
 from fabroute.storage.ingest.audit import KNOWN_KINDS
 
-# What a pairing is worth: by our own name or a mapping, by a word that means it, by one that may, and by
-# its values alone. Only the order matters.
+# The score of a pairing, by its evidence: our own name or a mapping, a clear synonym, a possible synonym, or
+# the values alone. Only the order matters.
 _CERTAIN, _LIKELY, _POSSIBLE, _FITTING = 1.6, 1.0, 0.6, 0.1
 _NUDGE = 0.15
-# A reading that is worth this much less than the best by its names has left out too much to stand in for it.
+# A mapping that scores this much less than the best one ignores too many columns to be suggested.
 WORTH_OF_TWO_NAMES = 2 * _LIKELY
 _MOST_COLUMNS = 120
 _MOST_GUESSES = 5
-# Their values decide these, once the rest has been read.
+# These columns are recognised by their values, after the others have been mapped.
 _BY_VALUES = ("outcome", "direction")
 _ENDS = ("from_node", "to_node", "origin", "destination")
 _LOOKS = {
@@ -41,7 +41,7 @@ _LOOKS = {
 
 
 class Offer(NamedTuple):
-    """One of their columns, or two that belong together."""
+    """A column of the file that could be mapped, or several together, such as a date and a time."""
 
     at: tuple[int, ...]
     name: str
@@ -56,14 +56,14 @@ Pairing = tuple[str, tuple[int, ...]]
 class Proposal(NamedTuple):
     shape: RowShape
     score: float
-    # Beyond the columns that were placed already.
+    # The suggested pairings, for columns that were not already mapped.
     added: dict[str, Offer]
-    # How many of those go by a name.
+    # How many of those pairings are based on a column's name.
     named: int
     lacking: list[str]
-    # Those that go by their values alone.
+    # The columns whose pairing is based on values alone.
     guessed: frozenset[str]
-    # The offers that it has no use for.
+    # The file's columns that remain unmapped.
     left: list[Offer]
 
     @property
@@ -89,7 +89,7 @@ def offers_of(names: Sequence[str], samples: Sequence[ColumnSample], site_map: S
 def propose(
     shape: RowShape, placed: Sources, offers: Sequence[Offer], site_map: SiteMap, barred: Collection[Pairing]
 ) -> Proposal:
-    """`barred` holds the pairings that were tried, and gave no plant."""
+    """Suggest a mapping to this shape. `barred` holds pairings that were tried and gave implausible rows."""
     taken = {place for at in placed.values() for place in at}
     # One date may serve several times of day.
     free = [
@@ -122,7 +122,7 @@ def propose(
 
 
 def other_guesses(proposal: Proposal, placed: Sources) -> Iterable[dict[str, Offer]]:
-    """The proposal's pairings, and those that differ where no name had a say. Only the result can choose."""
+    """The proposal's pairings, and variants of those that were guessed from values. The caller tries each."""
     added, guessed = proposal.added, proposal.guessed
     recurring = [
         offer
@@ -161,7 +161,10 @@ def repeats(sources: Iterable[tuple[int, ...]], samples: Sequence[ColumnSample])
 
 
 def is_mostly_filled(sample: ColumnSample) -> bool:
-    """Our ended_at is not: it is for a command that was cancelled, where a site's is often for any."""
+    """Whether most cells are filled.
+
+    Such a column is not our ended_at, which only cancelled commands have.
+    """
     return 2 * len(sample.values) > len(sample.cells)
 
 
@@ -186,7 +189,10 @@ def other_ends(offers: Iterable[Offer]) -> list[Offer]:
 
 
 def _bearing(shape: RowShape, sources: Sources, left: list[Offer]) -> float:
-    """Which shape is tried first, where names fit several. A list needs so few that a log has them too."""
+    """A score adjustment for when the names fit several shapes.
+
+    A log also has a layout table's few columns.
+    """
     if shape.name in LAYOUT:
         return -2 * _CERTAIN * bool(stray_times(left) or (shape.name == "node" and other_ends(left)))
     if shape.table == "transport_command" and "command_id" in sources:
@@ -293,7 +299,7 @@ def _name_worth(name: str, column: str) -> float:
 
 
 def _by_values(column: str, left: Sequence[Offer], offers: Sequence[Offer]) -> Offer | None:
-    """For a column that must be there, though no name suggests it."""
+    """Guess a required column from the values, when no name suggests it."""
     fitting = [offer for offer in left if offer.look & _LOOKS.get(column, Look.NAME)]
     if column in TIMES:
         times = sorted(fitting, key=usual_moment, reverse=column == "completed_at")
@@ -308,7 +314,7 @@ def _by_values(column: str, left: Sequence[Offer], offers: Sequence[Offer]) -> O
 
 
 def _shares_values(offer: Offer, offers: Sequence[Offer]) -> bool:
-    """Where one leg ends, another starts."""
+    """Whether another column has many of the same values, as the two ends of legs do."""
     own = offer.sample.distinct
     return Look.FLAG not in offer.look and any(
         Look.NAME in other.look
@@ -348,7 +354,7 @@ def _split_date(singles: Sequence[Offer]) -> list[Offer]:
 
 
 def _with_counts(singles: list[Offer]) -> list[Offer]:
-    """In a sheet with no clock, numbers may be times: if their name says so, or two keep in step."""
+    """In a sheet with no times, mark numbers that may be times: by their name, or as a start and end pair."""
     if any(Look.DATE not in offer.look and offer.look & (Look.TIME | Look.CLOCK) for offer in singles):
         return singles
     numbers = [
@@ -371,7 +377,7 @@ def _with_counts(singles: list[Offer]) -> list[Offer]:
 
 
 def _keep_in_step(start: Offer, end: Offer) -> bool:
-    """The end is always a little after the start, however far both have moved on. Nodes would recur."""
+    """Whether two numeric columns look like start and end times, with the end always a little later."""
     pairs = zip(start.sample.moments, end.sample.moments, strict=True)
     lengths = [last - first for first, last in pairs if first is not None and last is not None]
     spread = max(start.sample.numbers) - min(start.sample.numbers)

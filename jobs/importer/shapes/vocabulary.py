@@ -98,7 +98,7 @@ DEVICES = _words("device dev equipment eqp eq machine unit stocker stk tool")
 PORTS = _words("port pt")
 IDS = _words("id no code key uuid")
 LENGTHS = _words("duration dur elapsed dwell")
-# A column with one of these says something about a thing, and is not the thing.
+# A column name with one of these words describes a thing, as CARRIER_TYPE does, and is not its id.
 ATTRIBUTES = _words(
     "type kind class desc description count qty lat lon lng latitude longitude distance planned plan "
     "scheduled sched estimated expected"
@@ -107,7 +107,7 @@ ATTRIBUTES = _words(
 EDITS = _words("updated update upd modified changed created create installed install edited valid")
 WHEN = _words(f"{_WHEN} at tm")
 STAGES = _words(f"{_START} {_END} arrive arrived arrival depart departed departure dispatch")
-# A number with one of these is no moment.
+# A numeric column with one of these words in its name is not a point in time.
 NO_MOMENTS = (
     IDS
     | LENGTHS
@@ -133,7 +133,7 @@ _STAGES = {
 
 @lru_cache(maxsize=4096)
 def words_of(name: str) -> frozenset[str]:
-    """Also those at either end of a run such as LOGTIME."""
+    """The words in a column name, including known words at either end of a compound such as LOGTIME."""
     found = {word.lower() for word in _WORD.findall(unaccented(name))} if len(name) <= 64 else set()
     for run in found - _KNOWN:
         for word in _KNOWN:

@@ -39,7 +39,7 @@ _DATES = (
     rf"{_NAME}[-/ ]+(?P<day>00?)[-/, ]+(?P<year>0000|00)",
     r"(?P<first>00?)[-/.] ?(?P<middle>00?)[-/.] ?(?P<last>0000|00?)",
 )
-# Slow to compile, so each waits until a shape has fitted none of those before it.
+# These are slow to compile, so each is compiled only when the earlier ones have failed to match.
 _FORMS = [
     _WEEKDAY + form
     for form in (

@@ -24,7 +24,7 @@ class Alike:
 
     def __init__(self, shape: str, values: list[str], indices: Numbers) -> None:
         self.shape, self.values, self.indices = shape, values, indices
-        # The times that have been read from them, by how. The survey and the reader both ask.
+        # A cache of the parsed times by format, since both the survey and the reader parse them.
         self.readings: dict[str | None, Numbers] = {}
 
     @cached_property
@@ -42,7 +42,7 @@ class Alike:
         return number
 
     def micros(self, at: slice) -> Numbers:
-        """The same, as a fraction of a second."""
+        """The digits in these places, read as a fraction of a second and returned in microseconds."""
         start, stop, _ = at.indices(len(self.shape))
         width = min(6, max(0, stop - start))
         return self.number(slice(start, start + width)) * int(10 ** (6 - width))

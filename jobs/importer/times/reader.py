@@ -44,7 +44,8 @@ class TimeReader:
         self, column: str, groups: list[Alike], lines: list[int], faults: dict[int, str]
     ) -> list[Moment]:
         """A value that cannot be read gives None, and an entry in `faults` under its index."""
-        # A time has two readings, which differ only where the clock was changed.
+        # Each time is converted with the offsets before and after a change of clock. The two differ only
+        # during such a change.
         first, second = np.full((2, len(lines)), INVALID)
         for alike in groups:
             if self._blanks.issuperset(alike.values):
@@ -82,7 +83,7 @@ class TimeReader:
         return moments
 
     def settle(self, columns: dict[str, list[Moment]]) -> None:
-        """Replace each time that happened twice with the pass that fits the rows around it."""
+        """For each time in a repeated hour, choose the occurrence that fits the rows around it."""
         if self._repeats:
             settled = settle_repeats(list(zip(*columns.values(), strict=True)), self._previous)
             columns.update(zip(list(columns), map(list, zip(*settled, strict=True)), strict=True))

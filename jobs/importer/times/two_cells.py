@@ -22,10 +22,10 @@ SHARE_OF_DAY = re.compile(r"0[.,][0-9]+")
 _LATE = re.compile(r"(2[4-9]|3[0-9]|4[0-7]):")
 LONGEST_DAY = 48 * 3600
 _NUMBER = re.compile(r"[0-9]{1,9}(?:[.,][0-9]+)?")
-# A pair of digits in a count is under 60 with a chance of 0.6. So most counts are no clock, while a few
-# damaged values leave a clock above this share.
+# In a plain count, a pair of digits is under 60 with probability 0.6, so many counts are not valid clock
+# times. A real clock column stays above this share even with a few damaged values.
 _CLOCK_SHARE = 0.9
-# And 0.6 to this power is under one in a thousand.
+# With this many valid pairs of digits, the chance that the values are counts (0.6 ** 14) is under 0.1%.
 _ENOUGH_FIELDS = 14
 
 
@@ -75,7 +75,7 @@ def clock_doubt(numbers: Sequence[str], digits: int) -> ClockDoubt | None:
             "Say in which unit, with --clock and seconds, minutes or ms.",
             "ms" if most > LONGEST_DAY else "seconds" if most > LONGEST_DAY / 60 else None,
         )
-    # No count has a leading zero, and none reaches 100000 s, which is nearly four o'clock on the next day.
+    # A count has no leading zero, and never has six digits: 100000 s is nearly 04:00 on the next day.
     if any(len(number) == 6 or (len(number) == 4 and number[0] == "0") for number in numbers):
         return None
     if len({(at, text[at : at + 2]) for text in clocks for at in range(2, digits, 2)}) >= _ENOUGH_FIELDS:

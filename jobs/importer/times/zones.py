@@ -16,8 +16,8 @@ from fabroute.storage.errors import FabrouteError
 QUARTER = 15 * MINUTE
 
 _FIXED = re.compile(r"(?:UTC|GMT)?([+-])(0?[0-9]|1[0-4])(?::?([03]0|45))?", re.IGNORECASE)
-# In choosing a pass of the repeated hour: how much worse a step back in time is than one forward,
-# and how much more a row's own times say than its neighbours'.
+# Weights for resolving a repeated hour: the cost of a step back in time relative to a step forward, and the
+# weight of a row's own times relative to its neighbours'.
 _BACKWARD = 5
 _WITHIN_ROW = 10
 
@@ -59,7 +59,7 @@ def offsets_at(quarter: int, zone: tzinfo) -> tuple[int, int]:
 
 
 def offsets_named(quarter: int, name: str, site: tzinfo | None) -> tuple[int, int] | None:
-    """The same for a zone that a value names. None where the name is not known."""
+    """As `offsets_at`, for a zone that a value names. None if the name is unknown."""
     if name.upper() in ("Z", "UTC", "GMT"):
         return 0, 0
     if "/" in name and (zone := zone_named(name)):
@@ -74,9 +74,9 @@ def offsets_named(quarter: int, name: str, site: tzinfo | None) -> tuple[int, in
 
 
 def settle_repeats(rows: Sequence[Sequence[Moment]], previous: int | None) -> list[tuple[int | None, ...]]:
-    """Choose the passes that keep each row's times, and the rows themselves, most nearly in order.
+    """Resolve times in a repeated hour, so that each row's times and the rows stay most nearly in order.
 
-    `previous` is the first time of the row before these. This is Viterbi's search over the rows.
+    `previous` is the first time of the row before these. This is the Viterbi algorithm over the rows.
     """
     choices = [
         list(product(*(cell if isinstance(cell, Repeated) else (cell,) for cell in row))) for row in rows

@@ -77,7 +77,10 @@ def _readings(dates: Iterable[str]) -> dict[DateOrder, dict[str, int]]:
 
 
 def refuse_wrong_order(dates: dict[str, Witness], given: DateOrder) -> None:
-    """To skip the dates that the given order cannot read would keep the others, wrongly read."""
+    """Refuse a --date-order that fits fewer dates than another.
+
+    Skipping the bad rows would keep misread ones.
+    """
     readings = _readings(dates)
     for order, days in readings.items():
         if days.keys() > readings[given].keys():

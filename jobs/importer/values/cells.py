@@ -34,7 +34,7 @@ _FLAGS = {
 
 
 class Undecoded(BadValue):
-    """The sheet knows why."""
+    """The cell has bytes that could not be decoded. `Sheet.undecodable` holds the explanation."""
 
 
 def read_text(value: str) -> str:
@@ -89,7 +89,7 @@ def read_whole(value: str, bits: int) -> int:
 
 
 def read_seconds(value: str, mark: DecimalMark, unit: float) -> float:
-    """`unit` is the seconds in a bare number's."""
+    """Read a duration in seconds. A number with no unit is multiplied by `unit`."""
     seconds = seconds_in(value)
     if seconds is None and re.fullmatch("[0-9]+:[0-9]+", value):
         raise BadValue("may be hours and minutes, or minutes and seconds. Write it as 00:01:30")

@@ -194,7 +194,7 @@ class RowReader:
             )
 
     def _pass_midnight(self, batch: Batch, columns: dict[str, list[Any]]) -> None:
-        """Where one date serves several times of day, it is the date of the first."""
+        """If one date serves several times of day, move those that are past midnight to the next day."""
         header, before = self._header, dict[int, list[Any]]()
         for column in (column for column in TIMES if header.places.get(column) in header.clock_digits):
             date, place = header.sources(column)[0], header.places[column]

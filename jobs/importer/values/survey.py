@@ -42,7 +42,8 @@ from fabroute.storage.ingest.audit import KNOWN_KINDS
 DECIMALS = ("value", "x", "y", *KNOWN_KINDS, *sorted(MEASURES))
 # The form of times that are counted from --run-start.
 SINCE_RUN_START = "counts since the run began"
-# Up to which usual value a unit is the likely one: rails are metres long, and vehicles run at a few m/s.
+# The likely unit, by the upper limit of the column's median: rails are metres long, and vehicles run at a few
+# m/s.
 _LIKELY_UNITS = {
     "length": ((300, "m"), (math.inf, "mm")),
     "speed": ((15, "m_s"), (400, "m_min"), (math.inf, "mm_s")),
@@ -60,7 +61,7 @@ def is_in_range(times: Numbers) -> NDArray[np.bool_]:
 
 
 def event_question(events: Iterable[str], site_map: SiteMap) -> Question | None:
-    """About the events that have no meaning yet."""
+    """A question about the event names that are not mapped yet, if there are any."""
     flags = [
         mapping(f"event:{event}", stage)
         for event, stage in likely_stages(sorted(set(filter(None, events)))).items()
@@ -71,7 +72,7 @@ def event_question(events: Iterable[str], site_map: SiteMap) -> Question | None:
 
 
 class Forms(NamedTuple):
-    """All that the reading of one cell takes from the others."""
+    """The formats that were detected from the whole sheet, and are needed to read a single cell."""
 
     # For each time column: its form, where it is one of bare numbers.
     clocks: dict[str, str | None]
@@ -129,7 +130,7 @@ class Survey:
         self._events: set[str] = set()
         self._bare_measures: dict[str, tuple[Witness, float]] = {}
         self._looked_at: set[str] = set()
-        # What may have been misread, though nothing shows it.
+        # Warnings about values that were read without error, but could have another meaning.
         self.remarks: dict[str, str] = {}
 
     def add(self, batch: Batch) -> None:
