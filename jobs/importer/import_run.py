@@ -26,18 +26,18 @@ _ANALYZE_FROM = 5000
 _MOST_NAMED = 10
 _IDLE = {
     "timezone": "the times name another zone of their own, or are counted from the epoch",
-    "encoding": "the file says its own",
+    "encoding": "the file's own encoding was detected",
     "date-order": "no date can be read in two ways",
     "decimal": "no column holds decimals",
     "shape": "no file has that shape's columns",
     "join-with": "no id is made of two columns",
     "gap": "no file has legs, events or visits to make into commands",
-    "prune": "the file is no route master",
+    "prune": "the file is not a route master",
     "rejects": "it needs --skip-bad-rows",
     "sheet": "no file has sheets",
     "ignore": "no file has such a column",
     "leave-out": "no file has such a column",
-    "accept": "the rows raise no such doubt",
+    "accept": "the rows pass that check",
     "clock": "no time of day or count of time is a bare number",
     "run-start": "no time is a bare count",
     "matrix": "no sheet has the same nodes along its top and down its side",
@@ -138,7 +138,7 @@ def import_file(
 
     options.heeded.update(["sheet"] * bool(contents.names))
     summaries[0].warnings += contents.passed_over + [
-        f"Passed over the sheet {quoted(name)}: it has no table of ours." for name in unread
+        f"Skipped the sheet {quoted(name)}: it has no table that fabroute knows." for name in unread
     ]
     for table in {
         summary.table for summary in summaries if summary.added >= _ANALYZE_FROM and not options.dry_run

@@ -86,7 +86,7 @@ def _gap(typed: str) -> float:
     seconds = seconds_in(typed)
     if seconds is None or seconds > 86_400:
         raise FabrouteError(
-            f"--gap {quoted(typed)} is no length of time up to a day. Write it as 90s or 30min."
+            f"--gap {quoted(typed)} is not a duration of at most a day. Write it as 90s or 30min."
         )
     return seconds
 
@@ -94,7 +94,9 @@ def _gap(typed: str) -> float:
 def _speed(typed: str) -> float:
     parts = re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]+)?) ?(\D+)", typed.strip())
     if not parts or not float(parts[1]) or plain(parts[2]) not in SPEED_UNITS:
-        raise FabrouteError(f"--speed {quoted(typed)} is no speed. Write it as 2.5m/s, 150m/min or 2500mm/s.")
+        raise FabrouteError(
+            f"--speed {quoted(typed)} is not a speed. Write it as 2.5m/s, 150m/min or 2500mm/s."
+        )
     return float(parts[1]) * SPEED_UNITS[plain(parts[2])]
 
 
@@ -155,7 +157,7 @@ def with_site_options(options: ImportOptions, written: Mapping[str, Any]) -> Imp
     for name, value in written.items():
         if name not in _READERS:
             raise FabrouteError(
-                f"--map: [options] has {quoted(name)}, which is none of {', '.join(_READERS)}."
+                f"--map: [options] has {quoted(name)}, which is not one of {', '.join(_READERS)}."
             )
         texts = value if name in _REPEATABLE and isinstance(value, list) else [value]
         if not all(isinstance(text, str) for text in texts):

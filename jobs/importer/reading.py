@@ -47,7 +47,7 @@ class Reading:
             for row in sorted(batch.bad, key=lambda row: row.line):
                 self.reject(row, faults[row.column])
             for footer in batch.footers:
-                self.notes.say(f"Passed over the footer {quoted(footer)}.")
+                self.notes.say(f"Skipped the footer {quoted(footer)}.")
             if not self.first_rows:
                 self.first_rows = list(zip(*(values[:_SHOWN_ROWS] for values in columns[1:]), strict=True))
             advance()
@@ -66,8 +66,8 @@ class Reading:
         if not self._options.skip_bad_rows:
             if is_widespread(alike, self.rows):
                 raise FabrouteError(
-                    f"{message}. That is so in {alike:,} of the first {plural(self.rows, 'row')}, so a whole "
-                    "column may be misread. Check the mapping and the options."
+                    f"{message}. This happens in {alike:,} of the first {plural(self.rows, 'row')}, so a "
+                    "whole column may be misread. Check the mapping and the options."
                     if alike > 1
                     else f"{message}."
                 )

@@ -38,8 +38,8 @@ _CONFLICTS = {
 }
 _IF_BLANK = {
     "edge_traversal": {
-        "completed_at": "no row will count",
-        "started_at": "no row will train, as waiting cannot be told from moving",
+        "completed_at": "every row is ignored",
+        "started_at": "no row is used for training, as waiting and moving cannot be separated",
         "queued_at": "a leg's wait is counted from the end of the one before",
         "device": "edges that share a crane or a lift are not known to queue together",
     },
@@ -49,7 +49,7 @@ _IF_BLANK = {
     },
     "edge": {
         "device": "an edge is not known to share a queue until the log shows it",
-        "seconds": "an edge that was never driven is timed by edges like it",
+        "seconds": "an edge that is not in the log gets its time from similar edges",
     },
 }
 _PREVIEWED = 3
@@ -117,7 +117,9 @@ class SheetLoad(ExitStack):
         self._reject(sorted(maker.faults), len(maker.faults))
         if not made and self._staged:
             why = " ".join(notes.sentences())
-            raise FabrouteError(f"read as {self.header.shape.meaning}, its rows make no move. {why}")
+            raise FabrouteError(
+                f"read as {self.header.shape.meaning}, no move can be made from its rows. {why}"
+            )
         options.heeded.add("gap")
         if maker.has_chained:
             notes.say(
@@ -136,7 +138,8 @@ class SheetLoad(ExitStack):
             notes.say("It has no paths, so each is taken from the command's stored legs.")
             if made < self._staged:
                 notes.say(
-                    f"{plural(self._staged - made, 'command')} left out: no stored legs lead to the end."
+                    f"{plural(self._staged - made, 'command')} left out: "
+                    "the stored legs do not reach the destination."
                 )
             return
         notes.say(
@@ -206,7 +209,7 @@ class SheetLoad(ExitStack):
             elif doubt.is_grave and not is_literal:
                 raise FabrouteError(
                     f"read as {self.header.shape.meaning}, it does not look like a plant: {doubt.sentence}. "
-                    f"Check the mapping. If the plant is really so, pass --accept with the word {doubt.name}."
+                    f"Check the mapping. If the data is right, pass --accept with the word {doubt.name}."
                 )
             self._reading.notes.say(f"{doubt.sentence[0].upper()}{doubt.sentence[1:]}.")
 
@@ -215,7 +218,8 @@ class SheetLoad(ExitStack):
         options.heeded.add("prune")
         if options.prune and self._reading.rejected:
             raise FabrouteError(
-                f"--prune would switch off the edges of its bad rows, as {self._reading.first_reject}."
+                "--prune would switch off the edges of its bad rows, so correct them first. "
+                f"The first is at {self._reading.first_reject}."
             )
         if count := merging.unlisted_edges(connection, options.prune and not options.dry_run):
             fate = (

@@ -45,7 +45,7 @@ def suspects(
         for before, after in pairwise(inspection.staged_days(connection, table)):
             if after - before > _SILENT_DAYS:
                 first, last = (f"{to_datetime(day * DAY):%d %B %Y}" for day in (before, after))
-                yield f"There is no row between {first} and {last}. Were day, month and year read rightly?"
+                yield f"There is no row between {first} and {last}. Were day, month and year read correctly?"
                 break
     if staging.disagrees_on_clock(connection, table):
         yield "The commands and their traversals are hours apart. Check each file's --timezone."

@@ -60,6 +60,6 @@ def roll_back(engine: Engine) -> str:
             continue
         return version.model_id
     raise FabrouteError(
-        "No sound model served before the active one. `fabroute models` lists the versions, "
+        "There is no earlier usable model to roll back to. `fabroute models` lists the versions, "
         "and `fabroute models activate ID` picks one."
     )

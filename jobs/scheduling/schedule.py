@@ -46,7 +46,7 @@ class Schedule:
             ]
         except ValueError:
             raise ValueError(
-                f"{crontab!r} is no schedule; write five crontab fields, such as '0 3 * * *', or 'off'"
+                f"{crontab!r} is not a schedule; write five crontab fields, such as '0 3 * * *', or 'off'"
             ) from None
         if self.next_after(datetime.now(UTC)) is None:
             raise ValueError(f"{crontab!r} names a day that never comes")

@@ -33,7 +33,7 @@ def guess(
 ) -> None:
     """Write, as an `edge` file, the pairs of ports that one device serves but was never seen to join.
 
-    Nothing is stored. Delete the rows that are wrong, then run `fabroute import FILE` and `fabroute rebuild`.
+    Nothing is stored. Delete the rows that are wrong, then run `fabroute import FILE`.
     """
     # An engineer may have spent hours checking it.
     if output and output.is_file():
@@ -66,7 +66,7 @@ def guess(
     elif not output:
         print(content.getvalue(), end="")
     err.print(
-        f"Guessed {counted(len(guesses.edges), 'edge')} beside the {len(seen):,} in the log. Delete any that "
-        f"do not exist, then run `fabroute import {output or 'FILE'}` and `fabroute rebuild`.",
+        f"Guessed {counted(len(guesses.edges), 'edge')} besides the {len(seen):,} in the log. Delete any "
+        f"that do not exist, then run `fabroute import {output or 'FILE'}`.",
         soft_wrap=True,
     )

@@ -65,7 +65,7 @@ def import_files(
         ),
     ] = None,
     replace: Annotated[
-        bool, typer.Option("--replace", help="Where the file contradicts a stored row, the file wins.")
+        bool, typer.Option("--replace", help="Overwrite stored rows that the file contradicts.")
     ] = False,
     skip_bad_rows: Annotated[
         bool, typer.Option("--skip-bad-rows", help="Load the good rows; write the rest to FILE.rejects.csv.")
@@ -105,7 +105,7 @@ def import_files(
     ] = None,
     ignore: Annotated[
         list[str] | None,
-        typer.Option(metavar="COLUMN", help="Pass over this column, whatever it looks like. Repeatable."),
+        typer.Option(metavar="COLUMN", help="Ignore this column, and ask nothing about it. Repeatable."),
     ] = None,
     leave_out: Annotated[
         list[str] | None,
@@ -115,7 +115,9 @@ def import_files(
     ] = None,
     accept: Annotated[
         list[str] | None,
-        typer.Option(metavar="DOUBT", help=f"Load in spite of this doubt: {', '.join(DOUBTS)}. Repeatable."),
+        typer.Option(
+            metavar="DOUBT", help=f"Load even if this check fails: {', '.join(DOUBTS)}. Repeatable."
+        ),
     ] = None,
     clock: Annotated[
         str | None,
@@ -167,7 +169,7 @@ def import_files(
     if save_map and save_map.suffix.lower() != ".toml":
         raise FabrouteError("--save-map writes a TOML file. Give it a name that ends in .toml.")
     for path in passed_over:
-        warn(printable(f"Passed over {path}. To load it, name it."))
+        warn(printable(f"Skipped {path}. To load it, give its own path."))
     with _database(settings, dry_run) as engine:
         loaded, failed = _import_each(engine, files, options, as_json)
     if not failed:
@@ -185,7 +187,7 @@ def import_files(
     if as_json:
         print_json({"dry_run": dry_run, "loaded": loaded, "failed": failed})
     if failed:
-        others = f" The other {len(files) - len(failed):,} went through." * (len(files) > len(failed))
+        others = f" The other {len(files) - len(failed):,} had no error." * (len(files) > len(failed))
         err.print(f"Nothing was loaded from {plural(len(failed), 'file')}.{others}", soft_wrap=True)
         raise typer.Exit(1)
 

@@ -48,7 +48,7 @@ def members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
 
 
 def why_passed_over(part: zipfile.ZipInfo) -> str | None:
-    return None if is_export(base_name(part)) else "its name is not that of an export"
+    return None if is_export(base_name(part)) else "its name does not look like a data file's"
 
 
 def no_export() -> FabrouteError:

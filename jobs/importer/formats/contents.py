@@ -40,7 +40,7 @@ class Contents:
             return any(_matches(name, pattern) for pattern in self._chosen)
         if unless:
             self.passed_over.append(
-                f"Passed over the sheet {quoted(name)}: {unless}. To load it, name it with --sheet."
+                f"Skipped the sheet {quoted(name)}: {unless}. To load it, name it with --sheet."
             )
         return not unless
 

@@ -91,7 +91,7 @@ def _separated_by(mark: str, unwrap: bool = True) -> Splitter:
 def _runaway_quote(cells: list[str], mark: str, ended: int) -> str | None:
     """A quoted cell may hold line breaks, but not what look like further rows."""
     if any(cell.count(mark) >= max(2, len(cells) - 1) for cell in cells if "\n" in cell or "\r" in cell):
-        return f"a quote opens here and is not closed, so the row swallows all up to line {ended}"
+        return f"a quote opens here and is not closed, so the row runs on to line {ended}"
     return None
 
 

@@ -103,7 +103,11 @@ def _read(attempt: Attempt, head: Head, options: ImportOptions) -> None:
     attempt.table, attempt.rows = _as_stored(header, rows, options)
     found = [*_keys(shape.table, rows if shape.name == "history" else attempt.rows)]
     if rows and not attempt.rows:
-        found.append(Doubt("rows", "its rows make no move", ("command_id", "carrier_id", "node_id", *TIMES)))
+        found.append(
+            Doubt(
+                "rows", "no move can be made from its rows", ("command_id", "carrier_id", "node_id", *TIMES)
+            )
+        )
     found += doubts(attempt.rows, header, options.gap, head.is_whole)
     attempt.doubt = next((one for one in found if one.is_grave and one.name not in options.accepted), None)
     if not is_settled:

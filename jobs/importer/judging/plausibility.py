@@ -84,7 +84,7 @@ def _nodes(rows: Sequence[Row]) -> Iterator[Doubt]:
     )
     if len(starts.distinct | ends.distinct) == 2 * len(rows) and (rise or len(rows) >= _ENOUGH_TO_RECUR):
         sentence = (
-            f"no node would come twice, so {quoted(starts.cells[0])} and the others may be times or ids"
+            f"no node would appear twice, so {quoted(starts.cells[0])} and the others may be times or ids"
         )
         yield Doubt("nodes", sentence, _NODES)
 

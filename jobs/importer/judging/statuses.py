@@ -158,7 +158,7 @@ class Statuses:
             return None
         if "outcome" in self._header.places and not self._on_completed_rows(offer.at[0]):
             return None
-        text = f"Where {quoted(name)} is filled, the row may have been undone."
+        text = f"Where {quoted(name)} is filled, the row may have been cancelled."
         return _asked(text, name, [("leave-out", f"{name}=*")], is_open=False)
 
     def _meanings(self, place: int, codes: Counter[str]) -> dict[str, str | None]:

@@ -62,7 +62,7 @@ def find_header(sheet: Sheet, site_map: SiteMap, options: ImportOptions | None =
         attempt = tried(head, options, shape, [])
         if attempt.doubt or not question.flags:
             raise NoShape(f"{head.place}{question.text}") from None
-        opening = f"{head.place}it looks like {shape.name} ({shape.meaning}), but leaves a question open."
+        opening = f"{head.place}it looks like {shape.name} ({shape.meaning}), but needs more options."
         raise _suggestion(opening, attempt, options) from None
     for column in header.places:
         site_map.heed(header.their_name(column), column)
@@ -109,7 +109,7 @@ def _unsettled(head: Head, choice: ShapeChoice, options: ImportOptions) -> Fabro
         if clocks > 1 and not is_data and not any(look & (Look.DATE | Look.TIME) for look in looks):
             return NoShape(
                 f"{head.place}no time can be read, as it has times of day but no date. "
-                f"Columns found: {shown}. Export it with its dates. If it is no log, name its --shape."
+                f"Columns found: {shown}. Export it with its dates. If it is not a log, name its --shape."
             )
     if is_unknown and (is_data or nearest.lacking or nearest.shape.name in LAYOUT):
         return refusal(
@@ -133,7 +133,7 @@ def _unsettled(head: Head, choice: ShapeChoice, options: ImportOptions) -> Fabro
     if attempt and not attempt.doubt:
         return _suggestion(opening, attempt, options)
     if attempt and attempt.doubt:
-        reason = f"The likeliest reading gives no plant: {attempt.doubt.sentence}."
+        reason = f"The likeliest mapping gives implausible rows: {attempt.doubt.sentence}."
     else:
         times = " No time can be read in it." * any(column.endswith("_at") for column in nearest.lacking)
         reason = f"No column looks like its {' or '.join(nearest.lacking or missing)}.{times}"

@@ -136,7 +136,8 @@ class LegMaker:
             rows = list(islice(group, MOST_ROWS_AN_OWNER + 1))
             if len(rows) > MOST_ROWS_AN_OWNER:
                 raise FabrouteError(
-                    f"more than {MOST_ROWS_AN_OWNER:,} rows are of {quoted(rows[0].owner or 'one moment')}. "
+                    f"more than {MOST_ROWS_AN_OWNER:,} rows belong to "
+                    f"{quoted(rows[0].owner or 'one moment')}. "
                     "Check that the right column is its id, or export shorter periods."
                 )
             yield self._named(

@@ -103,9 +103,9 @@ def _from_place_to_place(steps: list[Leg], notes: Notes) -> Iterator[Leg]:
     here = None
     for step in sorted(steps, key=lambda step: step.when):
         if here is None:
-            notes.count("at a first place, which starts a route but is no move", step.line)
+            notes.count("at a first place, which starts a route but is not a move", step.line)
         elif here == step.to_node:
-            notes.count("at the same place as the step before, which is no move", step.line)
+            notes.count("at the same place as the step before, which is not a move", step.line)
         else:
             step.from_node = here
             yield step

@@ -167,10 +167,11 @@ class SiteMap:
     def add_column(self, theirs: str, ours: str) -> None:
         if plain(ours) not in OUR_COLUMNS:
             close = get_close_matches(ours.lower(), [*OUR_COLUMNS.values(), *OUR_CODES["event"]], 1)
-            advice = f"Did you mean {close[0]}?" if close else "Their name comes first, then ours."
+            advice = f"Did you mean {close[0]}?" if close else "Write your own name first, then fabroute's."
             raise FabrouteError(
-                f"--map {quoted(f'{theirs}={ours}')}: {quoted(ours)} is no column, outcome or event kind of "
-                f"fabroute's. {advice} For a code of your own, write outcome:THEIRS=OURS or kind:THEIRS=OURS."
+                f"--map {quoted(f'{theirs}={ours}')}: {quoted(ours)} is not a column, outcome or event "
+                f"kind that fabroute knows. {advice} "
+                "For a code of your own, write outcome:THEIRS=OURS or kind:THEIRS=OURS."
             )
         self.columns.setdefault(_key(theirs), []).append(OUR_COLUMNS[plain(ours)])
         if len(parts := tuple(map(plain, theirs.split("+")))) > 1 and all(parts):
@@ -253,7 +254,7 @@ def _read_file(path: Path, site_map: SiteMap) -> None:
             continue
         if section not in ("options", "columns", *_CODED) or not isinstance(pairs, dict):
             known = ", ".join(f"[{name}]" for name in ("options", "columns", *_CODED))
-            raise FabrouteError(f"--map {path}: {quoted(section)} is none of {known}.")
+            raise FabrouteError(f"--map {path}: {quoted(section)} is not one of {known}.")
         if section == "options":
             site_map.options |= {name.replace("_", "-"): value for name, value in pairs.items()}
             continue

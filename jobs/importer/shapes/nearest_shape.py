@@ -90,13 +90,13 @@ class ShapeChoice:
         sources, left = self.sources[shape.name], self.left_over(shape)
         is_repeated = repeats([sources[key] for key in KEYS[shape.table] if key in sources], self._samples)
         if (strays := stray_times(left)) and (is_repeated or self.nearest().shape.name not in LAYOUT):
-            return f"{shape.meaning} has no times, as {quoted(strays[0].name)} has"
+            return f"{shape.meaning} has no times, but {quoted(strays[0].name)} holds times"
         if (
             shape.name == "node"
             and (ends := other_ends(left))
             and (is_repeated or len(sources["node_id"]) > 1)
         ):
-            return f"{shape.meaning} leads nowhere, as {quoted(ends[0].name)} does"
+            return f"{shape.meaning} has no destinations, but {quoted(ends[0].name)} looks like one"
         return None
 
     def _usable(self, name: str) -> Sources:

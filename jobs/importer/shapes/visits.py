@@ -31,7 +31,10 @@ def legs_from_visits(
         if last and is_numbered and last.seq == row.seq and not _is_same(last, row):
             why = f"it has the command_id and seq of line {last.line}, but another place or time"
             faults.append(
-                (row.line, f"{why}. Was the id {quoted(row.command_id)} used again? Then ignore seq")
+                (
+                    row.line,
+                    f"{why}. Was the id {quoted(row.command_id)} used again? Then --ignore the seq column",
+                )
             )
         elif last and last.node_id == row.node_id:
             stays[-1] = row._replace(
@@ -40,7 +43,7 @@ def legs_from_visits(
         else:
             stays.append(row)
     if len(stays) == 1:
-        notes.count("with the only visit of a command or carrier, which is no move", stays[0].line)
+        notes.count("with the only visit of a command or carrier, which is not a move", stays[0].line)
     legs = []
     for here, there in pairwise(stays):
         queued, started, completed = here.arrived_at, here.departed_at, there.arrived_at or there.departed_at

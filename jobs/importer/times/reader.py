@@ -29,8 +29,8 @@ _PLACEHOLDER_DAYS = np.array(
 ).astype(np.int64)
 _SPOILED = re.compile(r"[0-9][.,][0-9]*[eE]\+?[0-9]+|[0-9]{2}:[0-9]{2}[.,][0-9]|#{4,}")
 _DAY_NUMBER = re.compile(r"[34][0-9]{4}(?:[.,][0-9]+)?")
-_REPEAT = "in the hour repeated when daylight saving ended; the order of the times chose between its passes"
-_GAP = "in the gap skipped when daylight saving began; read by the clock before it"
+_REPEAT = "in the hour repeated when daylight saving ended; each was placed by the order of the rows"
+_GAP = "in the gap skipped when daylight saving began; read with the offset from before the change"
 
 
 class TimeReader:
@@ -130,4 +130,4 @@ def _is_placeholder(value: str, time: int) -> bool:
 def _unknown_zone(name: str | None) -> str:
     if name is None:
         return "has no time zone, unlike the rest. Pass --timezone"
-    return f"is in the zone {name}. Pass the --timezone that goes by that name"
+    return f"is in the zone {name}. Pass a --timezone that uses this abbreviation"

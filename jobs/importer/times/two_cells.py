@@ -71,7 +71,7 @@ def clock_doubt(numbers: Sequence[str], digits: int) -> ClockDoubt | None:
         odd = next(number for number in numbers if number.zfill(digits) not in clocks)
         most = max(float(number.replace(",", ".")) for number in numbers)
         return ClockDoubt(
-            f"{odd!r} is no time on a clock, so the numbers may count from midnight. "
+            f"{odd!r} is not a clock time, so the numbers may count from midnight. "
             "Say in which unit, with --clock and seconds, minutes or ms.",
             "ms" if most > LONGEST_DAY else "seconds" if most > LONGEST_DAY / 60 else None,
         )

@@ -66,7 +66,8 @@ def _absolute(local_times: list[int], zone: tzinfo, named: str | None) -> set[in
         )
         if offsets is None:
             raise ValueError(
-                f"names the zone {named}, which is not the site's then. Write an offset, as +08:00"
+                f"names the zone {named}, which the site does not use on that date. "
+                "Write an offset, such as +08:00"
             )
         found |= {local - offset for offset in offsets}
     return found

@@ -86,7 +86,7 @@ def refuse_wrong_order(dates: dict[str, Witness], given: DateOrder) -> None:
         if days.keys() > readings[given].keys():
             odd = next(date for date in days if date not in readings[given])
             raise FabrouteError(
-                f"{dates[odd]} is no date in the order {given}, while {order} fits more of the file. "
+                f"{dates[odd]} is not a date in the order {given}, while {order} fits more of the file. "
                 "Correct the file, or change --date-order."
             )
 
@@ -131,7 +131,7 @@ def decimal_mark(marks: dict[str, Witness]) -> DecimalMark:
     shown = [mark for mark in DecimalMark if mark in marks]
     if len(shown) != 1 and (unsure := marks.get(",") or (shown and marks.get("."))):
         raise FabrouteError(
-            f"{unsure} is ambiguous: its mark may set off decimals or thousands. "
+            f"{unsure} is ambiguous: its separator may mark decimals or thousands. "
             "Pass --decimal comma or --decimal point."
         )
     return DecimalMark.COMMA if DecimalMark.COMMA in shown else DecimalMark.POINT

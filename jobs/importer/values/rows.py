@@ -59,7 +59,8 @@ _SUSPECT_IDS = (
     ),
 )
 _UNKNOWN_CODES = {
-    "outcome": "with the outcome {0}, which will not train; if it means success, pass --map {0}=completed",
+    "outcome": "with the outcome {0}, which is not used for training; "
+    "if it means success, pass --map {0}=completed",
     "kind": "of the kind {0}, which is stored but not used; if it is one of ours, pass --map {0}=KIND",
 }
 
@@ -302,7 +303,7 @@ class RowReader:
     def _read_length(self, unit: float, forms: Forms, value: str) -> int:
         length = read_seconds(value, forms.decimal, unit) * SECOND
         if not 0 <= length <= 366 * DAY:
-            raise BadValue("is no length of time from zero to a year")
+            raise BadValue("is not a duration from zero to a year")
         return round(length)
 
     def _read_path(self, value: str) -> list[str]:

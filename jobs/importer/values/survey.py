@@ -169,7 +169,7 @@ class Survey:
         for tally in self.times.values():
             if tally.counts > tally.written and 2 * tally.counts > max(tally.clocks.values(), default=0):
                 raise Question(
-                    f"{tally.count_example} is no time on a clock. If it counts seconds since a run or a day "
+                    f"{tally.count_example} is not a clock time. If it counts seconds since a run or a day "
                     "began, when was that? In place of TIME, write it, as in '2026-03-14 08:00:00'. "
                     "For another unit, pass --clock too. If a column has the date, join it: DATE+TIME.",
                     [("run-start", "TIME")],
@@ -179,7 +179,7 @@ class Survey:
                 continue
             if (tally.clock or tally.written) and not tally.with_time and not self._header.takes_days:
                 raise FabrouteError(
-                    f"{tally.local_example} has no time of day, nor has any other. "
+                    f"{tally.local_example} has no time of day, and nor does the rest of the column. "
                     "If another column has it, join the two with --map DATE+TIME=OURS."
                 )
             if tally.mostly_local and options.zone is None:

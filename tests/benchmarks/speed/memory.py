@@ -70,7 +70,7 @@ def _refusals(sites: Sites, results: Results, path: Path) -> None:
     path.write_bytes(b"\xd0\xcf\x11\xe0" + block * 100)
     refuse("a binary .xls", "Save it as")
     exports.write_text(path, exports.rows_of("legs", MOST_ROWS_AN_OWNER + 1, carriers=1))
-    refuse(f"over {MOST_ROWS_AN_OWNER:,} legs of one carrier", "rows are of")
+    refuse(f"over {MOST_ROWS_AN_OWNER:,} legs of one carrier", "rows belong to")
 
 
 def _import(sites: Sites, path: Path, saying: str | None = None) -> Cost:

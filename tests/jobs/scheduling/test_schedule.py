@@ -89,7 +89,7 @@ def test_the_zone_is_the_schedules_then_the_sites_then_any_tz(host_zone, variabl
     "crontab", ["", "nightly", "0 3 * *", "61 3 * * *", "0 3 * * 8", "0 3 * * 5-2", "0 3 30 2 *"]
 )
 def test_a_bad_schedule_is_refused(crontab):
-    with pytest.raises(ValueError, match=r"no schedule|never comes"):
+    with pytest.raises(ValueError, match=r"not a schedule|never comes"):
         Schedule(crontab, "UTC")
 
 

@@ -24,7 +24,7 @@ def test_each_sheet_with_a_table_loads(site):
     summary = site.load(book, *ZONE, name="week.xlsx")
     assert site.traversals() == ROWS
     assert site.column("node_id", "node") == ["0012"]
-    assert summary["warnings"] == ["Passed over the sheet 'Cover': it has no table of ours."]
+    assert summary["warnings"] == ["Skipped the sheet 'Cover': it has no table that fabroute knows."]
 
 
 def test_a_bad_cell_in_one_sheet_keeps_all_sheets_out(site):

@@ -53,7 +53,7 @@ def test_nothing_is_suggested_that_gives_no_plant(site):
         (("1,08:00:00,08:01:00,@0,@60", "2,08:01:00,08:02:00,@60,@99"), "nodes would be times", "nodes"),
         (
             ("1,310,320,@0,@60", "2,395,410,@60,@99", "3,470,480,@99,@160"),
-            "no node would come twice",
+            "no node would appear twice",
             "nodes",
         ),
         (("1,B,A,@0,@60", "1,C,B,@70,@130"), "with from_node and to_node exchanged", "routes"),

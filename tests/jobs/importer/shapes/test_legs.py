@@ -102,7 +102,7 @@ def test_durations_stand_in_for_times(site, columns, cells, options):
 def test_a_carrier_with_too_many_rows_to_hold_is_refused(site, monkeypatch):
     header, rows = "carrier_id,from_node,to_node,completed_at", ("V1,A,B,@0", "V1,B,C,@60", "V1,C,D,@120")
     monkeypatch.setattr(conversion, "MOST_ROWS_AN_OWNER", 2)
-    assert "more than 2 rows are of 'carrier V1'" in site.refusal(timed(header, *rows))
+    assert "more than 2 rows belong to 'carrier V1'" in site.refusal(timed(header, *rows))
     assert site.load(timed(header, *rows[:2]))["added"] == 2
 
 

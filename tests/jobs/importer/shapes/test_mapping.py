@@ -70,7 +70,7 @@ def test_two_columns_of_one_name(site):
     ("entry", "cause"),
     [
         ("JobNo=comand_id", "Did you mean command_id?"),
-        ("command_id=JobNo", "Their name comes first"),
+        ("command_id=JobNo", "your own name first"),
         ("JobNo=", "a name on each side"),
         ("missing.toml", "No such file"),
         ("0=completed,0=aborted", "two meanings"),

@@ -84,7 +84,7 @@ def test_visits_that_contradict_or_make_no_move(site):
     assert "line 3: it has the command_id and seq of line 2" in site.refusal(
         timed(header, "K,1,A,@0", "K,1,A,@99")
     )
-    assert "make no move" in site.refusal(timed(header, "K,1,A,@0", "L,1,B,@9"))
+    assert "no move can be made" in site.refusal(timed(header, "K,1,A,@0", "L,1,B,@9"))
 
 
 def test_a_history_gives_commands_of_one_edge(site):

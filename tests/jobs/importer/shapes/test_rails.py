@@ -63,7 +63,7 @@ def test_other_names_and_missing_units_are_asked_about(site, names, cells):
 def test_a_length_alone_loads_and_points_to_the_speed(site):
     export = "from_node,to_node,length_mm\nA,B,5000\n"
     assert "--speed" in site.load(export)["warnings"][0] and edges(site) == {"AB": None}
-    assert "is no speed" in site.refusal(export, "--speed", "2.5")
+    assert "is not a speed" in site.refusal(export, "--speed", "2.5")
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,9 @@ def test_a_saved_mapping_loads_the_next_file(site):
     site.load(export, "--map", saved)
     assert site.load(export, *options)["unchanged"] == 1
     assert site.rows("from_node, to_node, device", "edge_traversal") == [("S1", "S2", "x")]
-    assert "none of timezone" in site.refusal(export, "--map", site.save('[options]\nzone = "UTC"', "m.toml"))
+    assert "not one of timezone" in site.refusal(
+        export, "--map", site.save('[options]\nzone = "UTC"', "m.toml")
+    )
 
 
 def test_a_saved_mapping_keeps_the_answers_but_not_the_runs_start(site):
