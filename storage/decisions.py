@@ -7,6 +7,11 @@ from typing import NamedTuple
 from fabroute.storage.connection.bounded import BoundedConnection
 from fabroute.storage.schema import REVISION
 
+# The `outcome` of a row that logs a CancelCommand call. Its origin, destination and path are empty.
+CANCELLED = "cancelled"
+# The log without those rows, for a FROM clause.
+ANSWERS = f"(SELECT * FROM fabroute.decision WHERE outcome <> '{CANCELLED}') AS decision"
+
 
 class DecisionRow(NamedTuple):
     """The columns of `fabroute.decision`. Times are microseconds."""
@@ -39,6 +44,7 @@ class DecisionRow(NamedTuple):
     arm: str | None = None
     asked_again: bool | None = None
     waiting_since: int | None = None
+    carrier_type: str | None = None
 
 
 _APPEND = f"""
@@ -47,19 +53,21 @@ _APPEND = f"""
         command_id, called_at, replica, decision_time, model_id, shadow, origin, destination, deadline,
         outcome, fallback_reason, path, queue_seconds, transfer_seconds, total_seconds, total_p90_seconds,
         top_risk, miss_probability, candidates, devices, carrier_id, priority, detail, trial_id, arm,
-        asked_again, waiting_since
+        asked_again, waiting_since, carrier_type
     )
     SELECT '{REVISION}',
            command_id, fabroute.moment(called_at), replica, fabroute.moment(decision_time), model_id, shadow,
            origin, destination, fabroute.moment(deadline), outcome, fallback_reason, path, queue_seconds,
            transfer_seconds, total_seconds, total_p90_seconds, top_risk, miss_probability, candidates,
-           devices, carrier_id, priority, detail, trial_id, arm, asked_again, fabroute.moment(waiting_since)
+           devices, carrier_id, priority, detail, trial_id, arm, asked_again, fabroute.moment(waiting_since),
+           carrier_type
     FROM json_to_recordset($1::json) AS given (
         command_id text, called_at bigint, replica text, decision_time bigint, model_id text, shadow boolean,
         origin text, destination text, deadline bigint, outcome text, fallback_reason text, path text[],
         queue_seconds float8, transfer_seconds float8, total_seconds float8, total_p90_seconds float8,
         top_risk float8, miss_probability float8, candidates jsonb, devices text[], carrier_id text,
-        priority integer, detail text, trial_id bigint, arm text, asked_again boolean, waiting_since bigint
+        priority integer, detail text, trial_id bigint, arm text, asked_again boolean, waiting_since bigint,
+        carrier_type text
     )
     ON CONFLICT DO NOTHING
 """

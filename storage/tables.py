@@ -217,6 +217,7 @@ decision = Table(
     Column("server_revision", Text),
     Column("asked_again", Boolean),
     Column("waiting_since", Moment),
+    Column("carrier_type", Text),
     Index("decision_decision_time", "decision_time"),
 )
 

@@ -5,7 +5,8 @@ ALTER TABLE fabroute.decision
     -- True where the call gave `current_route` or `visited`.
     ADD COLUMN asked_again boolean,
     -- Set where the carrier was already in the queue for the first edge of its path: when it joined.
-    ADD COLUMN waiting_since timestamptz;
+    ADD COLUMN waiting_since timestamptz,
+    ADD COLUMN carrier_type text;
 
 ALTER TABLE fabroute.trial
     -- With `--control usual`: the site's routes at the start, each as [nodes, devices, commands].

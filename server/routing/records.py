@@ -147,6 +147,11 @@ class Decision(NamedTuple):
     total_seconds: float | None = None
     total_p90_seconds: float | None = None
     deadline: int | None = None
+    # What a later search for the same carrier needs of the request.
+    destination: str | None = None
+    carrier_type: str | None = None
+    # It is no answer, but the MCS's word that the command will not be carried out. Its path is empty.
+    cancels: bool = False
 
 
 @dataclass

@@ -1,6 +1,6 @@
 """Answering a request from a model and the plant's state, for the twin and the server alike."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from fabroute.server.routing.answer import Answer, CandidateScore, FallbackReason, Outcome, Status
@@ -8,6 +8,10 @@ from fabroute.server.routing.candidates.generator import Generator
 from fabroute.server.routing.candidates.names import Names
 from fabroute.server.routing.candidates.obstacles import Obstacles
 from fabroute.server.routing.candidates.screening import CandidateSet, Refusal, Screen
+from fabroute.server.routing.deliveries import progress
+from fabroute.server.routing.deliveries.arrivals import Arrivals, carriers
+from fabroute.server.routing.deliveries.delivery import Delivery, Poll, StaleData
+from fabroute.server.routing.deliveries.reroutes import Reroutes
 from fabroute.server.routing.model import Model
 from fabroute.server.routing.network.habits.usual_routes import SiteRoutes
 from fabroute.server.routing.network.paths import Paths
@@ -32,6 +36,8 @@ class Router:
         self._screen = Screen.of(reference, model.settings.min_edge_traversals, policy)
         self._generator = Generator(reference, self._screen, policy)
         self._obstacles = Obstacles(reference, self._screen, self._generator)
+        self._arrivals = Arrivals(model, policy)
+        self._reroutes = Reroutes(policy, self._names, self._generator)
 
     def candidates(self, request: Request) -> Sequence[Sequence[str]]:
         """Those of a plant with no traffic."""
@@ -76,6 +82,30 @@ class Router:
         answer.detail = "It is the site's usual route." if answer.selected else answer.detail
         return self._completed(answer, request, picture)
 
+    def deliveries(self, poll: Poll, state: PlantState) -> list[Delivery]:
+        """The open commands that have a plan. Raises StaleData, or TooManyDeliveries."""
+        found: list[Delivery] = []
+        for _ in self.find_deliveries(poll, state, found):
+            pass
+        return found
+
+    def find_deliveries(self, poll: Poll, state: PlantState, found: list[Delivery]) -> Iterator[None]:
+        """The same in short steps, between which the state may change. The last one fills `found`."""
+        if stale := self._staleness(state, poll.decision_time):
+            raise StaleData(stale)
+        picture = state.picture(poll.decision_time).detached(self.model.until)
+        commands = poll.wanted(picture.open_commands())
+        yield
+        listed = carriers(picture, commands)
+        yield
+        yield from self._arrivals.estimate(listed, state, picture)
+
+        def score(request: Request, variant: Picture) -> list[CandidateScore]:
+            return self._score(request, state, variant, self._candidates(request, variant))
+
+        yield from self._reroutes.choose(listed, poll, picture, score)
+        found += poll.in_order(carrier.delivery for carrier in listed)
+
     def unknown_closed(self, request: Request) -> Closures:
         """The entries of the request's `closed` that name nothing in the plant, and so close nothing."""
         return self._names.unknown(request.closed) if request.closed else request.closed
@@ -88,6 +118,7 @@ class Router:
         self.select(request, state)
         self._generator.warm_up(picture)
         device_overview(picture)
+        progress.warm_up(picture)
         route = request.origin, request.destination
         score_paths(self.model, self.policy, request, state, picture, [route], Paths.of([[0]]))
 

@@ -61,16 +61,18 @@ _BRIEF_COMMANDS = 500
 _MOST_NOTED = 5000
 
 # A later call for the same time or an earlier one supersedes a call for good. Leaving those out keeps a
-# command that is asked about over and over from slowing every read. The first call holds the promise.
+# command that is asked about over and over from slowing every read. The first call holds the promise,
+# and after a cancellation any call may.
 _STANDING_DECISIONS = f"""(SELECT json_agg(json_build_array({DECISION_COLUMNS})) FROM (
         SELECT command_id, decision_time, called_at, origin, path, devices, carrier_id, priority, asked_again,
-        waiting_since, total_seconds, total_p90_seconds, deadline,
+        waiting_since, total_seconds, total_p90_seconds, deadline, destination, carrier_type, outcome,
         min(decision_time) OVER (
             calls GROUPS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
-        ) AS superseded_at, min(decision_time) OVER (PARTITION BY command_id) AS set_out_at
+        ) AS superseded_at, min(decision_time) OVER (PARTITION BY command_id) AS set_out_at,
+        min(decision_time) FILTER (WHERE outcome = 'cancelled') OVER (PARTITION BY command_id) AS cancelled_at
         FROM fabroute.decision WHERE command_id = ANY (ids) AND NOT shadow
         WINDOW calls AS (PARTITION BY command_id ORDER BY called_at DESC)
-    ) AS calls WHERE superseded_at IS NULL
+    ) AS calls WHERE superseded_at IS NULL OR decision_time >= cancelled_at
         OR superseded_at > greatest(decision_time, fabroute.moment($3))
         OR (superseded_at > decision_time AND decision_time = set_out_at)
     )"""

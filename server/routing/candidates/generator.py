@@ -1,5 +1,6 @@
 """Generating candidates where the dispatcher supplies none, and choosing the cars for those that it does."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import pairwise
@@ -7,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from fabroute.server.routing.candidates.k_shortest import k_shortest
-from fabroute.server.routing.candidates.pricing import Tariff, least_costs, price_edge
+from fabroute.server.routing.candidates.pricing import Tariff, least_costs, path_prices, price_edge
 from fabroute.server.routing.candidates.screening import CandidateSet, Screen
 from fabroute.server.routing.candidates.search import Ends, Network
 from fabroute.server.routing.candidates.tuning import UNFORESEEN_SHARE
@@ -67,6 +68,7 @@ class Generator:
         tariff = self._live_tariff(request, picture, None)
         opens_at(picture.plant.closures, 0, picture.moment, 0.0, 0.0)
         price_edge(tariff, 0, 0.0)
+        path_prices(tariff, np.zeros(1, np.int64))
         self._best(request, tariff, 1, picture)
 
     def usual_route(
@@ -101,12 +103,26 @@ class Generator:
         tariff = self._live_tariff(request, picture, self._screen.closed_edges(request))
         tariff, edges = tariff._replace(longest_closure=np.inf), edges.copy()
         for first, end in pairwise(bounds.tolist()):
-            lead = 0.0
+            lead = tariff.traveller.starts_in
             for row in range(first, end):
                 cars = graph.cars[graph.edges[edges[row]]]
                 (_, seconds), edges[row] = min((price_edge(tariff, car, lead), car) for car in cars)
                 lead += seconds
         return candidates._replace(paths=candidates.paths._replace(edges=edges))
+
+    def saving_in_sight(self, request: Request, picture: Picture, edges: Sequence[int]) -> float:
+        """By the forecast alone: how much less than `edges` the best route costs, beyond the margin that a
+        change of route needs. It takes one search and no trees."""
+        tariff = self._live_tariff(request, picture, self._closed_edges(request))
+        best = next(iter(self._best(request, tariff, 1, picture)), edges)
+        if best == edges:
+            return 0.0
+        present, other = (path_prices(tariff, np.array(path)).tolist() for path in (edges, best))
+        shared = set(best)
+        differing = sum(price for edge, price in zip(edges, present, strict=True) if edge not in shared)
+        if math.isinf(sum(present)):
+            return math.inf
+        return float(sum(present) - sum(other) - self._policy.reroute_margin * differing)
 
     def shut_for_long(self, picture: Picture) -> Flags:
         """The edges that the longest wait would not open, for a search that knows no time of arrival."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Flags, Floats, compiled, compiled_in_place
+from fabroute.server.routing.compiled import Flags, Floats, Ints, compiled, compiled_in_place
 from fabroute.server.routing.cost import Prices, additive_terms, delay_to_others
 from fabroute.server.routing.state.forecast import Outlook, Traveller, arrival_at
 
@@ -36,6 +36,16 @@ def price_edge(tariff: Tariff, edge: int, lead: float) -> tuple[float, float]:
         tariff.prices, tariff.seconds[edge] + wait, delay, int(tariff.into_full[edge])
     )
     return time + others + full, arrival.queue + arrival.closure + device.delay + transfer
+
+
+@compiled
+def path_prices(tariff: Tariff, edges: Ints) -> Floats:
+    """The cost of each edge in turn."""
+    prices, lead = np.empty(len(edges)), tariff.traveller.starts_in
+    for place, edge in enumerate(edges):
+        prices[place], seconds = price_edge(tariff, edge, lead)
+        lead += seconds
+    return prices
 
 
 @compiled

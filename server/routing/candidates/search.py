@@ -194,7 +194,7 @@ def _cheapest(maze: _Maze, tariff: Tariff, goal: _Goal, scratch: _Scratch, limit
     for label in labels:
         label.penalised, label.settled = np.inf, False
     size, state, best, best_penalised, best_cost = 0, -1, -1, np.inf, np.inf
-    penalised = cost = clock = 0.0
+    penalised, cost, clock = 0.0, 0.0, tariff.traveller.starts_in
     members, first, end = goal.first_edges, 0, len(goal.first_edges)
     while True:
         for place in range(first, end):

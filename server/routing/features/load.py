@@ -70,7 +70,11 @@ _RECENT_AT = len(_ON_ARRIVAL)
 def load_rows(paths: Paths, picture: Picture, traveller: Traveller, windows: Windows) -> Matrix:
     rows = LOAD.blank(len(paths.edges))
     commands, _, outlook = picture.traffic
-    _fill_arrival(LOAD.named(rows), paths, outlook, traveller, commands)
+    if picture.viewpoints:
+        for path, viewpoint in enumerate(picture.viewpoints):
+            _fill_arrival(LOAD.named(rows), Paths(paths.edges, paths.bounds[path : path + 2]), *viewpoint, commands)
+    else:
+        _fill_arrival(LOAD.named(rows), paths, outlook, traveller, commands)
     _fill_recent(LOAD.named(rows), rows, paths, outlook, picture.work, windows.devices)
     return rows
 
@@ -83,7 +87,7 @@ def _fill_arrival(
     for command in commands:
         under_way += is_queued(command)
     for path in range(len(paths.bounds) - 1):
-        lead = 0.0
+        lead = traveller.starts_in
         for number in range(paths.bounds[path], paths.bounds[path + 1]):
             row, edge = rows[number], paths.edges[number]
             device, transfer = plant.devices[plant.edges[edge].device], plant.transfer[edge]

@@ -24,7 +24,7 @@ _TOTALS = record(
     wider=float,
 )
 # The 90th percentile of a normal law.
-_P90_DEVIATIONS = 1.28
+P90_DEVIATIONS = 1.28
 
 
 class Surroundings(NamedTuple):
@@ -97,5 +97,5 @@ def path_figures(
             total.closed_for += closure
             for level in range(risks.shape[1]):
                 top_risks[path, level] = max(top_risks[path, level], risks[row, level])
-        total.wider = _P90_DEVIATIONS * math.sqrt(variance) + longer_repair
+        total.wider = P90_DEVIATIONS * math.sqrt(variance) + longer_repair
     return totals, top_risks, open_queue, spreads, times_seen

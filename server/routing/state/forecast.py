@@ -28,8 +28,9 @@ from fabroute.server.routing.state.plant_facts import PlantFacts
 from fabroute.server.routing.state.tuning import DOUBT, TRAFFIC_LINGERS_SECONDS
 
 # One open command's turn at a device. It is `taken` when a server is given to it, and `free_after` is when
-# the next in line could then start. `rank` is its priority, where the device heeds that.
-_VISIT = record(arrives=float, taken=float, work=float, leaves=float, free_after=float, rank=int)
+# the next in line could then start. `rank` is its priority, where the device heeds that. `place` is its edge's
+# place in the commands' routes.
+_VISIT = record(arrives=float, taken=float, work=float, leaves=float, free_after=float, rank=int, place=int)
 # For each device. Its visits are `visits[first:end]`, in the order in which it takes them. `due` counts the
 # carriers that are there or on their way, and `oldest` is the longest that one has been there.
 _LINE = record(first=int, end=int, present=int, due=int, overtaken=int, oldest=float)
@@ -53,6 +54,8 @@ class Traveller(NamedTuple):
     # If it is in a queue already: the first car of that pair of nodes, and when it joined.
     queued_for: int = -1
     joined: float = 0.0
+    # If it is in the middle of a move, its route starts where and when that ends.
+    starts_in: float = 0.0
 
 
 class Arrival(NamedTuple):
@@ -131,6 +134,7 @@ def play_queues(
             visit.arrives, visit.taken, visit.leaves = arrived[job], clock, leaves
             visit.work, visit.rank = min(work, max(leaves, 0.0)), commands[job].priority * about.by_priority
             visit.free_after = free_at[_soonest_free(free_at, line, about.servers)]
+            visit.place = place[job]
             line.end += 1
             if line.end < tails[device]:
                 pending = push(times, events, pending, max(clock, visit.free_after), jobs + device)

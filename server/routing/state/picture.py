@@ -1,5 +1,6 @@
 """The plant at one moment: the one picture for search, features, promises, explanations and the page."""
 
+from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
 from typing import NamedTuple
@@ -15,10 +16,10 @@ from fabroute.server.routing.state.closures import ClosedEdges
 from fabroute.server.routing.state.forecast import Outlook, Traveller, count_lines, play_queues
 from fabroute.server.routing.state.health.alarms import blame
 from fabroute.server.routing.state.health.outages import Signs, blocked_edges, device_outages
+from fabroute.server.routing.state.in_flight.description import OpenCommand
 from fabroute.server.routing.state.in_flight.ledger import Ledger, owner_of
 from fabroute.server.routing.state.in_flight.open_commands import (
     COMMAND,
-    OpenCommand,
     find_open,
     share_cars,
     weigh_later_moves,
@@ -72,52 +73,93 @@ class Picture:
         last_seen, alarms = finishes.last_seen(moment), standing.alarms
         lapsed = LONG_AGO if reference.reliability.clears_alarms else oldest
         blamed = blame(alarms, self._finishes, last_seen, moment, lapsed)
-        self._signs = Signs(last_seen, alarms.cleared_at, blamed, named(ledger.aborts.rows, ABORT))
+        self.signs = Signs(last_seen, alarms.cleared_at, blamed, named(ledger.aborts.rows, ABORT))
 
         self._open = find_open(self._steps, self.plant, reference.reliability.stray_share)
         if len(self._open):
             later = finishes.during(max(int(self._open["since"][0]), oldest), moment)
             weigh_later_moves(self._open, later, self.plant, reference.service_order.usual_priority)
         self._left_out: int | None = None
+        self._starts_in = 0.0
+        # Where the paths to be scored belong to different carriers: what each one sees. See `seen_by`.
+        self.viewpoints: Sequence[tuple[Outlook, Traveller]] = ()
+        self._moves_since: dict[int, Ints] = {}
 
     def without(self, command_id: str) -> "Picture":
         """The picture for that command's own request: a command never counts against itself."""
         return self.without_owner(owner_of(command_id)) if self._ledger.is_tracked(command_id) else self
 
-    def without_owner(self, owner: int) -> "Picture":
+    def without_owner(self, owner: int, starts_in: float = 0.0) -> "Picture":
+        """`starts_in` is what is left of a move that the command has begun."""
         own = np.flatnonzero(self._open["owner"] == owner)
         if not len(own):
             return self
+        variant = self._variant()
+        variant._left_out, variant._starts_in = own.item(0), starts_in
+        return variant
+
+    def with_plan(self, number: int, edges: Sequence[int]) -> "Picture":
+        """As if the open command with that number had been given these edges, from the node where it is."""
+        variant = self._variant()
+        variant._open = _copied(self._open)
+        command = variant._open[number]
+        steps = np.repeat(self._steps[command["step"]], len(edges))
+        steps["edge"], steps["any_car"], steps["steps_after"] = edges, 0, np.arange(len(edges))[::-1]
+        variant._steps = np.frombuffer(bytearray(self._steps.tobytes() + steps.tobytes()), STEP)
+        first_car = self.plant.edges["first_car"]
+        if first_car[command["edge"]] != first_car[edges[0]]:
+            command["since"] = command["servable_from"] = self.moment
+            command["evidence"], command["chance"], command["overtaken"] = CommandEvidence.PLAN, 1.0, False
+        command["step"], command["edge"], command["any_car"] = len(self._steps), edges[0], False
+        command["end_node"] = self.plant.edges["to_node"][edges[-1]]
+        return variant
+
+    def seen_by(self, viewpoints: Sequence[tuple[Outlook, Traveller]]) -> "Picture":
+        """For scoring one path of each of several open commands in one go. With a single viewpoint, it
+        serves a search too."""
         variant = copy(self)
-        variant._left_out = own.item(0)
+        variant.viewpoints = viewpoints
+        return variant
+
+    def detached(self, model_until: int) -> "Picture":
+        """A copy that still holds after the state has changed."""
+        variant = self._variant()
+        variant._steps, variant._finishes = _copied(self._steps), _copied(self._finishes)
+        variant.recent_finishes = self.recent_finishes.copy()
+        variant.signs = Signs(*map(_copied, self.signs))
+        variant._moves_since = {model_until: self.moves_since(model_until).copy()}
+        return variant
+
+    def _variant(self) -> "Picture":
+        variant = copy(self)
         for derived in ("traffic", "bound_for", "into_full"):
             vars(variant).pop(derived, None)
         return variant
 
     def traveller(self, priority: int | None, origin: int = -1) -> Traveller:
-        """A command that was left out keeps its place in the queue at `origin`, unless it was passed over."""
-        rank, edges = self.reference.priority_of(priority), self.plant.edges
-        own = None if self._left_out is None else self._open[self._left_out]
-        if (
-            own is None
-            or own["edge"] < 0
-            or own["evidence"] >= CommandEvidence.PASSED_OVER
-            or edges["from_node"][own["edge"]] != origin
-        ):
-            return Traveller(rank)
-        return Traveller(
-            rank, int(edges["first_car"][own["edge"]]), (int(own["since"]) - self.moment) / SECOND
-        )
+        """The carrier that the picture is drawn for, if it sets out from `origin`."""
+        if self.viewpoints:
+            return self.viewpoints[0][1]
+        if self._left_out is None:
+            return Traveller(self.reference.priority_of(priority))
+        return self.traveller_of(self._left_out, priority, origin, self._starts_in)
+
+    def traveller_of(self, number: int, priority: int | None, origin: int, starts_in: float) -> Traveller:
+        """An open command keeps its place in the queue at `origin`, unless it was passed over."""
+        rank, edges, own = self.reference.priority_of(priority), self.plant.edges, self._open[number]
+        edge = own["edge"]
+        if edge < 0 or own["evidence"] >= CommandEvidence.PASSED_OVER or edges["from_node"][edge] != origin:
+            return Traveller(rank, starts_in=starts_in)
+        return Traveller(rank, int(edges["first_car"][edge]), (int(own["since"]) - self.moment) / SECOND)
 
     @cached_property
     def traffic(self) -> Traffic:
         plant, reliability = self.plant, self.reference.reliability
-        # As bytes, which are copied many times faster than fields.
-        commands = np.frombuffer(bytearray(self._open.tobytes()), COMMAND)
+        commands = _copied(self._open)
         if self._left_out is not None:
             commands["left_out"][self._left_out] = True
         routes = share_cars(commands, self._steps, plant)
-        outages = device_outages(commands, plant, self._signs, reliability)
+        outages = device_outages(commands, plant, self.signs, reliability)
         blockages = blocked_edges(commands, self._finishes, plant, reliability)
         lines = count_lines(commands, routes, plant)
         visits = play_queues(lines, commands, routes, plant, outages, self.work.latest)
@@ -125,7 +167,7 @@ class Picture:
 
     @property
     def outlook(self) -> Outlook:
-        return self.traffic.outlook
+        return self.viewpoints[0][0] if self.viewpoints else self.traffic.outlook
 
     @cached_property
     def bound_for(self) -> Ints:
@@ -149,8 +191,15 @@ class Picture:
 
     def moves_since(self, start: int) -> Ints:
         """For each edge: the moves that finished from then on, as far back as moves are evidence."""
+        if start in self._moves_since:
+            return self._moves_since[start]
         return self._ledger.finishes.moves_since(max(start, self.moment - self.plant.horizon), self.moment)
 
     def open_commands(self) -> list[OpenCommand]:
         """Longest at their present edge first. Those that are probably no carrier are listed too."""
         return self._ledger.describe(self.traffic.commands, self._steps, self.moment)
+
+
+def _copied(records: Records) -> Records:
+    """As bytes, which are copied many times faster than fields."""
+    return np.frombuffer(bytearray(records.tobytes()), records.dtype)

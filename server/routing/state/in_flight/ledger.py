@@ -18,7 +18,7 @@ from fabroute.server.routing.records import (
     known_from,
 )
 from fabroute.server.routing.state.in_flight.finishes import Finishes
-from fabroute.server.routing.state.in_flight.open_commands import OpenCommand, Promise
+from fabroute.server.routing.state.in_flight.description import OpenCommand
 from fabroute.server.routing.state.in_flight.rows import (
     ABORT,
     HEARTBEAT,
@@ -79,6 +79,7 @@ class Ledger:
         self.command_times = TimeOrderedRows(width(HEARTBEAT))
         self.traversal_times = TimeOrderedRows(width(HEARTBEAT))
         self._tracks: dict[str, _Track] = {}
+        self._command_ids: dict[int, str] = {}
         self._last_activity: dict[str, int] = {}
 
     def put(
@@ -97,6 +98,7 @@ class Ledger:
             if not (command or given or decisions):
                 return
             track = self._tracks[command_id] = _Track(owner_of(command_id), identity)
+            self._command_ids[track.owner] = command_id
             new, same_plans = sorted(given, key=_known_order), False
         elif same_plans and not new:
             return
@@ -118,26 +120,28 @@ class Ledger:
 
     def describe(self, commands: Records, steps: Records, moment: int) -> list[OpenCommand]:
         """The open commands' records, with their names, routes and promises."""
-        tracks = {track.owner: (command_id, track) for command_id, track in self._tracks.items()}
         described = []
-        for command in commands:
-            (command_id, track), left = tracks[command["owner"]], steps["steps_after"][command["step"]] + 1
+        fields = (commands[name].tolist() for name in ("owner", "step", "since", "chance", "evidence"))
+        for owner, step, since, chance, evidence in zip(*fields, strict=True):
+            command_id, left = self._command_ids[owner], steps["steps_after"].item(step) + 1
+            track = self._tracks[command_id]
             plan = next((each.plan for each in track.journeys[::-1] if each.plan.start <= moment), None)
-            source = plan and (plan.command or plan.decision)
             if plan:
                 route = plan.path[-left - 1 :]
             else:
-                pairs = [self._graph.edges[edge] for edge in steps["edge"][command["step"] :][:left]]
+                pairs = [self._graph.edges[edge] for edge in steps["edge"][step:][:left]]
                 route = [pairs[0][0], *(end for _, end in pairs)]
             described.append(
                 OpenCommand(
                     command_id,
-                    source.carrier_id if source else None,
                     tuple(route),
-                    int(command["since"]),
-                    _promise(track.decisions, moment),
-                    float(command["chance"]),
-                    CommandEvidence(command["evidence"]),
+                    since,
+                    chance,
+                    CommandEvidence(evidence),
+                    moment,
+                    plan,
+                    track.decisions,
+                    track.given,
                 )
             )
         return described
@@ -163,7 +167,8 @@ class Ledger:
         return self.finishes, self.aborts, self.command_times, self.traversal_times
 
     def _untrack(self, command_id: str) -> None:
-        if self._tracks.pop(command_id, None):
+        if track := self._tracks.pop(command_id, None):
+            self._command_ids.pop(track.owner, None)
             self.steps.put(command_id, ())
 
     def _remove(self, command_id: str) -> None:
@@ -180,7 +185,8 @@ class Ledger:
             self.command_times.add((*now, track.owner))
 
     def _first_identity(self, command: Command | None, decisions: Sequence[Decision]) -> Identity:
-        call, issued = min(decisions, key=_made_order, default=None), _issued(command)
+        calls = (call for call in decisions if not call.cancels)
+        call, issued = min(calls, key=_made_order, default=None), _issued(command)
         if command and issued and (call is None or issued[0] < call.decision_time):
             return self._identity(command, issued[0])
         return self._identity(call, call.decision_time) if call else Identity(self._usual_priority, 0, NEVER)
@@ -201,7 +207,8 @@ class Ledger:
                 identity = self._identity(source, track.identity.heard_at)
                 steps += self._step_maker.planned(journey, track.owner, identity)
         planned_from = track.journeys[0].plan.start if track.journeys else NEVER
-        return steps + self._step_maker.guessed(track.owner, track.rows, planned_from)
+        guessed_until = min([planned_from, *(call.decision_time for call in track.decisions if call.cancels)])
+        return steps + self._step_maker.guessed(track.owner, track.rows, guessed_until)
 
     def _move_on(self, command_id: str, track: _Track, rows: Sequence[Traversal]) -> bool:
         """False where the rows show that advice was not followed, so that another plan comes into force."""
@@ -251,16 +258,6 @@ class Ledger:
 
 def _made_order(call: Decision) -> tuple[int, int]:
     return call.decision_time, call.called_at
-
-
-def _promise(decisions: Sequence[Decision], moment: int) -> Promise | None:
-    """That of the earliest decision time. A retry for the same time replaces it."""
-    made = (call for call in decisions if call.decision_time <= moment)
-    first = min(made, key=lambda call: (call.decision_time, -call.called_at), default=None)
-    if first is None or first.total_seconds is None or first.total_p90_seconds is None:
-        return None
-    expected, p90 = (round(seconds * SECOND) for seconds in (first.total_seconds, first.total_p90_seconds))
-    return Promise(first.decision_time + expected, first.decision_time + p90, first.deadline)
 
 
 def _issued(command: Command | None) -> tuple[int, int] | None:

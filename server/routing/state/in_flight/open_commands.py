@@ -54,26 +54,6 @@ COMMAND = record(
 _CARRIER_SLOTS = 1024
 
 
-class Promise(NamedTuple):
-    """What a command was told when it set out."""
-
-    expected_at: int
-    p90_at: int
-    deadline: int | None
-
-
-class OpenCommand(NamedTuple):
-    command_id: str
-    carrier_id: str | None
-    # The rest of its plan, from the last node that it is known to have reached.
-    route: Sequence[str]
-    since: int
-    promise: Promise | None
-    # The chance that a carrier is really there, and what decides it.
-    chance: float
-    evidence: CommandEvidence
-
-
 @inner
 def is_real(command: Record) -> bool:
     return bool(command.chance >= 0.5 and not command.left_out)

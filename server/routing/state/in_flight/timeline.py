@@ -30,19 +30,26 @@ NO_STAY: Stay = (NEVER, NEVER, 0)
 
 
 def plans(command: Command | None, decisions: Sequence[Decision]) -> Iterator[Plan]:
-    """The latest call counts until the command's row is known. After that, only one that asks again does."""
+    """The latest call counts until the command's row is known. After that, only one that asks again does.
+
+    A cancellation ends every plan made before it, and the next call opens the command again.
+    """
     row_from = known_from(command.decided_at, command.recorded_at) + 1 if command else NEVER
     over = max(row_from, command.ended_at + 1) if command and command.ended_at is not None else NEVER
     changes = sorted(time for time in {row_from, *(d.decision_time for d in decisions)} if time < over)
     # By time, so that one pass finds the latest call that counts at each change.
     due, latest = deque(sorted(decisions, key=attrgetter("decision_time"))), None
+    row_cancelled = False
     for start, end in pairwise([*changes, over]):
         while due and due[0].decision_time <= start:
             decision = due.popleft()
             if latest is None or _call_order(decision) > _call_order(latest):
                 latest = decision
+            row_cancelled |= bool(command and decision.cancels and decision.decision_time >= command.decided_at)
         row = command if start >= row_from else None
-        if row and not (latest and _reroutes(latest, row)):
+        if latest and row_cancelled and (latest.cancels or latest.path):
+            yield Plan(start, end, latest.decision_time, latest.path, row, latest, advised=True)
+        elif row and not (latest and _reroutes(latest, row)):
             agreeing = latest if latest and tuple(latest.path) == tuple(row.path) else None
             yield Plan(start, end, row.decided_at, row.path, row, agreeing)
         elif latest:

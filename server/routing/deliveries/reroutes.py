@@ -1,0 +1,125 @@
+"""Which carriers under way should be given another route. They are chosen together."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+
+from fabroute.server.routing.answer import CandidateScore, Status
+from fabroute.server.routing.candidates.generator import Generator
+from fabroute.server.routing.candidates.names import Names
+from fabroute.server.routing.cost import Prices
+from fabroute.server.routing.deliveries.arrivals import Carrier
+from fabroute.server.routing.deliveries.delivery import Poll, Reroute
+from fabroute.server.routing.records import SECOND
+from fabroute.server.routing.request import Request
+from fabroute.server.routing.selection import choose
+from fabroute.server.routing.settings import PolicySettings
+from fabroute.server.routing.state.in_flight.description import Promise
+from fabroute.server.routing.state.picture import Picture
+from fabroute.server.routing.troubles import trouble_avoided
+
+# Carriers that get a quick search in one step. It keeps a step shorter than a call.
+_STEP_SEARCHES = 4
+
+
+class Reroutes:
+    def __init__(self, policy: PolicySettings, names: Names, generator: Generator) -> None:
+        self._policy, self._names, self._generator = policy, names, generator
+
+    def choose(
+        self,
+        carriers: Sequence[Carrier],
+        poll: Poll,
+        picture: Picture,
+        score: Callable[[Request, Picture], list[CandidateScore]],
+    ) -> Iterator[None]:
+        """Fills in the reroutes, and yields after each short step.
+
+        A quick search finds the carriers that may gain. Each of those is then routed as SelectRoute would
+        route it, the largest gain first, on a plant where the ones before it have taken their new routes.
+        """
+        hopeful = []
+        for count, carrier in enumerate(each for each in carriers if _may_turn(each, poll, picture)):
+            request, seen = self._request(carrier, picture), picture.seen_by([carrier.viewpoint(picture)])
+            if (saving := self._generator.saving_in_sight(request, seen, carrier.edges_ahead)) > 0:
+                hopeful.append((-saving, carrier.command.command_id, carrier, request))
+            if count % _STEP_SEARCHES == 0:
+                yield
+        owners = picture.traffic.commands["owner"].tolist()
+        for _, _, carrier, request in sorted(hopeful, key=lambda each: each[:2]):
+            own = picture.without_owner(owners[carrier.number], carrier.starts_in)
+            candidates = score(request, own)
+            chosen = choose(candidates, request, self._policy).selected
+            if chosen and (saving := self._saving(carrier, request, chosen, candidates)) > 0:
+                graph, route = picture.reference.graph, carrier.command.route
+                edges = [
+                    graph.edge_of(*ends, device)
+                    for ends, device in zip(pairwise(chosen.path), chosen.edge_devices, strict=True)
+                ]
+                carrier.delivery.reroute = Reroute(
+                    (*route[: carrier.begun], *chosen.path), saving, _reason(carrier, edges, saving, own)
+                )
+                picture = picture.with_plan(carrier.number, [*carrier.edges[: carrier.begun], *edges])
+            yield
+
+    def _request(self, carrier: Carrier, picture: Picture) -> Request:
+        """What the MCS would ask from the first node at which the carrier can still turn."""
+        command, ahead = carrier.command, carrier.route_ahead
+        # Another port of the equipment that it was sent to will do. The alternatives that it had are not logged.
+        equipment = picture.reference.graph.equipment
+        named = (each.destination for each in command.sources)
+        destination = next((name for name in named if name and ahead[-1] in equipment.get(name, ())), ahead[-1])
+        request = Request(
+            command.command_id,
+            ahead[0],
+            destination,
+            picture.moment,
+            command.carrier_type,
+            command.priority,
+            promise.deadline if (promise := command.promise) else None,
+            visited=[*command.visited, *command.route[: carrier.begun]],
+            current_route=ahead,
+            carrier_id=command.carrier_id,
+        )
+        return self._names.resolved(request)
+
+    def _saving(
+        self, carrier: Carrier, request: Request, chosen: CandidateScore, candidates: Sequence[CandidateScore]
+    ) -> float:
+        """The carrier's own seconds, with a full node at its price. Zero where the gain is not clear."""
+        if carrier.score is None:
+            return math.inf
+        route = tuple(request.current_route)
+        current = next((c for c in candidates if c.status is Status.SCORED and tuple(c.path) == route), None)
+        if current is None or current is chosen:
+            # The choice did not weigh the route as it is planned: it refuses it, or would use another car.
+            clear = chosen.total_p90_seconds < carrier.score.total_seconds
+            same = current is chosen and tuple(chosen.edge_devices) == tuple(carrier.score.edge_devices)
+            return carrier.score.total_seconds - chosen.total_seconds if clear and not same else 0.0
+        full_node = Prices.of(request, self._policy).full_node
+        return current.total_seconds - chosen.total_seconds + full_node * (current.full_nodes - chosen.full_nodes)
+
+
+def _may_turn(carrier: Carrier, poll: Poll, picture: Picture) -> bool:
+    command, expected_at = carrier.command, carrier.delivery.expected_at
+    if not carrier.edges_ahead or min(carrier.edges) < 0 or command.chance < 0.5:
+        return False
+    if not poll.may_reroute(command.set_out_at):
+        return False
+    # An answer to asking again stands for as long as it is kept. So no carrier is turned to and fro, or named
+    # over and over for a route that the MCS's own `closed` list forbids.
+    calls = command.calls
+    if expected_at is not None and calls and calls[-1].asked_again:
+        p90_at = Promise.of(calls[-1]).p90_at
+        return p90_at is None or expected_at > p90_at
+    return True
+
+
+def _reason(carrier: Carrier, edges: Sequence[int], saving: float, picture: Picture) -> str:
+    trouble = trouble_avoided(carrier.edges_ahead, edges, carrier.starts_in, picture)
+    cause = f"On its present route, {trouble}." if trouble else "Its present route is slower."
+    turn = next(
+        (new for old, new in zip(carrier.edges_ahead, edges, strict=False) if old != new), edges[-1]
+    )
+    where = f"The new route leaves it at {picture.reference.graph.edges[turn][0]}"
+    return f"{cause} {where}." if math.isinf(saving) else f"{cause} {where}, and saves about {saving:,.0f} s."
