@@ -1,15 +1,17 @@
 """A call and its reply as the service sees them, free of any transport."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 
 from fabroute.server.routing.answer import Answer
+from fabroute.server.routing.deliveries.delivery import Delivery, Poll
 from fabroute.server.routing.request import Closures, Request
 
 
 class Mode(Enum):
     SCORE = "score"
+    LIST = "list"
     DRY_RUN = "dry_run"
     SHADOW = "shadow"
     LIVE = "live"
@@ -28,6 +30,8 @@ class Call:
     at_present: bool = False
     # The request or the server is in shadow mode. A dry run can be, too.
     shadow: bool = False
+    # Set for Mode.LIST. Its request then holds only the decision time.
+    poll: Poll | None = None
 
 
 @dataclass(slots=True)
@@ -42,3 +46,6 @@ class Reply:
     # The entries of the request's `closed` that name nothing in the plant.
     unknown_closed: Closures = field(default_factory=Closures)
     shadow: bool = False
+    # For Mode.LIST: the work that is left, and the list that its last step fills.
+    steps: Iterator[None] | None = None
+    deliveries: list[Delivery] = field(default_factory=list)

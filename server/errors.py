@@ -2,6 +2,7 @@
 
 import grpc
 
+from fabroute.server.routing.deliveries.delivery import StaleData, TooManyDeliveries
 from fabroute.storage.errors import FabrouteError
 
 
@@ -25,5 +26,7 @@ STATUS_CODES: dict[type[Exception], grpc.StatusCode] = {
     Malformed: grpc.StatusCode.INVALID_ARGUMENT,
     Overloaded: grpc.StatusCode.RESOURCE_EXHAUSTED,
     NoModel: grpc.StatusCode.FAILED_PRECONDITION,
+    StaleData: grpc.StatusCode.FAILED_PRECONDITION,
+    TooManyDeliveries: grpc.StatusCode.RESOURCE_EXHAUSTED,
     DatabaseUnavailable: grpc.StatusCode.UNAVAILABLE,
 }

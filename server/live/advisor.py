@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import psycopg
@@ -24,11 +24,13 @@ from fabroute.server.live.active_model import STILL_LOADING, ActiveModel
 from fabroute.server.live.decision_log import DecisionLog
 from fabroute.server.live.mirror import Mirror, MirroredPeriod
 from fabroute.server.live.own_decisions import OwnDecisions
+from fabroute.server.live.polling import Polling
 from fabroute.server.live.trial_arms import MCS, Trial, assignment, control_of, in_control
 from fabroute.server.observability.live_error import LiveError
 from fabroute.server.observability.logs import fields
 from fabroute.server.observability.metrics import Metrics
 from fabroute.server.routing.answer import Answer, FallbackReason, Outcome
+from fabroute.server.routing.deliveries.delivery import Poll
 from fabroute.server.settings import ServerSettings
 from fabroute.storage.connection.bounded import BoundedConnection, NotQuick
 from fabroute.storage.connection.database import describe_failure
@@ -87,6 +89,7 @@ class Advisor:
         self._max_calls, self._under_way, self._counting = settings.max_calls, 0, threading.Lock()
         # Held by whichever thread uses the mirror.
         self._working = threading.Lock()
+        self.polling = Polling(self._working, lambda: self._under_way)
         self._beat_at = 0.0
         self._turns: queue.SimpleQueue[_Turn | _Inspection | None] = queue.SimpleQueue()
         self._failure: Exception | None = None
@@ -123,12 +126,25 @@ class Advisor:
             spent = time.monotonic() - started
             return self._wait_for(_Turn(call), None if seconds_left is None else seconds_left - spent)
         except (DatabaseUnavailable, NoModel) as error:
-            if call.mode is Mode.SCORE:
+            if call.mode in (Mode.SCORE, Mode.LIST):
                 raise
             return self._fall_back(call, error)
         finally:
             with self._counting:
                 self._under_way -= 1
+
+    def list_deliveries(self, call: Call, seconds_left: float | None = None) -> Reply:
+        """As `answer`, for a call of Mode.LIST. Only its first step takes a turn among the calls."""
+        started = time.monotonic()
+        with self.polling.slot():
+            reply = self.answer(call, seconds_left)
+            self.polling.finish(reply.steps or iter(()), started + _patience(seconds_left))
+        return reply
+
+    def cancel(self, call: Call) -> None:
+        """From any thread. It waits for nothing, and counts in every call that begins after it."""
+        if not self.decisions.record_cancellation(call.request.command_id, _moment(call)):
+            raise DatabaseUnavailable("Too many decisions are waiting for the database. Cancel again later.")
 
     def inspect(self, function: Callable[[MirroredPeriod], _Found], seconds: float = 2.0) -> _Found:
         """From any thread: run a short function that only reads, after the calls that are waiting.
@@ -169,10 +185,8 @@ class Advisor:
             self._working.release()
 
     def _wait_for(self, turn: _Turn, seconds_left: float | None) -> Reply:
-        if seconds_left is None:
-            patience, tolerated_silence = _LONGEST_WAIT_SECONDS, _SILENCE_WITH_NO_DEADLINE
-        else:
-            patience = seconds_left - min(_RESERVED_SHARE * seconds_left, _MOST_RESERVED_SECONDS)
+        patience, tolerated_silence = _patience(seconds_left), _SILENCE_WITH_NO_DEADLINE
+        if seconds_left is not None:
             # A database that has already been silent for as long as this caller can wait is not waited for.
             tolerated_silence = min(max(patience, _SILENCE_WITH_NO_DEADLINE), _SILENCE_OF_AN_OUTAGE)
         give_up_at = time.monotonic() + patience
@@ -314,6 +328,8 @@ class Advisor:
         return stretch
 
     def _route(self, call: Call, stretch: MirroredPeriod) -> Reply:
+        if call.poll:
+            return self._begin_poll(call.poll, call.request.decision_time, stretch)
         started = time.monotonic()
         request, loaded = call.request, stretch.loaded
         trial_id = arm = None
@@ -336,6 +352,18 @@ class Advisor:
             self._live_error.expect(request.command_id, answer.selected)
         return reply
 
+    def _begin_poll(self, poll: Poll, moment: int, stretch: MirroredPeriod) -> Reply:
+        loaded, trials = stretch.loaded, self._mirror.trials
+        # A carrier that set out in the control arm belongs to it to the end.
+        advising = in_control(trials, moment) is None
+        poll = replace(
+            poll, decision_time=moment, may_reroute=lambda at: advising and not in_control(trials, at)
+        )
+        reply = Reply(Answer(Outcome.FALLBACK), moment, loaded.model_id, loaded.model.risk_thresholds)
+        reply.steps = loaded.router.find_deliveries(poll, stretch.state, reply.deliveries)
+        next(reply.steps)
+        return reply
+
     def _control_answer(self, trial: Trial, call: Call, stretch: MirroredPeriod, held: bool) -> Answer:
         if control_of(trial) == MCS:
             detail = (_HELD if held else _CONTROL).format(trial.trial_id)
@@ -345,6 +373,13 @@ class Advisor:
         if held and answer.selected:
             answer.detail = f"{answer.detail} {_HELD.format(trial.trial_id)}"
         return answer
+
+
+def _patience(seconds_left: float | None) -> float:
+    """The seconds that may be spent on a call."""
+    if seconds_left is None:
+        return _LONGEST_WAIT_SECONDS
+    return seconds_left - min(_RESERVED_SHARE * seconds_left, _MOST_RESERVED_SECONDS)
 
 
 def _cause(failure: Exception) -> str:

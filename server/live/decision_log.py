@@ -6,7 +6,7 @@ import socket
 import threading
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import psycopg
@@ -20,7 +20,7 @@ from fabroute.server.routing.answer import Answer, Status
 from fabroute.server.routing.records import Decision
 from fabroute.storage.connection.bounded import BoundedConnection
 from fabroute.storage.connection.database import describe_failure
-from fabroute.storage.decisions import DecisionRow, append_decisions
+from fabroute.storage.decisions import CANCELLED, DecisionRow, append_decisions
 
 MAX_UNWRITTEN = 50_000
 _BATCH_ROWS = 500
@@ -58,18 +58,29 @@ class DecisionLog:
 
     def record(self, call: Call, reply: Reply) -> None:
         """From any thread. It never waits for the database."""
+        self._append(lambda called_at: _row(call, reply, called_at, self._replica))
+
+    def record_cancellation(self, command_id: str, moment: int) -> bool:
+        """Likewise. False where it could not be kept."""
+        return self._append(
+            lambda called_at: DecisionRow(
+                command_id, called_at, self._replica, moment, None, False, "", "", None, CANCELLED, None
+            )
+        )
+
+    def _append(self, row_at: Callable[[int], DecisionRow]) -> bool:
         with self._lock:
             # Rising, even if the clock steps back: it decides which of a command's calls came last.
             self._last_called_at = max(self._last_called_at + 1, time.time_ns() // 1000)
-            row = _row(call, reply, self._last_called_at, self._replica)
+            row = row_at(self._last_called_at)
             if len(self._unwritten) >= MAX_UNWRITTEN:
                 self._lose(row, "too many are waiting to be written")
-                return
-            decision = None
-            if call.mode is Mode.LIVE:
-                decision = _as_load(row)
+                return False
+            decision = None if row.shadow else _as_load(row)
+            if decision:
                 self._own.made(decision)
             self._unwritten.append(_Entry(row, decision))
+            return True
 
     def flush(self, seconds: float = _CLOSING_SECONDS) -> bool:
         """Wait until nothing is unwritten, and say whether that came about."""
@@ -156,6 +167,7 @@ def _row(call: Call, reply: Reply, called_at: int, replica: str) -> DecisionRow:
         arm=reply.arm,
         asked_again=request.asks_again,
         waiting_since=answer.waiting_since,
+        carrier_type=request.carrier_type,
     )
 
 
@@ -187,4 +199,7 @@ def _as_load(row: DecisionRow) -> Decision:
         row.total_seconds,
         row.total_p90_seconds,
         row.deadline,
+        row.destination,
+        row.carrier_type,
+        row.outcome == CANCELLED,
     )

@@ -7,10 +7,15 @@ from google.protobuf.timestamp_pb2 import Timestamp
 
 from fabroute.server.calls import Call, Mode
 from fabroute.server.errors import Malformed
+from fabroute.server.routing.deliveries.delivery import MAX_DELIVERIES, Poll
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.request import Alternative, Closures, Request
 from fabroute.server.routing.settings import Rule
 from fabroute.v1 import routing_pb2 as pb
+
+AnyRequest = (
+    pb.ScoreCandidatesRequest | pb.SelectRouteRequest | pb.ListDeliveriesRequest | pb.CancelCommandRequest
+)
 
 MAX_MESSAGE_BYTES = 1 << 20
 MAX_CANDIDATES = 64
@@ -49,6 +54,16 @@ def select_call(message: pb.SelectRouteRequest, always_shadow: bool = False) -> 
     return call
 
 
+def list_call(message: pb.ListDeliveriesRequest) -> Call:
+    _at_most(MAX_DELIVERIES, message.command_ids, "command_ids")
+    poll = Poll(0, message.reroutes_only, frozenset(_ids(message.command_ids, "command_ids")))
+    return _timed(Call(Request("", "", "", 0), Mode.LIST, poll=poll), message)
+
+
+def cancel_call(message: pb.CancelCommandRequest) -> Call:
+    return _timed(Call(Request(_id(message.command_id, "command_id"), "", "", 0), Mode.LIVE), message)
+
+
 def _call(message: pb.ScoreCandidatesRequest | pb.SelectRouteRequest, mode: Mode) -> Call:
     if not message.HasField("command"):
         raise Malformed("command is missing: give its command_id, origin and destination")
@@ -76,10 +91,15 @@ def _call(message: pb.ScoreCandidatesRequest | pb.SelectRouteRequest, mode: Mode
     request.candidates = [
         _path(path.nodes, f"candidates[{index}].nodes") for index, path in enumerate(message.candidates)
     ]
-    if not message.HasField("decision_time"):
-        return Call(request, mode, at_present=True)
-    request.decision_time = _time(message.decision_time, "decision_time", *_DECISION_TIMES)
-    return Call(request, mode)
+    return _timed(Call(request, mode), message)
+
+
+def _timed(call: Call, message: AnyRequest) -> Call:
+    if message.HasField("decision_time"):
+        call.request.decision_time = _time(message.decision_time, "decision_time", *_DECISION_TIMES)
+    else:
+        call.at_present = True
+    return call
 
 
 def _id(text: str, field: str, required: bool = True) -> str:

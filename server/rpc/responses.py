@@ -1,5 +1,6 @@
 """Replies as response messages."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from itertools import repeat
 
@@ -11,6 +12,7 @@ from fabroute.server.routing.state.buckets import telemetry_cutoff
 from fabroute.v1 import routing_pb2 as pb
 
 _CACHED_EDGES = 1 << 16
+_DELIVERIES_A_STEP = 50
 _ARMS = {FABROUTE: pb.ARM_FABROUTE, USUAL: pb.ARM_USUAL}
 
 
@@ -37,6 +39,25 @@ def select_response(reply: Reply) -> pb.SelectRouteResponse:
         _fill_score(message, score)
         if score is answer.selected:
             response.selected.CopyFrom(message)
+    return response
+
+
+def deliveries_response(reply: Reply, give_way: Callable[[], None]) -> pb.ListDeliveriesResponse:
+    """`give_way` is called every so often, since a long list takes as long as several calls."""
+    response = pb.ListDeliveriesResponse()
+    _fill_basis(response.basis, reply)
+    for number, delivery in enumerate(reply.deliveries):
+        if number % _DELIVERIES_A_STEP == 0:
+            give_way()
+        command, message = delivery.command, response.deliveries.add(late=delivery.late)
+        message.command_id, message.carrier_id = command.command_id, command.carrier_id or ""
+        message.route.nodes.extend(command.route)
+        if delivery.expected_at is not None and delivery.p90_at is not None:
+            message.expected_arrival.FromMicroseconds(delivery.expected_at)
+            message.p90_arrival.FromMicroseconds(delivery.p90_at)
+        if reroute := delivery.reroute:
+            message.reroute.route.nodes.extend(reroute.route)
+            message.reroute.saving_seconds, message.reroute.reason = reroute.saving_seconds, reroute.reason
     return response
 
 

@@ -1,4 +1,4 @@
-"""The two RPCs: bytes to a call, a reply to bytes, and an error to its status code."""
+"""The RPCs: bytes to a call, a reply to bytes, and an error to its status code."""
 
 import logging
 import time
@@ -13,7 +13,7 @@ from fabroute.server.errors import STATUS_CODES, Malformed
 from fabroute.server.live.advisor import Advisor
 from fabroute.server.observability.logs import fields
 from fabroute.server.observability.metrics import Metrics
-from fabroute.server.routing.answer import FallbackReason
+from fabroute.server.routing.answer import Answer, FallbackReason, Outcome
 from fabroute.server.rpc import requests, responses
 from fabroute.v1 import routing_pb2 as pb
 
@@ -23,7 +23,13 @@ SERVICE = pb.DESCRIPTOR.services_by_name["RoutingService"].full_name
 _NO_DEADLINE_SECONDS = 1e9
 _LOGGED_AS = {None: "selected a route", FallbackReason.TRIAL_CONTROL: "left the route to the MCS"}
 
-_Request = TypeVar("_Request", pb.ScoreCandidatesRequest, pb.SelectRouteRequest)
+_Request = TypeVar(
+    "_Request",
+    pb.ScoreCandidatesRequest,
+    pb.SelectRouteRequest,
+    pb.ListDeliveriesRequest,
+    pb.CancelCommandRequest,
+)
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +52,16 @@ class Servicer:
                 lambda message: requests.select_call(message, self._always_shadow),
                 self._selection,
             ),
+            "ListDeliveries": self._handler(
+                "ListDeliveries",
+                pb.ListDeliveriesRequest,
+                requests.list_call,
+                self._deliveries,
+                self._advisor.list_deliveries,
+            ),
+            "CancelCommand": self._handler(
+                "CancelCommand", pb.CancelCommandRequest, requests.cancel_call, self._cancelled, self._cancel
+            ),
         }
         server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(SERVICE, handlers)])
 
@@ -55,8 +71,10 @@ class Servicer:
         request_type: type[_Request],
         to_call: Callable[[_Request], Call],
         respond: Callable[[Call, Reply], bytes],
+        answer: Callable[[Call, float | None], Reply] | None = None,
     ) -> "grpc.RpcMethodHandler[bytes, bytes]":
-        metrics = self._metrics
+        metrics, routes = self._metrics, answer is None
+        answer = answer or self._advisor.answer
         answered, latency = metrics.calls.labels(rpc, "OK"), metrics.call_seconds.labels(rpc)
 
         def handle(data: bytes, context: grpc.ServicerContext) -> bytes:
@@ -64,15 +82,16 @@ class Servicer:
             try:
                 _parse(message, data)
                 call, left = to_call(message), context.time_remaining()
-                reply = self._advisor.answer(call, left if left < _NO_DEADLINE_SECONDS else None)
+                reply = answer(call, left if left < _NO_DEADLINE_SECONDS else None)
                 replied = time.monotonic()
                 response = respond(call, reply)
             except Exception as error:
-                code = self._report(rpc, message.command.command_id, error)
+                code = self._report(rpc, _command_id(message), error)
                 context.abort(code, str(error) if type(error) in STATUS_CODES else "See the server's log.")
             finally:
                 latency.observe((ended := time.monotonic()) - started)
-            metrics.encode_seconds.observe(ended - replied)
+            if routes:
+                metrics.encode_seconds.observe(ended - replied)
             answered.inc()
             return response
 
@@ -102,6 +121,20 @@ class Servicer:
         )
         return responses.select_bytes(reply)
 
+    def _deliveries(self, call: Call, reply: Reply) -> bytes:
+        log.debug(
+            "listed deliveries", extra=fields(deliveries=len(reply.deliveries), model_id=reply.model_id)
+        )
+        return responses.deliveries_response(reply, self._advisor.polling.give_way).SerializeToString()
+
+    def _cancel(self, call: Call, seconds_left: float | None) -> Reply:
+        self._advisor.cancel(call)
+        return Reply(Answer(Outcome.FALLBACK), call.request.decision_time)
+
+    def _cancelled(self, call: Call, reply: Reply) -> bytes:
+        log.info("cancelled a command", extra=fields(command_id=call.request.command_id))
+        return pb.CancelCommandResponse().SerializeToString()
+
     def _report(self, rpc: str, command_id: str, error: Exception) -> grpc.StatusCode:
         code = STATUS_CODES.get(type(error), grpc.StatusCode.INTERNAL)
         self._metrics.calls.labels(rpc, code.name).inc()
@@ -113,6 +146,12 @@ class Servicer:
         else:
             log.info("refused a call", extra=about)
         return code
+
+
+def _command_id(message: requests.AnyRequest) -> str:
+    if isinstance(message, pb.ListDeliveriesRequest):
+        return ""
+    return message.command_id if isinstance(message, pb.CancelCommandRequest) else message.command.command_id
 
 
 def _parse(message: Message, data: bytes) -> None:

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, text
 
+from fabroute.storage.decisions import ANSWERS
+
 # The figures cover this many of the newest calls, which bounds their time and memory.
 MOST_CALLS = 200_000
 
-_NEWEST = f"SELECT * FROM fabroute.decision ORDER BY decision_time DESC LIMIT {MOST_CALLS}"
+_NEWEST = f"SELECT * FROM {ANSWERS} ORDER BY decision_time DESC LIMIT {MOST_CALLS}"
 
 
 class CallCount(NamedTuple):

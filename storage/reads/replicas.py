@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, text
 
+from fabroute.storage.decisions import ANSWERS
+
 
 class LastAnswer(NamedTuple):
     replica: str
@@ -17,9 +19,9 @@ class LastAnswer(NamedTuple):
 
 
 # Only decision_time has an index, so the search keeps to the newest rows by that.
-_LAST_ANSWERS = text("""
+_LAST_ANSWERS = text(f"""
     SELECT DISTINCT ON (replica) replica, called_at, model_id, fallback_reason, detail, server_revision
-    FROM (SELECT * FROM fabroute.decision ORDER BY decision_time DESC LIMIT 2000) AS newest
+    FROM (SELECT * FROM {ANSWERS} ORDER BY decision_time DESC LIMIT 2000) AS newest
     WHERE called_at BETWEEN now() - interval '5 minutes' AND now() + interval '5 minutes'
     ORDER BY replica, called_at DESC
 """)

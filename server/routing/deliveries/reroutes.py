@@ -10,7 +10,6 @@ from fabroute.server.routing.candidates.names import Names
 from fabroute.server.routing.cost import Prices
 from fabroute.server.routing.deliveries.arrivals import Carrier
 from fabroute.server.routing.deliveries.delivery import Poll, Reroute
-from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.selection import choose
 from fabroute.server.routing.settings import PolicySettings
@@ -68,7 +67,9 @@ class Reroutes:
         # Another port of the equipment that it was sent to will do. The alternatives that it had are not logged.
         equipment = picture.reference.graph.equipment
         named = (each.destination for each in command.sources)
-        destination = next((name for name in named if name and ahead[-1] in equipment.get(name, ())), ahead[-1])
+        destination = next(
+            (name for name in named if name and ahead[-1] in equipment.get(name, ())), ahead[-1]
+        )
         request = Request(
             command.command_id,
             ahead[0],
@@ -97,7 +98,11 @@ class Reroutes:
             same = current is chosen and tuple(chosen.edge_devices) == tuple(carrier.score.edge_devices)
             return carrier.score.total_seconds - chosen.total_seconds if clear and not same else 0.0
         full_node = Prices.of(request, self._policy).full_node
-        return current.total_seconds - chosen.total_seconds + full_node * (current.full_nodes - chosen.full_nodes)
+        return (
+            current.total_seconds
+            - chosen.total_seconds
+            + full_node * (current.full_nodes - chosen.full_nodes)
+        )
 
 
 def _may_turn(carrier: Carrier, poll: Poll, picture: Picture) -> bool:
@@ -118,8 +123,6 @@ def _may_turn(carrier: Carrier, poll: Poll, picture: Picture) -> bool:
 def _reason(carrier: Carrier, edges: Sequence[int], saving: float, picture: Picture) -> str:
     trouble = trouble_avoided(carrier.edges_ahead, edges, carrier.starts_in, picture)
     cause = f"On its present route, {trouble}." if trouble else "Its present route is slower."
-    turn = next(
-        (new for old, new in zip(carrier.edges_ahead, edges, strict=False) if old != new), edges[-1]
-    )
+    turn = next((new for old, new in zip(carrier.edges_ahead, edges, strict=False) if old != new), edges[-1])
     where = f"The new route leaves it at {picture.reference.graph.edges[turn][0]}"
     return f"{cause} {where}." if math.isinf(saving) else f"{cause} {where}, and saves about {saving:,.0f} s."

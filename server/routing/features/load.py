@@ -72,7 +72,9 @@ def load_rows(paths: Paths, picture: Picture, traveller: Traveller, windows: Win
     commands, _, outlook = picture.traffic
     if picture.viewpoints:
         for path, viewpoint in enumerate(picture.viewpoints):
-            _fill_arrival(LOAD.named(rows), Paths(paths.edges, paths.bounds[path : path + 2]), *viewpoint, commands)
+            _fill_arrival(
+                LOAD.named(rows), Paths(paths.edges, paths.bounds[path : path + 2]), *viewpoint, commands
+            )
     else:
         _fill_arrival(LOAD.named(rows), paths, outlook, traveller, commands)
     _fill_recent(LOAD.named(rows), rows, paths, outlook, picture.work, windows.devices)

@@ -19,7 +19,6 @@ from fabroute.server.routing.state.health.outages import Signs, blocked_edges, d
 from fabroute.server.routing.state.in_flight.description import OpenCommand
 from fabroute.server.routing.state.in_flight.ledger import Ledger, owner_of
 from fabroute.server.routing.state.in_flight.open_commands import (
-    COMMAND,
     find_open,
     share_cars,
     weigh_later_moves,

@@ -81,7 +81,9 @@ class OpenCommand(NamedTuple):
     @property
     def visited(self) -> list[str]:
         """The nodes that it is known to have left, in order."""
-        known = (row for row in self.traversals if known_from(row.completed_at, row.recorded_at) < self.moment)
+        known = (
+            row for row in self.traversals if known_from(row.completed_at, row.recorded_at) < self.moment
+        )
         left = [row.from_node for row in sorted(known, key=_seq) if row.outcome == COMPLETED]
         return [node for node in left if node not in self.route]
 

@@ -11,14 +11,13 @@ from fabroute.server.routing.network.trips import clean_moves
 from fabroute.server.routing.records import (
     COMPLETED,
     MINUTE,
-    SECOND,
     Command,
     Decision,
     Traversal,
     known_from,
 )
-from fabroute.server.routing.state.in_flight.finishes import Finishes
 from fabroute.server.routing.state.in_flight.description import OpenCommand
+from fabroute.server.routing.state.in_flight.finishes import Finishes
 from fabroute.server.routing.state.in_flight.rows import (
     ABORT,
     HEARTBEAT,

@@ -6,9 +6,6 @@ overdue. Each of those has two explanations, a stray row or a fault, and `health
 other.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
 
 from fabroute.server.routing.compiled import (

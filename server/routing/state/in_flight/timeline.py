@@ -45,7 +45,9 @@ def plans(command: Command | None, decisions: Sequence[Decision]) -> Iterator[Pl
             decision = due.popleft()
             if latest is None or _call_order(decision) > _call_order(latest):
                 latest = decision
-            row_cancelled |= bool(command and decision.cancels and decision.decision_time >= command.decided_at)
+            row_cancelled |= bool(
+                command and decision.cancels and decision.decision_time >= command.decided_at
+            )
         row = command if start >= row_from else None
         if latest and row_cancelled and (latest.cancels or latest.path):
             yield Plan(start, end, latest.decision_time, latest.path, row, latest, advised=True)

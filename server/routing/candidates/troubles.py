@@ -6,7 +6,9 @@ from fabroute.server.routing.state.closures import opens_at
 from fabroute.server.routing.state.picture import Picture
 
 
-def trouble_avoided(edges: Sequence[int], instead: Sequence[int], lead: float, picture: Picture) -> str | None:
+def trouble_avoided(
+    edges: Sequence[int], instead: Sequence[int], lead: float, picture: Picture
+) -> str | None:
     """A clause. The first route would start in `lead` seconds. A queue is named only if nothing is worse."""
     graph, outlook, plant = picture.reference.graph, picture.outlook, picture.plant
     kept, longest, queue = set(instead), 0, None
@@ -24,7 +26,9 @@ def trouble_avoided(edges: Sequence[int], instead: Sequence[int], lead: float, p
                 return f"edge {'>'.join(graph.edges[edge])} seems to be blocked"
             if picture.into_full[edge]:
                 return f"{graph.edges[edge][1]} is full"
-            if (due := outlook.lines["due"].item(device)) > max(longest, plant.devices["servers"].item(device)):
+            if (due := outlook.lines["due"].item(device)) > max(
+                longest, plant.devices["servers"].item(device)
+            ):
                 longest, queue = due, f"{due} carriers are at {name} or on their way to it"
         lead += transfer
     return queue
