@@ -6,6 +6,8 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, text
 
+from fabroute.storage.decisions import ANSWERS
+
 _TRIALS = """
     SELECT trial_id, fabroute.micros(starts_at), fabroute.micros(ends_at), seed, block_seconds,
         washout_seconds, CASE jsonb_typeof(design) WHEN 'object' THEN design ELSE '{}' END, ended_because
@@ -70,7 +72,7 @@ _JOURNEYS = f"""
     WITH known AS (
         SELECT command_id FROM fabroute.transport_command
         WHERE decided_at >= fabroute.moment(:start) AND decided_at < fabroute.moment(:until)
-        UNION SELECT command_id FROM fabroute.decision
+        UNION SELECT command_id FROM {ANSWERS}
         WHERE decision_time >= fabroute.moment(:start) AND decision_time < fabroute.moment(:until)
         UNION SELECT command_id FROM fabroute.edge_traversal
         WHERE completed_at >= fabroute.moment(:start) AND completed_at < fabroute.moment(:rows_until)
@@ -79,7 +81,11 @@ _JOURNEYS = f"""
             coalesce(fabroute.micros(command.decided_at), calls.first_at, moves.first_at) AS set_out,
             coalesce(command.origin, calls.origin, moves.origin) AS origin,
             coalesce(command.destination, calls.destination, moves.last_node) AS destination,
-            goal.nodes = '{{}}' AS aimless, command.ended_at IS NOT NULL AS cancelled,
+            goal.nodes = '{{}}' AS aimless,
+            command.ended_at IS NOT NULL OR coalesce((
+                SELECT outcome = 'cancelled' FROM fabroute.decision WHERE command_id = known.command_id
+                ORDER BY decision_time DESC, called_at DESC LIMIT 1
+            ), false) AS cancelled,
             calls.advised, moves.arrived_at, moves.waited, moves.followed
         FROM known
         LEFT JOIN fabroute.transport_command AS command USING (command_id)
@@ -90,7 +96,7 @@ _JOURNEYS = f"""
                 array_agg(destination) || array_agg(path[cardinality(path)]) AS ends,
                 bool_or(cardinality(path) > 0 OR fallback_reason IS NOT DISTINCT FROM 'trial_control')
                     FILTER (WHERE NOT shadow) AS advised
-            FROM fabroute.decision WHERE command_id = known.command_id
+            FROM {ANSWERS} WHERE command_id = known.command_id
         ) AS calls
         CROSS JOIN LATERAL (
             SELECT array_remove(

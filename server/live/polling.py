@@ -11,7 +11,7 @@ MAX_POLLS = 4
 # A poll waits this long for a gap, and then takes a step anyway, so that it ends on a busy server too.
 _LONGEST_PAUSE_SECONDS = 0.01
 _PAUSE_SECONDS = 0.002
-_OUT_OF_TIME = "The deliveries could not be listed in time. Allow a longer deadline, or ask about fewer with command_ids."
+_OUT_OF_TIME = "The deliveries could not be listed in time. Allow a longer deadline, or give command_ids."
 
 
 class Polling:

@@ -166,6 +166,8 @@ class Router:
             answer.detail = f"{answer.detail} {self._names.warning(unknown)}"
         if answer.selected:
             graph, path = self.model.reference.graph, answer.selected.path
+            if obstacle := self._generator.obstacle_gone_round(request, path, picture):
+                answer.detail = f"On the shortest route, {obstacle}, so this one goes round. {answer.detail}"
             traveller = picture.traveller(request.priority, graph.node_index[path[0]])
             if traveller.queued_for == graph.edge_index[path[0], path[1]]:
                 answer.waiting_since = picture.moment + round(traveller.joined * SECOND)

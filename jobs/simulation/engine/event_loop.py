@@ -14,7 +14,7 @@ from fabroute.jobs.simulation.engine.dirt import ABORTED, IGNORED, PARKED, PARKI
 from fabroute.jobs.simulation.engine.movement import Carrier, DeviceMovement, RailMovement
 from fabroute.jobs.simulation.engine.plant import Plant, Stop
 from fabroute.jobs.simulation.engine.route_map import Route, RouteMap
-from fabroute.jobs.simulation.engine.run import Delivery, Policy, Run
+from fabroute.jobs.simulation.engine.run import Delivery, Policy, PollingPolicy, Run
 from fabroute.server.routing.records import COMPLETED, HOUR, MINUTE, SECOND, Closure, Command, Traversal
 from fabroute.server.routing.request import Request
 
@@ -61,9 +61,25 @@ def draw_shift(plant: Plant, seed: int, start: int, hours: float, load: float = 
     return Shift(seed, start, end, orders, stops, closures)
 
 
-def simulate(plant: Plant, shift: Shift, policy: Policy, *, ask_at_relays: bool = False) -> Run:
-    """Run until the shift's last order is delivered."""
-    return _Engine(plant, shift, policy, ask_at_relays).finish()
+def simulate(
+    plant: Plant, shift: Shift, policy: Policy, *, ask_at_relays: bool = False, poll_seconds: float = 0
+) -> Run:
+    """Run until the shift's last order is delivered. A `PollingPolicy` is polled every `poll_seconds`."""
+    return _Engine(plant, shift, policy, ask_at_relays).finish(int(poll_seconds * SECOND))
+
+
+@dataclass
+class _Trip:
+    """A carrier under way."""
+
+    carrier: Carrier
+    process: simpy.Process | None
+    route: Route
+    visited: list[str]
+    # A poll named it while it could not turn.
+    named: bool = False
+    asked_again: int = 0
+    changes: int = 0
 
 
 class _Engine:
@@ -85,9 +101,12 @@ class _Engine:
         movement = RailMovement if plant.track else DeviceMovement
         self._movement = movement(self._env, plant, [*shift.stops, *planned], self._run.events)
         self._unfinished = len(shift.orders)
+        self._trips: dict[str, _Trip] = {}
         self._resting: deque[tuple[int, str]] = deque()
 
-    def finish(self) -> Run:
+    def finish(self, poll_every: int) -> Run:
+        if poll_every and isinstance(self._policy, PollingPolicy):
+            self._env.process(self._polls(self._policy, poll_every))
         for number, room in enumerate(self._movement.stockers.values()):
             random = np.random.default_rng([self._shift.seed, 9, number])
             self._env.process(room.stock(random, lambda: self._unfinished > 0))
@@ -116,6 +135,23 @@ class _Engine:
         while self._unfinished:
             self._movement.report()
             yield self._env.timeout(MINUTE)
+
+    def _polls(self, policy: PollingPolicy, every: int) -> Generator[simpy.Event, Any, None]:
+        while self._unfinished:
+            yield self._env.timeout(every)
+            for trip in filter(None, map(self._trips.get, policy.poll(self._now, self._run))):
+                trip.named = True
+                if trip.carrier.can_turn and trip.process:
+                    before = trip.route
+                    self._ask_again(trip)
+                    # A carrier whose next move is the same keeps its place.
+                    if (before[1], before.devices[:1]) != (trip.route[1], trip.route.devices[:1]):
+                        trip.process.interrupt()
+
+    def _ask_again(self, trip: _Trip) -> None:
+        planned, trip.route = trip.route, self._ask(trip.carrier, trip.visited, trip.route)
+        trip.named, trip.asked_again = False, trip.asked_again + 1
+        trip.changes += trip.route != planned
 
     def _ask(self, carrier: Carrier, visited: list[str], route: Sequence[str]) -> Route:
         order = carrier.order
@@ -148,8 +184,10 @@ class _Engine:
         if kind == IGNORED:
             route = Route(order.logged_path or self._quickest(order))
         strikes_after = int(fault.along * (len(route) - 1)) if fault else -1
-        first_start, changes = None, 0
-        while len(route) > 1:
+        first_start, trip = None, _Trip(carrier, self._env.active_process, route, visited)
+        if kind != IGNORED:
+            self._trips[carrier.command_id] = trip
+        while len(trip.route) > 1:
             queued_at, struck = self._now, kind if len(visited) == strikes_after else None
             if struck == STALE:
                 break
@@ -157,20 +195,27 @@ class _Engine:
                 movement.set_aside(carrier)
                 yield self._env.timeout(int(PARKING.draw(carrier.luck, 0) * SECOND))
             if struck == ABORTED:
-                yield from self._traverse(carrier, route, queued_at, "aborted")
+                yield from self._traverse(carrier, trip.route, queued_at, "aborted")
                 queued_at = self._now
-            started_at = yield from self._traverse(carrier, route, queued_at, COMPLETED)
+            try:
+                started_at = yield from self._traverse(carrier, trip.route, queued_at, COMPLETED)
+            except simpy.Interrupt:
+                # Its fault has struck already.
+                strikes_after = -1 if struck else strikes_after
+                continue
             first_start = first_start or started_at
-            visited.append(route[0])
-            route = Route.by(route[1:], route.devices[1:])
-            if self._ask_at_relays and len(route) > 1 and kind != IGNORED:
-                planned, route = route, self._ask(carrier, visited, route)
-                changes += route != planned
+            visited.append(trip.route[0])
+            trip.route = Route.by(trip.route[1:], trip.route.devices[1:])
+            if (self._ask_at_relays or trip.named) and len(trip.route) > 1 and kind != IGNORED:
+                self._ask_again(trip)
         else:
-            times = first_start or order.at, self._now, carrier.waited
+            times, path = (first_start or order.at, self._now, carrier.waited), (*visited, *trip.route)
             run.deliveries.append(
-                Delivery(carrier.command_id, order, (*visited, *route), *times, changes, kind == PARKED)
+                Delivery(
+                    carrier.command_id, order, path, *times, trip.changes, kind == PARKED, trip.asked_again
+                )
             )
+        self._trips.pop(carrier.command_id, None)
         movement.set_aside(carrier)
         self._resting.append((self._now, carrier.carrier_id))
         self._unfinished -= 1

@@ -27,6 +27,8 @@ class Carrier:
     visits: dict[str, int] = field(default_factory=dict)
     # Where it takes up a place.
     room: Room | None = None
+    # It waits for a device, so an interrupt takes it out of the queue.
+    can_turn: bool = False
 
 
 class Movement(ABC):
@@ -84,8 +86,10 @@ class Movement(ABC):
     def _sit_out_stops(self, station: Station, edge: Edge) -> Generator[simpy.Event, Any, None]:
         while pause := station.stopped_for(self._now):
             station.held.append(edge)
-            yield self._env.timeout(pause)
-            station.held.remove(edge)
+            try:
+                yield self._env.timeout(pause)
+            finally:
+                station.held.remove(edge)
 
 
 class DeviceMovement(Movement):
@@ -107,7 +111,12 @@ class DeviceMovement(Movement):
             asked_at = self._now
             yield from room.reserve()
             carrier.waited += self._now - asked_at
-        started_at = yield from self._use(carrier, edge, move)
+        try:
+            started_at = yield from self._use(carrier, edge, move, can_turn=True)
+        except simpy.Interrupt:
+            if room:
+                room.give_back()
+            raise
         if handoff := self._plant.handoffs.get(edge):
             yield from self._use(carrier, edge, handoff)
         self._occupy(carrier, room)
@@ -116,7 +125,9 @@ class DeviceMovement(Movement):
     def fail(self, carrier: Carrier, edge: Edge, move: Service) -> Generator[simpy.Event, Any, int]:
         return self._use(carrier, edge, move)
 
-    def _use(self, carrier: Carrier, edge: Edge, service: Service) -> Generator[simpy.Event, Any, int]:
+    def _use(
+        self, carrier: Carrier, edge: Edge, service: Service, can_turn: bool = False
+    ) -> Generator[simpy.Event, Any, int]:
         """Queue for a server and be served. Returns when the service began."""
         env, station, queued_at = self._env, self._stations[service.resource], self._now
         resource = station.resource
@@ -125,9 +136,17 @@ class DeviceMovement(Movement):
         luck = carrier.luck + visit
         if resource.response.mean:
             yield env.timeout(int(resource.response.draw(luck, 2 * station.number) * SECOND))
-        if turn := station.take(edge, carrier.order.priority):
-            yield turn
-        yield from self._sit_out_stops(station, edge)
+        turn, carrier.can_turn = station.take(edge, carrier.order.priority), can_turn
+        try:
+            if turn:
+                yield turn
+            yield from self._sit_out_stops(station, edge)
+        except simpy.Interrupt:
+            station.withdraw(turn)
+            carrier.waited += self._now - queued_at
+            raise
+        finally:
+            carrier.can_turn = False
         stretch = 1 + self._plant.slowdown * station.pressure
         if station.feeds:
             stretch += (

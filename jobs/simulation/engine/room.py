@@ -47,6 +47,10 @@ class Room:
 
     def leave(self, _: object = None) -> None:
         self.stored -= 1
+        self.give_back()
+
+    def give_back(self) -> None:
+        """A place that is no longer wanted."""
         self._taken -= 1
         if self._queue and not self.full:
             self._admit()

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from fabroute.jobs.simulation.engine.demand import Order
 from fabroute.server.routing.records import (
@@ -35,6 +35,8 @@ class Delivery(NamedTuple):
     route_changes: int
     # Whether it was left on the way on purpose, so that its times say nothing about its route.
     parked: bool = False
+    # How often the policy was asked about it after it set out.
+    asked_again: int = 0
 
 
 @dataclass
@@ -86,3 +88,10 @@ class Policy(Protocol):
 
         A `Route` also names the devices.
         """
+
+
+@runtime_checkable
+class PollingPolicy(Policy, Protocol):
+    def poll(self, now: int, run: Run) -> Sequence[str]:
+        """The commands to ask about again. Each is asked about at once if it is waiting for a device, and
+        otherwise when its move ends."""

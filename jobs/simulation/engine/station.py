@@ -37,6 +37,13 @@ class Station:
         self.pressure = pressure(len(self._queue), self.resource.servers)
         return turn
 
+    def withdraw(self, turn: simpy.Event | None) -> None:
+        """Leave the queue, or give back the server that was taken."""
+        if turn is None or turn.triggered:
+            return self.release()
+        self._queue = [waiting for waiting in self._queue if waiting[1] is not turn]
+        self.pressure = pressure(len(self._queue), self.resource.servers)
+
     def release(self, _: object = None) -> None:
         if self._queue:
             self._queue.pop(0)[1].succeed()

@@ -10,6 +10,7 @@ from fabroute.jobs.simulation.engine.run import Run
 from fabroute.jobs.simulation.fitting.twin import Twin
 from fabroute.jobs.simulation.policies.rivals import StaticRouting
 from fabroute.server.routing.answer import Answer
+from fabroute.server.routing.deliveries.delivery import Delivery, Poll, StaleData
 from fabroute.server.routing.records import (
     CRANE_DOWN,
     MINUTE,
@@ -54,6 +55,16 @@ class LearnedRouting:
             return Route.by(selected.path, selected.edge_devices)
         return self._fallback.route(request, order, run)
 
+    def poll(self, now: int, run: Run) -> Sequence[str]:
+        return [each.command.command_id for each in self.deliveries(now, run) if each.reroute]
+
+    def deliveries(self, now: int, run: Run) -> list[Delivery]:
+        self.catch_up(run, now)
+        try:
+            return self._router.deliveries(Poll(now), self.state)
+        except StaleData:
+            return []
+
     def catch_up(self, run: Run, now: int) -> None:
         """Bring `state` up to this moment."""
         if self._told and not self.decisions:
@@ -83,6 +94,8 @@ class LearnedRouting:
             chosen.total_seconds if chosen else None,
             chosen.total_p90_seconds if chosen else None,
             request.deadline,
+            request.destination,
+            request.carrier_type,
         )
         self.decisions.append(decision)
         # The state gets it with the next call, together with the command's own row.

@@ -11,6 +11,7 @@ from fabroute.server.routing.candidates.k_shortest import k_shortest
 from fabroute.server.routing.candidates.pricing import Tariff, least_costs, path_prices, price_edge
 from fabroute.server.routing.candidates.screening import CandidateSet, Screen
 from fabroute.server.routing.candidates.search import Ends, Network
+from fabroute.server.routing.candidates.troubles import obstacle_avoided
 from fabroute.server.routing.candidates.tuning import UNFORESEEN_SHARE
 from fabroute.server.routing.compiled import Flags, Floats
 from fabroute.server.routing.cost import Prices
@@ -123,6 +124,16 @@ class Generator:
         if math.isinf(sum(present)):
             return math.inf
         return float(sum(present) - sum(other) - self._policy.reroute_margin * differing)
+
+    def obstacle_gone_round(self, request: Request, path: Sequence[str], picture: Picture) -> str | None:
+        """The closure or stoppage on the static route that this path avoids, as a clause."""
+        outlook = picture.outlook
+        if not (
+            len(outlook.plant.closures.periods) or len(outlook.blockages) or outlook.outages["chance"].any()
+        ):
+            return None
+        cars = [car for ends in pairwise(path) for car in self._graph.cars[ends]]
+        return obstacle_avoided(self._kept_shortest(request.origin, path[-1]), cars, 0.0, picture)
 
     def shut_for_long(self, picture: Picture) -> Flags:
         """The edges that the longest wait would not open, for a search that knows no time of arrival."""

@@ -1,4 +1,4 @@
-"""In words, the worst thing on one route that another route goes round."""
+"""In words, what is wrong with one route that another route goes round. Each answer is a clause."""
 
 from collections.abc import Sequence
 
@@ -6,34 +6,44 @@ from fabroute.server.routing.state.closures import opens_at
 from fabroute.server.routing.state.picture import Picture
 
 
-def trouble_avoided(
+def obstacle_avoided(
     edges: Sequence[int], instead: Sequence[int], lead: float, picture: Picture
 ) -> str | None:
-    """A clause. The first route would start in `lead` seconds. A queue is named only if nothing is worse."""
+    """The first closure or stoppage on `edges`, for a carrier that sets out in `lead` seconds."""
     graph, outlook, plant = picture.reference.graph, picture.outlook, picture.plant
-    kept, longest, queue = set(instead), 0, None
+    stopped, closed = outlook.outages["chance"], len(plant.closures.periods)
     for edge in edges:
-        transfer, name = plant.transfer.item(edge), _name(edge, picture)
-        if edge not in kept:
+        transfer = plant.transfer.item(edge)
+        if edge not in instead:
             if not graph.enabled[edge]:
-                return f"edge {'>'.join(graph.edges[edge])} is switched off"
-            if opens_at(plant.closures, edge, plant.moment, lead, transfer) > lead:
+                return f"{_edge(edge, picture)} is switched off"
+            if closed and opens_at(plant.closures, edge, plant.moment, lead, transfer) > lead:
                 return picture.closed.reason(edge, plant.moment)
-            device = graph.edge_device.item(edge)
-            if outlook.outages["chance"][device] >= 0.5:
-                return f"{name} seems to have stopped"
+            if stopped[graph.edge_device[edge]] >= 0.5:
+                return f"{_device(edge, picture)} seems to have stopped"
             if len(outlook.blockages) and outlook.blockages["chance"][edge] >= 0.5:
-                return f"edge {'>'.join(graph.edges[edge])} seems to be blocked"
-            if picture.into_full[edge]:
-                return f"{graph.edges[edge][1]} is full"
-            if (due := outlook.lines["due"].item(device)) > max(
-                longest, plant.devices["servers"].item(device)
-            ):
-                longest, queue = due, f"{due} carriers are at {name} or on their way to it"
+                return f"{_edge(edge, picture)} seems to be blocked"
         lead += transfer
-    return queue
+    return None
 
 
-def _name(edge: int, picture: Picture) -> str:
-    graph = picture.reference.graph
-    return graph.device_names[edge] or f"edge {'>'.join(graph.edges[edge])}"
+def crowd_avoided(edges: Sequence[int], instead: Sequence[int], picture: Picture) -> str | None:
+    """A full node on `edges`, or else the device with the most carriers for each that it can move at once."""
+    graph, avoided = picture.reference.graph, [edge for edge in edges if edge not in instead]
+    if full := [edge for edge in avoided if picture.into_full[edge]]:
+        return f"{graph.edges[full[0]][1]} is full"
+    devices = graph.edge_device[avoided]
+    due = picture.outlook.lines["due"][devices]
+    crowds = due / picture.plant.devices["servers"][devices]
+    if not avoided or crowds.max() <= 1:
+        return None
+    worst = int(crowds.argmax())
+    return f"{due[worst]} other carriers are at {_device(avoided[worst], picture)} or on their way to it"
+
+
+def _device(edge: int, picture: Picture) -> str:
+    return picture.reference.graph.device_names[edge] or _edge(edge, picture)
+
+
+def _edge(edge: int, picture: Picture) -> str:
+    return f"edge {'>'.join(picture.reference.graph.edges[edge])}"

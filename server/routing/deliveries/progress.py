@@ -14,11 +14,15 @@ from fabroute.server.routing.state.tuning import DOUBT
 # How many of its next moves have begun, and the seconds until the last of them ends. It is more than one only
 # where the feed runs late.
 _BEGUN = record(moves=int, seconds_left=float)
+_INSTANT = 1 / SECOND
 
 
 def begun_moves(picture: Picture) -> Records:
-    """For each open command. A move is logged only when it ends, so its start is inferred: it has begun if the
-    carrier's turn at the device has come, unless the edge was closed or the device in alarm by then."""
+    """For each open command. A move is logged only when it ends, so its start has to be inferred.
+
+    It has begun if the carrier's turn at the device has come, unless the edge was closed or the device was in
+    alarm by then.
+    """
     commands, routes, outlook = picture.traffic
     plant, closures = outlook.plant, outlook.plant.closures
     if len(closures.periods):
@@ -90,14 +94,17 @@ def queues_without(
 
 @inner
 def _take_out(visits: Records, line: Record, place: int, device: Record) -> None:
-    found, gain = False, 0.0
+    found, gain, arrives = False, 0.0, 0.0
     for number in range(line.first, line.end):
         visit = visits[number]
         if found:
             gain = min(gain, max(visit.taken - visit.arrives, 0.0))
             visit.taken, visit.leaves = visit.taken - gain, visit.leaves - gain
             visit.free_after -= gain
+            # Carriers that a closure lets go all arrive at once, and these were behind this one.
+            visit.arrives += _INSTANT * (visit.arrives == arrives)
+            visit.taken = max(visit.taken, visit.arrives)
             visits[number - 1] = visit
         elif visit.place == place:
-            found, gain = True, (visit.work + device.delay) / device.servers
+            found, gain, arrives = True, (visit.work + device.delay) / device.servers, visit.arrives
     line.end -= found

@@ -7,6 +7,7 @@ from itertools import pairwise
 from fabroute.server.routing.answer import CandidateScore, Status
 from fabroute.server.routing.candidates.generator import Generator
 from fabroute.server.routing.candidates.names import Names
+from fabroute.server.routing.candidates.troubles import crowd_avoided, obstacle_avoided
 from fabroute.server.routing.cost import Prices
 from fabroute.server.routing.deliveries.arrivals import Carrier
 from fabroute.server.routing.deliveries.delivery import Poll, Reroute
@@ -15,7 +16,6 @@ from fabroute.server.routing.selection import choose
 from fabroute.server.routing.settings import PolicySettings
 from fabroute.server.routing.state.in_flight.description import Promise
 from fabroute.server.routing.state.picture import Picture
-from fabroute.server.routing.troubles import trouble_avoided
 
 # Carriers that get a quick search in one step. It keeps a step shorter than a call.
 _STEP_SEARCHES = 4
@@ -64,7 +64,7 @@ class Reroutes:
     def _request(self, carrier: Carrier, picture: Picture) -> Request:
         """What the MCS would ask from the first node at which the carrier can still turn."""
         command, ahead = carrier.command, carrier.route_ahead
-        # Another port of the equipment that it was sent to will do. The alternatives that it had are not logged.
+        # Another port of the equipment that it was sent to will do. Its alternatives are not logged.
         equipment = picture.reference.graph.equipment
         named = (each.destination for each in command.sources)
         destination = next(
@@ -121,7 +121,10 @@ def _may_turn(carrier: Carrier, poll: Poll, picture: Picture) -> bool:
 
 
 def _reason(carrier: Carrier, edges: Sequence[int], saving: float, picture: Picture) -> str:
-    trouble = trouble_avoided(carrier.edges_ahead, edges, carrier.starts_in, picture)
+    ahead = carrier.edges_ahead
+    trouble = obstacle_avoided(ahead, edges, carrier.starts_in, picture) or crowd_avoided(
+        ahead, edges, picture
+    )
     cause = f"On its present route, {trouble}." if trouble else "Its present route is slower."
     turn = next((new for old, new in zip(carrier.edges_ahead, edges, strict=False) if old != new), edges[-1])
     where = f"The new route leaves it at {picture.reference.graph.edges[turn][0]}"

@@ -28,8 +28,8 @@ from fabroute.server.routing.state.plant_facts import PlantFacts
 from fabroute.server.routing.state.tuning import DOUBT, TRAFFIC_LINGERS_SECONDS
 
 # One open command's turn at a device. It is `taken` when a server is given to it, and `free_after` is when
-# the next in line could then start. `rank` is its priority, where the device heeds that. `place` is its edge's
-# place in the commands' routes.
+# the next in line could then start. `rank` is its priority, where the device heeds that. `place` is its
+# edge's place in the commands' routes.
 _VISIT = record(arrives=float, taken=float, work=float, leaves=float, free_after=float, rank=int, place=int)
 # For each device. Its visits are `visits[first:end]`, in the order in which it takes them. `due` counts the
 # carriers that are there or on their way, and `oldest` is the longest that one has been there.

@@ -185,7 +185,7 @@ class Picture:
     @property
     def stopped_or_full(self) -> Flags:
         """For each edge: whether its device is in alarm, or it leads into a node that has no room."""
-        in_alarm: Flags = self._signs.blame["share"] >= 0.5
+        in_alarm: Flags = self.signs.blame["share"] >= 0.5
         return in_alarm[self.reference.graph.edge_device] | self.into_full
 
     def moves_since(self, start: int) -> Ints:
