@@ -68,6 +68,22 @@ def listed(rows: Iterable[Row], at: int, names: PlantNames) -> list[ListedClosur
     ]
 
 
+def target_of(row: Closure) -> Target:
+    return Target(row.node_id or None, row.to_node or None, row.device or None)
+
+
+def overlaps(row: Closure, starts_at: int, ends_at: int | None) -> bool:
+    return max(row.starts_at, starts_at) < min(
+        LATEST if end is None else end for end in (row.ends_at, ends_at)
+    )
+
+
+def repeats(row: Closure, starts_at: int, ends_at: int | None, reason: str | None, now: int) -> bool:
+    """Whether a closure of its target, with these hours and this reason, would add nothing to the row."""
+    same_start = row.starts_at == starts_at or row.starts_at <= starts_at <= now
+    return same_start and row.ends_at == ends_at and reason in (None, row.reason)
+
+
 def _state(row: Closure, at: int) -> str:
     if row.ends_at is not None and row.ends_at <= max(row.starts_at, at):
         return "cancelled" if row.ends_at <= row.starts_at else "ended"
@@ -77,7 +93,7 @@ def _state(row: Closure, at: int) -> str:
 def _problem(row: Closure, names: PlantNames) -> str | None:
     if row.ends_at is not None and row.ends_at < row.starts_at:
         return "It ends before it starts."
-    return target_problem(Target(row.node_id or None, row.to_node or None, row.device or None), names)
+    return target_problem(target_of(row), names)
 
 
 def target_problem(target: Target, names: PlantNames) -> str | None:

@@ -1,5 +1,6 @@
 import time
-from datetime import datetime
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import pytest
 
@@ -58,7 +59,10 @@ def test_a_time_from_now(typed, seconds):
         ("03/04/2026 08:00", "'2026-03-04 08:00:00 +01:00' or '2026-04-03 08:00:00 +02:00'"),
         ("2026-10-25 02:30", "'2026-10-25 02:30:00 +02:00' or '2026-10-25 02:30:00 +01:00'"),
         ("2026-05-19 08:30 EST", "names the zone EST"),
-        *((typed, "is not a time") for typed in ("", "2 ago", "2026-02-30", "0001-01-01", "999999999w ago")),
+        *(
+            (typed, "is not a time")
+            for typed in ("", "2 ago", "25:00", "9", "2026-02-30", "0001-01-01", "999999999w ago")
+        ),
     ],
 )
 def test_a_time_in_doubt_is_refused(site_in, typed, cause):
@@ -76,3 +80,25 @@ def test_zone_names_that_mislead():
 
 def test_durations():
     assert list(map(show_duration, (45, 600, 43_200, 864_000))) == ["45 s", "10.0 min", "12.0 h", "10.0 d"]
+
+
+@pytest.mark.parametrize(
+    ("typed", "days", "clock"),
+    [
+        ("tomorrow 09:00", 1, "09:00"),
+        ("Tomorrow at 9:30", 1, "09:30"),
+        ("yesterday 10pm", -1, "22:00"),
+        ("tomorrow", 1, "00:00"),
+        ("03:10", 0, "03:10"),
+    ],
+)
+def test_a_day_by_its_name_is_the_sites_day(site_in, typed, days, clock):
+    site_in("Pacific/Kiritimati")
+    day = datetime.now(ZoneInfo("Pacific/Kiritimati")).date() + timedelta(days)
+    assert show_time(parse_time(typed, "--from")) == f"{day} {clock}:00 +14:00"
+
+
+@pytest.mark.parametrize(("typed", "expected"), [("11:00", "05-19 11:00"), ("8:30", "05-20 08:30")])
+def test_an_end_with_no_day_is_the_first_after_the_start(site_in, typed, expected):
+    site_in("Asia/Taipei")
+    assert show_time(parse_time(typed, "--until", after=HALF_PAST)) == f"2026-{expected}:00 +08:00"

@@ -10,10 +10,18 @@ from sqlalchemy import Connection
 from fabroute.jobs.cli.console import JsonFlag, database, print_json, say, warn
 from fabroute.jobs.cli.time_options import parse_time
 from fabroute.jobs.moments import show_time, to_micros
-from fabroute.jobs.plant.closures import ListedClosure, closures_at, describe_target, listed
+from fabroute.jobs.plant.closures import (
+    ListedClosure,
+    closures_at,
+    describe_target,
+    listed,
+    overlaps,
+    repeats,
+    target_of,
+)
 from fabroute.jobs.settings import load_settings
 from fabroute.jobs.wording import did_you_mean
-from fabroute.server.routing.records import MINUTE, SECOND
+from fabroute.server.routing.records import MINUTE, SECOND, Closure
 from fabroute.storage.closures import Target, add_closure, end_closures, read_closures_from
 from fabroute.storage.connection.database import limit_lock_waits
 from fabroute.storage.connection.locks import lock_tables
@@ -40,9 +48,15 @@ def close(
     device: DeviceOption = None,
     start: Annotated[
         str | None,
-        typer.Option("--from", metavar="TIME", help="In the site's zone unless it names one. Default: now."),
+        typer.Option(
+            "--from",
+            metavar="TIME",
+            help="Such as 'tomorrow 09:00', in the site's zone unless it names one. Default: now.",
+        ),
     ] = None,
-    until: Annotated[str | None, typer.Option(metavar="TIME", help="Default: further notice.")] = None,
+    until: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Such as 11:00. Default: further notice.")
+    ] = None,
     length: Annotated[
         str | None, typer.Option("--for", metavar="DURATION", help="Such as 90m or 2h, in place of --until.")
     ] = None,
@@ -62,14 +76,29 @@ def close(
         names = plant_names(connection)
         # One that is dated back is history, which counts at its own time.
         recorded_at = now if starts_at > now - MINUTE else None
+        targets = _as_meant(target, names)
+        overlapping = [
+            row
+            for row in map(Closure._make, read_closures_from(connection, starts_at))
+            if target_of(row) in targets and overlaps(row, starts_at, ends_at)
+        ]
+        repeated = {
+            target_of(row): row for row in overlapping if repeats(row, starts_at, ends_at, reason, now)
+        }
         rows = [
-            add_closure(connection, each, starts_at, ends_at, reason, recorded_at)
-            for each in _as_meant(target, names)
+            repeated.get(each) or add_closure(connection, each, starts_at, ends_at, reason, recorded_at)
+            for each in targets
         ]
     closure, *others = listed(rows, now, names)
-    print_json(closure) if as_json else say(
-        "\n".join(f"Closed {each.sentence}." for each in (closure, *others))
-    )
+    if as_json:
+        print_json(closure)
+    else:
+        for each in (closure, *others):
+            say(f"{'Already closed:' if each.target in repeated else 'Closed'} {each.sentence}.")
+    if repeated:
+        warn("The same closure is already stored, so it was not stored again.")
+    for other in listed((row for row in overlapping if target_of(row) not in repeated), now, names):
+        warn(f"It overlaps another closure of {other.sentence}. Both are stored.")
     if closure.problem:
         warn(f"It is stored, but closes nothing. {closure.problem} `fabroute open` takes it back.")
     elif closure.state == "ended":
@@ -181,7 +210,7 @@ def _end(starts_at: int, until: str | None, length: str | None) -> int | None:
         if seconds is None or not 0 < seconds * SECOND < LATEST - starts_at:
             raise FabrouteError(f"--for {length!r} is not a duration. Write it as 90m, 2h or 1d.")
         return starts_at + round(seconds * SECOND)
-    ends_at = None if until is None else parse_time(until, "--until")
+    ends_at = None if until is None else parse_time(until, "--until", after=starts_at)
     if ends_at is not None and ends_at <= starts_at:
         raise FabrouteError(
             f"--until {show_time(ends_at)} is not after the start, {show_time(starts_at)}. Check the dates, "

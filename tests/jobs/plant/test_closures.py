@@ -141,3 +141,19 @@ def test_an_id_that_an_equipment_shares_with_its_crane_closes_and_opens_both(cli
     assert "Closed device STK9" in closed.out and "Closed node STK9" in closed.out and not closed.err
     assert len(cli("open", "STK9", "--json").json["ended"]) == 2
     assert "STK9" not in cli("route", "P1", "STK9").err
+
+
+def test_a_closure_typed_twice_is_stored_once_and_an_overlap_is_named(cli, engine):
+    cli("close", "007", "--from", "tomorrow 09:00", "--until", "11:00", "--reason", "PM")
+    again = cli("close", "007", "--from", "tomorrow 09:00", "--for", "2h")
+    assert again.code == 0 and again.out.startswith("Already closed: node 007") and "(PM)" in again.out
+    assert count(engine, "closure") == 1
+
+    longer = cli("close", "007", "--from", "tomorrow 10:00", "--until", "12:00")
+    assert "overlaps another closure of node 007" in longer.err
+    assert cli("close", "007", "--from", "tomorrow 12:00", "--until", "13:00").err == ""
+    assert count(engine, "closure") == 3
+
+    cli("close", "CRANE")
+    assert "Already closed" in cli("close", "CRANE").out
+    assert count(engine, "closure") == 4
