@@ -1,1 +1,1 @@
-"""What is kept between calls: the active model, the plant now, and the server's own decisions."""
+"""What the server keeps between calls: the active model, the plant's state and its own decisions."""

@@ -1,6 +1,7 @@
-"""The model that answers. It stands on the site's layout as that is now.
+"""The active model, combined with the site's current layout.
 
-A newly activated model, or the same one on a changed layout, is loaded beside it and takes over when ready.
+When the model or the layout changes, the new combination is loaded in the background. It replaces the old one
+when it is ready.
 """
 
 import logging
@@ -24,7 +25,7 @@ from fabroute.storage.reads.layout import read_layout
 NONE_BUILT = "There is no model yet. Build one with `fabroute rebuild`."
 STILL_LOADING = "The model is still being loaded."
 _RETRY_SECONDS = 2
-# Reading a bad model again costs every call some time, and seldom helps.
+# Reloading a broken model slows every call and seldom helps, so it is retried only rarely.
 _BAD_MODEL_RETRY_SECONDS = 60
 _FIRST_LOAD_SECONDS = 120
 _WAITING_SECONDS = 0.2
@@ -39,12 +40,12 @@ class LoadedModel:
     checksum: str
     model: Model
     router: Router
-    # The fingerprint of the layout that it stands on.
+    # The fingerprint of the layout that the model was combined with.
     layout: str | None = None
 
 
 class ActiveModel:
-    """`follow` is for one thread, and `loaded` changes only during it."""
+    """Only one thread may call `follow`, and `loaded` changes only during that call."""
 
     def __init__(
         self, engine: Engine, policy: PolicySettings, while_waiting: Callable[[], object] = lambda: None
@@ -52,7 +53,7 @@ class ActiveModel:
         self._while_waiting = while_waiting
         self._engine = engine
         self._policy = policy
-        # For the loader's thread.
+        # Only the loader's thread uses this connection.
         self._link = BoundedConnection(engine)
         self._closed = False
         self.loaded: LoadedModel | None = None
@@ -68,7 +69,7 @@ class ActiveModel:
         return self._loader is not None and self._loader.is_alive()
 
     def follow(self, active: tuple[str, str] | None) -> None:
-        """Given the active model's id and checksum. It waits for a load only if there is nothing to serve."""
+        """Switch to the model with this id and checksum. It blocks only while no model is loaded."""
         if active is None:
             self.loaded, self.absence = None, NONE_BUILT
         elif not (self.loading or _is(self._ready, active)) and (
@@ -84,7 +85,7 @@ class ActiveModel:
         """Does nothing: candidates are searched for at each call. Kept for programs that call it."""
 
     def close(self) -> None:
-        """A load under way ends by itself."""
+        """Close the connection. If a model is being loaded, the loader closes it when it finishes."""
         self._closed = True
         if not self.loading:
             self._link.close()
@@ -112,7 +113,7 @@ class ActiveModel:
             self.absence = f"Model {active[0]} cannot be loaded. {outage or error}"
             if active != self._failed and serving:
                 log.warning(
-                    "the layout cannot be read, so its changes do not count",
+                    "the layout cannot be read, so the previous layout stays in use",
                     extra=fields(cause=outage or repr(error)),
                 )
             elif active != self._failed:
@@ -124,7 +125,7 @@ class ActiveModel:
             self._link.close()
 
     def _on_present_layout(self, active: tuple[str, str], serving: LoadedModel | None) -> LoadedModel | None:
-        """None where the model that is serving already stands on it."""
+        """Combine the model with the current layout. Return None if `serving` already has that layout."""
         rows = read_layout(self._link, serving.layout if serving else None)
         if rows is None:
             return None

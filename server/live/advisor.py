@@ -1,7 +1,7 @@
-"""Answers calls in turn, so that each sees the last.
+"""Answers calls one at a time, so that each call sees the decision before it.
 
-A lone call is answered on its caller's thread while the database is quick. All else is handed to the
-advisor's own thread, so that no caller is stuck on a socket.
+If no other call is waiting and the database is fast, a call runs on the caller's thread. Otherwise it is
+handed to the advisor's own thread, so that no caller can block on a database socket.
 """
 
 import logging
@@ -36,21 +36,23 @@ from fabroute.storage.connection.bounded import BoundedConnection, NotQuick
 from fabroute.storage.connection.database import describe_failure
 from fabroute.storage.schema import SchemaMismatch
 
-# How often the database is tried between calls: for health, a new model, and the end of an outage.
+# How often the database is polled between calls, to check its health and to notice a new model.
 _HEARTBEAT_SECONDS = 0.2
-# Silence after which a caller with no deadline is answered, and after which every caller is.
+# How long the database may be silent before a call gets a fallback. The first limit is for a call with no
+# deadline, and the second is for any call.
 _SILENCE_WITH_NO_DEADLINE = 0.16
 _SILENCE_OF_AN_OUTAGE = 2.0
-# Whatever else holds it up, a caller with no deadline is answered after this long.
+# A call with no deadline is answered after this long, whatever is holding it up.
 _LONGEST_WAIT_SECONDS = 10.0
-# A caller's last share of its time is kept for the reply's way back.
+# This share of a caller's timeout is reserved for sending the reply.
 _RESERVED_SHARE = 0.3
 _MOST_RESERVED_SECONDS = 0.5
-# How long a caller waits for the database itself, and the most of its time that it spends so.
+# How long a call waits for the database on the caller's own thread: at most these seconds, and at most this
+# share of its timeout.
 _HURRY_SECONDS = 0.04
 _HURRY_SHARE = 0.25
 _LEAST_HURRY_SECONDS = 0.005
-# A call that ran out of time behind a read this long was held up by the database, not by other calls.
+# If a call times out behind a read this long, the database is reported as the cause, not overload.
 _LONG_READ_SECONDS = 0.03
 _SILENT = "The database is not answering: it may be stopped, frozen or locked."
 _HELD = "The guard ended trial {}, so fabroute chooses no routes until `fabroute trial resume`."
@@ -66,7 +68,7 @@ log = logging.getLogger(__name__)
 class _Turn:
     call: Call
     begun: bool = False
-    # A caller may cancel it until its routing begins, so a call is never answered or logged twice.
+    # The caller may cancel this until routing begins, so a call is never answered or logged twice.
     reply: Future[Reply] = field(default_factory=Future)
 
 
@@ -82,7 +84,7 @@ class Advisor:
         self._metrics = metrics
         self._link = BoundedConnection(engine)
         self._live_error = LiveError(metrics)
-        # The question shows whether the database froze while the first model loads.
+        # The query detects a database that freezes while the first model is loading.
         self.models = ActiveModel(engine, settings.policy, lambda: self._link.value("SELECT 1"))
         self.decisions = DecisionLog(engine, own, metrics)
         self._mirror = Mirror(self._link, self.models, own, self._live_error)
@@ -100,20 +102,23 @@ class Advisor:
         self._thread.start()
 
     def wait_until_ready(self) -> None:
-        """Until the active model is loaded, or the database is found to be out."""
+        """Block until the active model is loaded, or the database is found to be unavailable."""
         while not (self._started.wait(0.02) or self.outage()):
             pass
         if isinstance(self._failure, SchemaMismatch):
             raise self._failure
 
     def outage(self) -> str | None:
-        """Why the database cannot be read, if so."""
+        """Return why the database cannot be read, or None if it can."""
         if failure := self._failure:
             return _cause(failure)
         return _SILENT if self._link.silence() >= _SILENCE_OF_AN_OUTAGE else None
 
     def answer(self, call: Call, seconds_left: float | None = None) -> Reply:
-        """From any thread. It returns in time, with a fallback if need be, or raises one of `errors`."""
+        """Answer before the timeout, with a fallback if necessary, or raise one of `errors`.
+
+        Any thread may call this.
+        """
         with self._counting:
             if self._under_way >= self._max_calls:
                 raise Overloaded("Too many calls are under way. Use the MCS's own routing, or try again.")
@@ -134,7 +139,7 @@ class Advisor:
                 self._under_way -= 1
 
     def list_deliveries(self, call: Call, seconds_left: float | None = None) -> Reply:
-        """As `answer`, for a call of Mode.LIST. Only its first step takes a turn among the calls."""
+        """Like `answer`, for a call of Mode.LIST. Only the first step waits in the queue of calls."""
         started = time.monotonic()
         with self.polling.slot():
             reply = self.answer(call, seconds_left)
@@ -142,15 +147,18 @@ class Advisor:
         return reply
 
     def cancel(self, call: Call) -> None:
-        """From any thread. It waits for nothing, and counts in every call that begins after it."""
+        """Record a cancellation without blocking.
+
+        Any thread may call this, and every later call sees the result.
+        """
         if not self.decisions.record_cancellation(call.request.command_id, _moment(call)):
             raise DatabaseUnavailable("Too many decisions are waiting for the database. Cancel again later.")
 
     def inspect(self, function: Callable[[MirroredPeriod], _Found], seconds: float = 2.0) -> _Found:
-        """From any thread: run a short function that only reads, after the calls that are waiting.
+        """Run a short, read-only function after the calls that are waiting. Any thread may call this.
 
-        It sees the period as the last call or heartbeat left it, at `period.moment`, and must keep no part
-        of the state. Raises NoModel, DatabaseUnavailable, or Overloaded if its turn did not come in time.
+        The function sees the state as of `period.moment`, and must not keep a reference to any of it. Raises
+        NoModel, DatabaseUnavailable, or Overloaded if the function could not start in time.
         """
         if cause := self.outage():
             raise DatabaseUnavailable(cause)
@@ -167,7 +175,7 @@ class Advisor:
         self._thread.join(timeout=0.5)
 
     def _answer_here(self, call: Call, seconds_left: float | None) -> Reply | None:
-        """None where others are waiting, or reading takes too long."""
+        """Answer on the caller's thread. Return None if other calls are waiting, or the read is too slow."""
         hurry = _HURRY_SECONDS if seconds_left is None else min(_HURRY_SECONDS, _HURRY_SHARE * seconds_left)
         if not (hurry >= _LEAST_HURRY_SECONDS and self._under_way == 1 and self._working.acquire(False)):
             return None
@@ -187,7 +195,7 @@ class Advisor:
     def _wait_for(self, turn: _Turn, seconds_left: float | None) -> Reply:
         patience, tolerated_silence = _patience(seconds_left), _SILENCE_WITH_NO_DEADLINE
         if seconds_left is not None:
-            # A database that has already been silent for as long as this caller can wait is not waited for.
+            # Do not wait for a database that has already been silent for longer than this call's timeout.
             tolerated_silence = min(max(patience, _SILENCE_WITH_NO_DEADLINE), _SILENCE_OF_AN_OUTAGE)
         give_up_at = time.monotonic() + patience
         error: Exception = DatabaseUnavailable(_SILENT)
@@ -206,7 +214,7 @@ class Advisor:
         return turn.reply.result()
 
     def _refuse_after_failure(self) -> None:
-        """Until a heartbeat gets through."""
+        """After a database failure, refuse every call until a heartbeat succeeds."""
         if failure := self._failure:
             raise DatabaseUnavailable(_cause(failure))
 
@@ -217,7 +225,7 @@ class Advisor:
         reading_long = since is not None and now - since >= _LONG_READ_SECONDS
         if turn.begun or reading_long or now - self._long_read_ended <= waited:
             return DatabaseUnavailable(_TOO_SLOW)
-        return Overloaded("The calls ahead of this one would not be done in time.")
+        return Overloaded("The calls ahead of this one did not finish in time. Try again.")
 
     def _fall_back(self, call: Call, error: Exception) -> Reply:
         reason = (
@@ -252,7 +260,7 @@ class Advisor:
                         self._show(each)
 
     def _take_round(self, turns: list[_Turn]) -> None:
-        # The last call's decision is taken in by the next round's read.
+        # The last call is left out, because the next round's read picks up its decision.
         live = (turn.call for turn in turns[:-1] if turn.call.mode is Mode.LIVE)
         self._mirror.begin_round({call.request.command_id for call in live})
         for turn in turns:
@@ -276,7 +284,7 @@ class Advisor:
         except DatabaseUnavailable:
             pass
         except Exception:
-            log.exception("the tables' changes could not be taken in")
+            log.exception("the changes in the tables could not be applied")
         self._started.set()
 
     def _take(self, turn: _Turn) -> None:
@@ -305,7 +313,7 @@ class Advisor:
         except (psycopg.Error, SchemaMismatch) as error:
             self._mirror.reset()
             if was_connected and not self._link.connected and time.monotonic() - started < 1:
-                # One dropped session is no outage.
+                # One dropped connection is not an outage, so try again.
                 return self._read(read)
             if self._failure is None:
                 log.error("the database cannot be read", extra=fields(cause=_cause(error)))
@@ -354,7 +362,7 @@ class Advisor:
 
     def _begin_poll(self, poll: Poll, moment: int, stretch: MirroredPeriod) -> Reply:
         loaded, trials = stretch.loaded, self._mirror.trials
-        # A carrier that set out in the control arm belongs to it to the end.
+        # A carrier that started in a trial's control arm stays in that arm until it arrives.
         advising = in_control(trials, moment) is None
         poll = replace(
             poll, decision_time=moment, may_reroute=lambda at: advising and not in_control(trials, at)
@@ -376,7 +384,7 @@ class Advisor:
 
 
 def _patience(seconds_left: float | None) -> float:
-    """The seconds that may be spent on a call."""
+    """Return how many seconds may be spent on a call."""
     if seconds_left is None:
         return _LONGEST_WAIT_SECONDS
     return seconds_left - min(_RESERVED_SHARE * seconds_left, _MOST_RESERVED_SECONDS)

@@ -1,4 +1,4 @@
-"""Decisions on their way to the database: written in batches, retried, and counted if lost."""
+"""Writes decisions to the database in batches. Failed writes are retried, and lost rows are counted."""
 
 import logging
 import os
@@ -27,16 +27,16 @@ _BATCH_ROWS = 500
 _WRITE_EVERY_SECONDS = 0.05
 _RETRY_SECONDS = 0.25
 _CLOSING_SECONDS = 5
-# What is logged of a live call's rivals: the quickest, while their paths fit in so many nodes.
-_MOST_RIVALS = 4
-_MOST_RIVAL_NODES = 512
+# A live call logs only the fastest few of the other candidates, up to this many nodes in all.
+_MOST_OTHERS = 4
+_MOST_OTHER_NODES = 512
 
 log = logging.getLogger(__name__)
 
 
 class _Entry(NamedTuple):
     row: DecisionRow
-    # None for a shadow call, which is no load.
+    # None for a shadow call, which does not count as load.
     decision: Decision | None
 
 
@@ -57,11 +57,11 @@ class DecisionLog:
         metrics.unwritten_decisions.set_function(lambda: len(self._unwritten))
 
     def record(self, call: Call, reply: Reply) -> None:
-        """From any thread. It never waits for the database."""
+        """Queue a decision for writing. Any thread may call this, and it never waits for the database."""
         self._append(lambda called_at: _row(call, reply, called_at, self._replica))
 
     def record_cancellation(self, command_id: str, moment: int) -> bool:
-        """Likewise. False where it could not be kept."""
+        """Queue a cancellation for writing. Return False if the queue is full."""
         return self._append(
             lambda called_at: DecisionRow(
                 command_id, called_at, self._replica, moment, None, False, "", "", None, CANCELLED, None
@@ -70,11 +70,11 @@ class DecisionLog:
 
     def _append(self, row_at: Callable[[int], DecisionRow]) -> bool:
         with self._lock:
-            # Rising, even if the clock steps back: it decides which of a command's calls came last.
+            # This time orders a command's calls, so it must increase even if the clock steps back.
             self._last_called_at = max(self._last_called_at + 1, time.time_ns() // 1000)
             row = row_at(self._last_called_at)
             if len(self._unwritten) >= MAX_UNWRITTEN:
-                self._lose(row, "too many are waiting to be written")
+                self._lose(row, "too many decisions are waiting to be written")
                 return False
             decision = None if row.shadow else _as_load(row)
             if decision:
@@ -83,7 +83,7 @@ class DecisionLog:
             return True
 
     def flush(self, seconds: float = _CLOSING_SECONDS) -> bool:
-        """Wait until nothing is unwritten, and say whether that came about."""
+        """Wait until every queued row is written. Return False on timeout."""
         give_up_at = time.monotonic() + seconds
         self._wake.set()
         while self._unwritten and time.monotonic() < give_up_at:
@@ -115,14 +115,14 @@ class DecisionLog:
         self._link.close()
 
     def _write(self, count: int) -> None:
-        """The oldest entries. They leave the queue only once their fate is known."""
+        """Write the oldest entries. An entry leaves the queue only when it is committed or rejected."""
         rows = [self._unwritten[index].row for index in range(count)]
         try:
             append_decisions(self._link, rows)
             self._metrics.logged_decisions.inc(count)
         except (psycopg.DataError, psycopg.IntegrityError) as error:
             if count > 1:
-                # One row that can never be stored must not take the others with it.
+                # Split the batch, so that one invalid row does not lose the others.
                 self._write(count // 2)
                 self._write(count - count // 2)
                 return
@@ -172,15 +172,18 @@ def _row(call: Call, reply: Reply, called_at: int, replica: str) -> DecisionRow:
 
 
 def _candidates(answer: Answer, shadow: bool) -> list[tuple[Sequence[str], float]]:
-    """A shadow call keeps them all, since the MCS's own route is looked up among them."""
+    """Return the candidates to log.
+
+    A shadow call logs them all, so that the report can find the MCS's own route among them.
+    """
     scored = [each for each in answer.candidates if each.status is Status.SCORED]
     if not shadow:
-        rivals = [each for each in scored if each is not answer.selected]
-        rivals.sort(key=lambda each: each.total_seconds)
-        del rivals[_MOST_RIVALS:]
-        while sum(len(each.path) for each in rivals) > _MOST_RIVAL_NODES:
-            rivals.pop()
-        scored = [answer.selected, *rivals] if answer.selected else rivals
+        others = [each for each in scored if each is not answer.selected]
+        others.sort(key=lambda each: each.total_seconds)
+        del others[_MOST_OTHERS:]
+        while sum(len(each.path) for each in others) > _MOST_OTHER_NODES:
+            others.pop()
+        scored = [answer.selected, *others] if answer.selected else others
     return [(each.path, each.total_seconds) for each in scored]
 
 

@@ -1,4 +1,4 @@
-"""The tables, mirrored in a PlantState for a stretch of decision time and kept current by change notes."""
+"""An in-memory copy of the recent rows, as a PlantState that change notes keep up to date."""
 
 import time
 from collections import defaultdict
@@ -41,23 +41,25 @@ from fabroute.storage.reads.changes import (
     require_schema,
 )
 
-# Decision times may step back this far with no reload.
+# The decision time may step back this far without a reload.
 _BEHIND = 10 * MINUTE
-# Rows are read this far ahead: small steps keep every call about as quick as the next.
+# Rows are read this far ahead. Small steps keep the latency of calls even.
 _AHEAD = MINUTE
-# Once this many buckets were re-read in one minute of decision time, late events wait for the next minute.
+# After this many buckets have been re-read in one minute of decision time, further late events wait for the
+# next minute.
 _REREAD_BUCKETS = 10_000
-# The same once the old readings, which are days of rows, were searched this often.
+# The same limit for searches of the old readings, each of which scans several days of rows.
 _OLD_REREADS = 2
-# Of readings this old the state may hold only each place's newest, so a change can uncover any before it.
+# For readings this old, the state may hold only the newest one of each place. A change to that one can make
+# any earlier reading matter, so all of them are read again.
 _THINNED_AFTER = 90 * MINUTE
-# The rows of a command that has not changed for this long are read whole at its next change.
+# A command's rows are cached for this long after a change. Later, a change reads all of them again.
 _HELD_FOR = 15 * MINUTE
-# Taking in more commands than this is too slow for a caller in a hurry.
+# Applying changes to more commands than this is too slow for the caller's own thread.
 _QUICK_COMMANDS = 50
-# A model whose log ended this long ago is likelier to be asked about that time than about the present.
+# If the model's log ended this long ago, calls are more likely to be about that time than about now.
 _OLD_LOG = 7 * DAY
-# A decision time this near the clock is a live one, and the next will be too.
+# A decision time this close to the clock is taken to be live, and so is the next one.
 _PRESENT = MINUTE
 
 
@@ -66,24 +68,25 @@ _Rows = tuple[Command | None, Sequence[Traversal], Sequence[Decision]]
 
 
 class MirroredPeriod:
-    """What one model needs for the decision times from `first` to `last`."""
+    """The rows that one model needs for the decision times from `first` to `last`."""
 
     def __init__(self, loaded: LoadedModel, moment: int) -> None:
         self.loaded = loaded
         self.state = PlantState(loaded.model.reference)
         self.first = moment - _BEHIND
         self.last = moment + _AHEAD
-        # The decision time that it was last brought up to.
+        # The decision time of the last update.
         self.moment = moment
         # Telemetry is held for the minutes before this one, except those in `changed_minutes`.
         self.minutes_end = self.oldest_reading
         self.changed_minutes: set[int] = set()
         self.cutoff: int | None = None
         self.reread_buckets = 0
-        # The nodes whose moves from before the lookback are held too, and from when.
+        # The nodes whose moves from before the lookback are also held, each with the time from which they
+        # are.
         self.older_moves: dict[str, int] = {}
         self.older_moves_checked = False
-        # Commands' rows as the tables have them: those that changed since `_held_since`, and just before.
+        # A cache of the rows of recently changed commands, in two generations split at `_held_since`.
         self._held: dict[str, _Rows] = {}
         self._held_before: dict[str, _Rows] = {}
         self._held_since = moment
@@ -111,18 +114,18 @@ class MirroredPeriod:
 
 @dataclass
 class _Round:
-    """Calls that had all arrived before one read began, which therefore serves them all."""
+    """Calls that all arrived before one read began, so that this read is enough for all of them."""
 
-    # Those of its commands that may be decided, and their rows once read.
+    # The commands that may get a decision in this round, and their rows once they are read.
     command_ids: set[str]
     rows: dict[str, _Rows] = field(default_factory=dict)
     read: bool = False
 
 
 class Mirror:
-    """For one thread at a time. It holds all rows of each command active in the stretch or its lookback.
+    """Holds all rows of each command that is active in the period or its lookback. Not thread-safe.
 
-    What is still to be read is struck off only once it is in the state, so any read may raise NotQuick.
+    A change is marked as read only after it is in the state, so any read can safely raise NotQuick.
     """
 
     def __init__(
@@ -136,13 +139,13 @@ class Mirror:
         self._stretch: MirroredPeriod | None = None
         self._last_moment: int | None = None
         self._round = _Round(set())
-        # Commands whose rows must be read again, and whether closures and trials must.
+        # The commands whose rows must be read again, and whether closures and trials must be too.
         self._unread: set[str] = set()
         self._small_tables_unread = True
         self._follows_clock = False
-        # The last read, if it found the database idle. A busy one is not asked the cheap question first.
+        # The last read, if it found no change. Only then is the cheap `is_unchanged` query tried first.
         self._idle: Changes | None = None
-        # Any thread may read it. It outlasts an outage, so that fallbacks name their arm.
+        # Any thread may read this. It is kept during an outage, so that a fallback can name its trial arm.
         self.trials: Sequence[Trial] = ()
         self.frozen_routes = FrozenRoutes()
 
@@ -151,14 +154,14 @@ class Mirror:
         return self._stretch
 
     def reset(self) -> None:
-        """After any failure: what was half applied cannot be trusted."""
+        """Discard the state. Call this after any failure, because a change may have been half applied."""
         self._position = self._stretch = self._idle = None
 
     def begin_round(self, command_ids: set[str]) -> None:
         self._round = _Round(command_ids)
 
     def keep_up(self) -> None:
-        """Take in what changed, between calls. After a start, an outage or a new model, reload too."""
+        """Apply the changes between calls. After a start, an outage or a new model, reload everything."""
         self.begin_round(set())
         now = time.time_ns() // 1000
         if self._follows_clock:
@@ -170,13 +173,16 @@ class Mirror:
             self.at(self._last_moment or (until if now - until > _OLD_LOG else now))
 
     def at(self, moment: int) -> MirroredPeriod | None:
-        """What a decision at this moment can need, of the rows committed before its round. None: no model."""
+        """Bring the state up to this moment, with the rows committed before the round began.
+
+        Return None if there is no model.
+        """
         stretch = self._stretch
         if moment != self._last_moment:
             self._last_moment, self._follows_clock = moment, abs(time.time_ns() // 1000 - moment) < _PRESENT
         if stretch and not stretch.first <= moment <= stretch.last + stretch.loaded.model.command_lookback:
             stretch = self._stretch = None
-        # A long read always follows a brief one, which shows at once whether the database answers.
+        # Always do a short read before a long one, to find out quickly whether the database answers.
         small_step = stretch and 0 < moment - stretch.last <= BRIEF_SPAN - _AHEAD
         if small_step or not self._caught_up_without_reading():
             self._read_changes(moment + _AHEAD if small_step else None)
@@ -189,7 +195,7 @@ class Mirror:
         return stretch
 
     def _caught_up_without_reading(self) -> bool:
-        """Add this server's newest decisions, and say whether that was all that the next call needs."""
+        """Apply this server's newest decisions. Return True if the next call needs no database read."""
         self._unread |= self._own.take_made()
         if not (self._stretch and self._round.read and self._unread <= self._round.rows.keys()):
             return False
@@ -275,7 +281,7 @@ class Mirror:
         stretch.changed_minutes.update(minute for minute in changes.telemetry_minutes if minute in held)
 
     def _apply_moves(self, stretch: MirroredPeriod, moved: Rows) -> set[str]:
-        """Returns the commands whose other rows are not at hand."""
+        """Apply new moves to the cached rows. Return the commands that are not in the cache."""
         unread = set()
         for command_id, unchanged, others in moved:
             held, seqs = stretch.held(command_id), set(unchanged or ())
@@ -298,7 +304,7 @@ class Mirror:
             or any(move.completed_at <= stretch.last for move in moves)
             or any(decision.decision_time <= stretch.last for decision in decisions)
         ):
-            # All in the future. It is read again when decision time gets there.
+            # All its rows are in the future. They are read again when the decision time reaches them.
             command, moves, decisions = None, (), ()
         stretch.state.put_command(command_id, command, moves, decisions)
 
@@ -319,20 +325,20 @@ class Mirror:
             self._read_older_moves(stretch)
 
     def _read_older_moves(self, stretch: MirroredPeriod) -> None:
-        """A count or an alarm can stand for longer than the lookback, and the moves since then go with it."""
+        """Read the moves since a count or an alarm that is older than the lookback but still valid."""
         needed, held = stretch.state.older_moves_needed(stretch.first), stretch.older_moves
         if missing := {node: since for node, since in needed.items() if since < held.get(node, NEVER)}:
             end = stretch.first - stretch.loaded.model.command_lookback
             command_ids = read_moved_at(self._link, missing, min(missing.values()), end)
             changes = read_changes(self._link, None, stretch.first, command_ids)
-            # The state may hold a command whose earliest moves it has already let go.
+            # Reset these commands first, because the state may have dropped their earliest moves.
             for command_id in command_ids:
                 stretch.state.put_command(command_id, None, (), ())
             self._apply(stretch, changes)
         stretch.older_moves, stretch.older_moves_checked = needed, True
 
     def _read_minutes(self, stretch: MirroredPeriod, start: int, end: int) -> int:
-        """Returns how much that cost, in buckets."""
+        """Read the telemetry of these minutes. Return the cost of the read, in buckets."""
         link, state = self._link, stretch.state
         recent = min(max(start, stretch.oldest_minute), end)
         cost, stretch.older_moves_checked = 0, False

@@ -1,4 +1,4 @@
-"""This server's decisions, from the moment they are made until the decision log is sure to show them."""
+"""Holds this server's decisions from when they are made until a database read is sure to return them."""
 
 from collections import deque
 from collections.abc import Collection, Sequence
@@ -7,7 +7,7 @@ from fabroute.server.routing.records import Decision
 
 
 class OwnDecisions:
-    """Any thread may call `made` and `settled`. The rest is for the mirror's thread."""
+    """Any thread may call `made` and `settled`. Only the mirror's thread may call the other methods."""
 
     def __init__(self) -> None:
         self._made: deque[Decision] = deque()
@@ -18,11 +18,14 @@ class OwnDecisions:
         self._made.append(decision)
 
     def settled(self, decision: Decision) -> None:
-        """It is committed, or lost for good."""
+        """Note that the decision has been committed, or permanently lost."""
         self._settled.append(decision)
 
     def take_news(self) -> set[str]:
-        """The commands decided since last time. Call it just before a read, which will show those settled."""
+        """Return the commands decided since the last call, and forget the settled decisions.
+
+        Call this just before a database read, which will return those.
+        """
         settled = [self._settled.popleft() for _ in range(len(self._settled))]
         news = self.take_made()
         for decision in settled:
@@ -33,7 +36,7 @@ class OwnDecisions:
         return news
 
     def take_made(self) -> set[str]:
-        """The same where no read follows, so that those settled stay held."""
+        """Like `take_news`, when no database read follows. Settled decisions are kept."""
         news = set()
         while self._made:
             decision = self._made.popleft()

@@ -1,4 +1,4 @@
-"""Working out a ListDeliveries answer in the gaps between routing calls."""
+"""Computes a ListDeliveries answer in the gaps between routing calls."""
 
 import threading
 import time
@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from fabroute.server.errors import Overloaded
 
 MAX_POLLS = 4
-# A poll waits this long for a gap, and then takes a step anyway, so that it ends on a busy server too.
+# A poll waits this long for a gap. Then it takes a step anyway, so that it also finishes on a busy server.
 _LONGEST_PAUSE_SECONDS = 0.01
 _PAUSE_SECONDS = 0.002
 _OUT_OF_TIME = "The deliveries could not be listed in time. Allow a longer deadline, or give command_ids."
@@ -30,7 +30,7 @@ class Polling:
             self._slots.release()
 
     def finish(self, steps: Iterator[None], give_up_at: float) -> None:
-        """On the caller's thread. `give_up_at` is on the monotonic clock."""
+        """Run the remaining steps on the caller's thread. `give_up_at` is on the monotonic clock."""
         while True:
             self.give_way()
             left = give_up_at - time.monotonic()

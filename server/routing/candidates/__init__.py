@@ -1,1 +1,1 @@
-"""Finding the routes that are worth scoring, and screening those that a dispatcher sends."""
+"""Finds the routes that are worth scoring, and checks those that the caller sends."""

@@ -1,4 +1,4 @@
-"""Measuring how much choice of route a site has."""
+"""Measures what share of a site's commands have a choice of route."""
 
 import random
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Generating candidates where the dispatcher supplies none, and choosing the cars for those that it does."""
+"""Generates candidates if the caller supplies none, and chooses the cars for those that it does supply."""
 
 import math
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ from fabroute.server.routing.state.closures import opens_at
 from fabroute.server.routing.state.picture import Picture
 from fabroute.server.routing.state.plant_state import PlantState
 
-# Dearer than any way round, and yet not closed.
+# A cost higher than any detour. An edge with this cost is used only if there is no other route.
 LAST_RESORT_SECONDS = 1e7
 _CACHED_PAIRS = 4096
 
@@ -50,13 +50,13 @@ class Generator:
         self._kept_shortest = lru_cache(_CACHED_PAIRS)(self._shortest)
 
     def candidates(self, request: Request, picture: Picture | None = None) -> CandidateSet:
-        """On the picture's live costs, or with none, on static weights."""
+        """Search on the picture's live costs, or on static weights if no picture is given."""
         closed, count = self._closed_edges(request), self._policy.candidate_count
         if picture is None or self._policy.candidate_search == "shortest":
             return self._set_of(self._on_static_weights(request, closed, picture or self._empty_plant))
         tariff = self._live_tariff(request, picture, closed)
         found = self._best(request, tariff, count, picture)
-        # The static route is scored too, which shows what a way round is saving.
+        # The static route is scored too, to show how much a detour saves.
         shown = self._turns is None and count > 1
         static = self._kept_shortest(request.origin, request.destination) if shown else []
         if static and static not in found and (closed is None or not closed[static].any()):
@@ -64,7 +64,7 @@ class Generator:
         return self._set_of(found)
 
     def warm_up(self, picture: Picture) -> None:
-        """For the kernels that few calls need."""
+        """Run the kernels that few calls need, so that no call waits for them to load."""
         request = Request("", *self._graph.edges[0], 0)
         tariff = self._live_tariff(request, picture, None)
         opens_at(picture.plant.closures, 0, picture.moment, 0.0, 0.0)
@@ -75,9 +75,9 @@ class Generator:
     def usual_route(
         self, request: Request, picture: Picture, site_routes: SiteRoutes | None = None
     ) -> CandidateSet:
-        """One of the site's own routes, or if none of them can be used, the shortest one that can.
+        """Return one of the site's own routes or, if none can be used, the shortest usable route.
 
-        Like an MCS, it ignores queues, but goes round closures, alarms and full nodes.
+        Like an MCS, this ignores queues, but avoids closures, alarms and full nodes.
         """
         empty, stopped = self._empty_plant, picture.stopped_or_full
         plant = empty.plant._replace(moment=picture.moment, closures=picture.plant.closures)
@@ -87,7 +87,7 @@ class Generator:
         shortest = self._best(request, avoiding, 1, empty)
         unavoidable = stopped[shortest[0]].sum() if shortest else 0
         for habitual in self._habits(request, site_routes):
-            # Its own edges cost next to nothing, so it is found unless a closure breaks it.
+            # Make the route's own edges almost free, so that the search finds it unless it is closed.
             favouring = seconds.copy()
             favouring[habitual] /= LAST_RESORT_SECONDS
             found = self._best(request, tariff._replace(seconds=favouring), 1, empty)
@@ -96,11 +96,11 @@ class Generator:
         return self._set_of(shortest)
 
     def with_best_cars(self, candidates: CandidateSet, request: Request, picture: Picture) -> CandidateSet:
-        """Where several devices join two nodes of a route, the one that costs least."""
+        """Wherever several devices join two nodes of a route, choose the cheapest one."""
         graph, (edges, bounds) = self._graph, candidates.paths
         if (graph.next_car[edges] == edges).all():
             return candidates
-        # A route that every car would wait too long on is still scored, so that its answer can say why.
+        # Keep a route even if all its cars are closed for too long, so that scoring can give the reason.
         tariff = self._live_tariff(request, picture, self._screen.closed_edges(request))
         tariff, edges = tariff._replace(longest_closure=np.inf), edges.copy()
         for first, end in pairwise(bounds.tolist()):
@@ -112,8 +112,10 @@ class Generator:
         return candidates._replace(paths=candidates.paths._replace(edges=edges))
 
     def saving_in_sight(self, request: Request, picture: Picture, edges: Sequence[int]) -> float:
-        """By the forecast alone: how much less than `edges` the best route costs, beyond the margin that a
-        change of route needs. It takes one search and no trees."""
+        """Estimate how much cheaper the best route is than `edges`, after the reroute margin.
+
+        This uses only the forecast, so it needs one search and no trees.
+        """
         tariff = self._live_tariff(request, picture, self._closed_edges(request))
         best = next(iter(self._best(request, tariff, 1, picture)), edges)
         if best == edges:
@@ -126,7 +128,7 @@ class Generator:
         return float(sum(present) - sum(other) - self._policy.reroute_margin * differing)
 
     def obstacle_gone_round(self, request: Request, path: Sequence[str], picture: Picture) -> str | None:
-        """The closure or stoppage on the static route that this path avoids, as a clause."""
+        """Describe the closure or fault on the static route that this path avoids, as a clause."""
         outlook = picture.outlook
         if not (
             len(outlook.plant.closures.periods) or len(outlook.blockages) or outlook.outages["chance"].any()
@@ -136,7 +138,10 @@ class Generator:
         return obstacle_avoided(self._kept_shortest(request.origin, path[-1]), cars, 0.0, picture)
 
     def shut_for_long(self, picture: Picture) -> Flags:
-        """The edges that the longest wait would not open, for a search that knows no time of arrival."""
+        """Flag the edges that stay closed for longer than a carrier may wait.
+
+        This is for searches that do not track the time of arrival.
+        """
         plant, later = picture.plant, self._longest_closure
         shut = np.zeros(len(self._graph.edges), bool)
         for edge in np.flatnonzero(np.diff(plant.closures.bounds)).tolist():
@@ -146,16 +151,17 @@ class Generator:
         return shut
 
     def unseen_turns(self, request: Request, path: Sequence[int]) -> list[str]:
-        """Each turn of the path that the settings forbid, as a clause."""
+        """Describe each turn of the path that the settings forbid, as a clause."""
         names, turns = self._graph.edges, pairwise([*self._came_by(request)[:1], *path])
         return [
-            f"the turn {'>'.join(names[first])}>{names[second][1]} was never seen, and only seen turns count"
+            f"the turn {'>'.join(names[first])}>{names[second][1]} is not in the log, "
+            "and FABROUTE_SEEN_TURNS_ONLY is set"
             for first, second in turns
             if self._turns is not None and (first, second) not in self._turns
         ]
 
     def _habits(self, request: Request, site_routes: SiteRoutes | None) -> list[list[int]]:
-        """The routes to try, in order. Without the site's routes, the one that the model saw most often."""
+        """Return the routes to try, in order. Without `site_routes`, use the most common route in the log."""
         flow = request.origin, request.destination
         if site_routes is None:
             return [self._usual_routes[flow]] if flow in self._usual_routes else []
@@ -164,7 +170,10 @@ class Generator:
         return [edges for edges in routes if min(edges) >= 0]
 
     def _closed_edges(self, request: Request) -> Flags | None:
-        """The way that a carrier came decides which turns it may take first."""
+        """Flag the edges closed to this request.
+
+        If turns are restricted, they depend on how the carrier came.
+        """
         closed = self._screen.closed_edges(request)
         if self._turns is not None and (came_by := self._came_by(request)):
             closed = np.zeros(len(self._graph.edges), bool) if closed is None else closed.copy()
@@ -173,7 +182,7 @@ class Generator:
         return closed
 
     def _came_by(self, request: Request) -> list[int]:
-        """The cars from the last node visited that has an edge to the origin."""
+        """Return the edges to the origin from the last visited node that has any."""
         ways = (self._graph.cars.get((node, request.origin)) for node in reversed(request.visited))
         return next(filter(None, ways), [])
 
@@ -225,7 +234,7 @@ class Generator:
         for node, extra in extras.items():
             if node in self._graph.node_index and node != request.origin:
                 costs[self._graph.node_index[node]] = min(extra - least, LAST_RESORT_SECONDS)
-        # With one destination, its crowd is the same on every route.
+        # With one destination, the carriers bound for it are the same on every route, so they are ignored.
         return Ends(costs, (picture if request.alternatives else self._empty_plant).bound_for)
 
     def _set_of(self, found: Sequence[list[int]]) -> CandidateSet:
@@ -233,7 +242,7 @@ class Generator:
         routes: dict[tuple[str, ...], list[int]] = {}
         for path in found:
             if len(path) <= self._policy.max_path_edges:
-                # A client knows a candidate by its nodes, so only the best cars for them are kept.
+                # A client identifies a candidate by its nodes, so keep only the best choice of cars for them.
                 routes.setdefault((names[path[0]][0], *[names[edge][1] for edge in path]), path)
         return CandidateSet.of(list(routes), list(routes.values()))
 

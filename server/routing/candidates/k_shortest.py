@@ -9,7 +9,7 @@ import numpy as np
 from fabroute.server.routing.compiled import Floats
 from fabroute.server.routing.network.graph import Graph
 
-# Where only seen turns are allowed, the paths are filtered afterwards, and most may fail.
+# If only seen turns are allowed, paths are filtered after the search, and most of them may be rejected.
 _TRIES_PER_PATH = 20
 _END = -1
 
@@ -23,7 +23,7 @@ def k_shortest(
     count: int,
     detour: float,
 ) -> list[list[int]]:
-    """`ends` has each node's cost of ending there. Infinite costs close an edge or an end."""
+    """`ends` has the cost of ending at each node. An infinite cost forbids an edge or an end."""
     leaves = (graph.relay[graph.edge_from] | (graph.edge_from == origin)) & np.isfinite(costs)
     usable = np.flatnonzero(leaves & (graph.relay | np.isfinite(ends))[graph.edge_to])
     network: networkx.DiGraph[int] = networkx.DiGraph()

@@ -1,4 +1,4 @@
-"""What the names in a request stand for: an equipment's ports, another spelling of a device, or nothing."""
+"""Resolves the names in a request, such as an equipment id or another spelling of a device."""
 
 from dataclasses import replace
 from difflib import get_close_matches
@@ -9,7 +9,8 @@ from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.spelling import folded
 from fabroute.server.routing.request import Alternative, Closures, Request
 
-# Finding the nearest name takes milliseconds, so only a few get one, and each only once.
+# Finding the nearest name takes milliseconds, so only the first few unknown names get a hint, and hints are
+# cached.
 _MOST_TOLD = 3
 _CACHED_HINTS = 1024
 
@@ -20,12 +21,12 @@ class Names:
         self._nearest = lru_cache(_CACHED_HINTS)(self._find_nearest)
 
     def resolved(self, request: Request) -> Request:
-        """The same request, naming only nodes and devices in their usual spelling."""
+        """Return the same request with only node ids and device names, in their usual spelling."""
         if request.closed:
             request = replace(request, closed=self._closed(request.closed))
         equipment = self._graph.equipment
         if not equipment.keys().isdisjoint(request.destinations):
-            # A carrier is never sent to another port of the equipment that it is in.
+            # A carrier is never sent to another port of the equipment that it is already in.
             ends = [
                 Alternative(node, extra)
                 for name, extra in request.destinations.items()
@@ -38,7 +39,7 @@ class Names:
         return request
 
     def unknown(self, closed: Closures) -> Closures:
-        """The entries that name nothing in the plant."""
+        """Return the entries that match nothing in the plant."""
         return Closures(
             frozenset(name for name in closed.nodes if name not in self._known["node"]),
             frozenset(pair for pair in closed.edges if not self._pairs(*pair)),
@@ -46,7 +47,7 @@ class Names:
         )
 
     def warning(self, unknown: Closures) -> str:
-        """A sentence or two for each of the first few."""
+        """Return a warning that names the first few unknown entries, with a hint for each."""
         entries = [
             *(("node", (name,)) for name in sorted(unknown.nodes)),
             *(("device", (name,)) for name in sorted(unknown.devices)),
@@ -58,10 +59,10 @@ class Names:
             for kind, names in entries[:_MOST_TOLD]
         ]
         more = len(entries) - _MOST_TOLD
-        return " ".join([*told, f"Nor did {more:,} more of its entries."] if more > 0 else told)
+        return " ".join([*told, f"Further unknown entries: {more:,}."] if more > 0 else told)
 
     def hint(self, kind: str, name: str) -> str:
-        """What was probably meant by a name that is no `kind`. It starts with a space, or is empty."""
+        """Suggest what an unknown name was meant to be. The result is empty, or starts with a space."""
         if name in self._known[kind]:
             return ""
         nearest, its_kind = self._nearest(name)
@@ -88,8 +89,7 @@ class Names:
     def _known(self) -> dict[str, set[str]]:
         graph = self._graph
         linked = set(map(folded, [*graph.node_index, *graph.equipment, *graph.devices]))
-        # A row that is on no edge is in the plant, unless it is only another name for something that is on
-        # one.
+        # A node or device with no edges is still a known name, unless it is a misspelling of one with edges.
         nodes = {name for node in graph.unlinked_nodes for name in (node.node_id, node.equipment_id) if name}
         nodes, devices = (
             {name for name in names if folded(name) not in linked}

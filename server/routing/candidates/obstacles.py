@@ -1,4 +1,4 @@
-"""Why there is no route: what stands on the way that has the least in it."""
+"""Explains why there is no route, by finding the path with the fewest obstacles."""
 
 import numpy as np
 
@@ -19,14 +19,14 @@ class Obstacles:
         self._anywhere = Network(graph.edge_from, graph.edge_to, np.ones(len(graph.nodes), bool))
 
     def on_the_way(self, request: Request, picture: Picture) -> list[str] | None:
-        """Each as a clause. None where no edges at all join the origin to a destination."""
+        """Describe each obstacle as a clause. Return None if no path at all leads to a destination."""
         graph, screen = self._reference.graph, self._screen
         origin = graph.node_index[request.origin]
         ends = [graph.node_index[node] for node in request.destinations if node in graph.node_index]
         closed, shut = screen.closed_edges(request), self._generator.shut_for_long(picture)
         barred = screen.unsupported | shut | (False if closed is None else closed)
         no_relay = ~graph.relay[graph.edge_from] & (graph.edge_from != origin)
-        # Nearly any tool could be passed through in theory, so that is the last thing to suggest.
+        # Almost any tool could be a relay in theory, so suggest that only as a last resort.
         weights = self._reference.static_weights + LAST_RESORT_SECONDS * (barred + 2.0 * no_relay)
         path = self._anywhere.shortest(weights, origin, *(end for end in ends if end != origin))
         if not path:
@@ -36,7 +36,7 @@ class Obstacles:
         found = [refusal.detail] if refusal else []
         for edge in path:
             if no_relay[edge]:
-                found.append(f"node {graph.edges[edge][0]} is no relay, so a carrier may not pass through it")
+                found.append(f"node {graph.edges[edge][0]} is not a relay, so carriers may not pass through")
             if shut[edge]:
                 found.append(picture.closed.reason(edge, picture.moment))
         found += self._generator.unseen_turns(request, path)

@@ -1,4 +1,4 @@
-"""The cost of one more edge, for a carrier that is part of the way along a route."""
+"""The cost of the next edge, for a carrier that is part of the way along a route."""
 
 from typing import NamedTuple
 
@@ -10,22 +10,21 @@ from fabroute.server.routing.state.forecast import Outlook, Traveller, arrival_a
 
 
 class Tariff(NamedTuple):
-    """All that an edge's cost depends on, for one request."""
+    """Everything that an edge's cost depends on, for one request."""
 
     prices: Prices
     outlook: Outlook
     traveller: Traveller
-    # For each edge: its time before any forecast wait, which is infinite where it must not be used.
+    # Each edge's time without the forecast wait. It is infinite if the edge must not be used.
     seconds: Floats
     into_full: Flags
-    # A closure that needs a longer wait than this closes the edge.
+    # An edge is unusable if a carrier would wait longer than this for its closure to end.
     longest_closure: float
 
 
 @compiled_in_place
 def price_edge(tariff: Tariff, edge: int, lead: float) -> tuple[float, float]:
-    """Its cost for a carrier that reaches it in `lead` seconds, and the seconds until the carrier is past
-    it."""
+    """Return the edge's cost for a carrier that reaches it in `lead` seconds, and the seconds spent on it."""
     plant = tariff.outlook.plant
     device, transfer = plant.devices[plant.edges[edge].device], plant.transfer[edge]
     arrival = arrival_at(tariff.outlook, tariff.traveller, edge, lead)
@@ -40,7 +39,7 @@ def price_edge(tariff: Tariff, edge: int, lead: float) -> tuple[float, float]:
 
 @compiled
 def path_prices(tariff: Tariff, edges: Ints) -> Floats:
-    """The cost of each edge in turn."""
+    """Return the cost of each edge of a path."""
     prices, lead = np.empty(len(edges)), tariff.traveller.starts_in
     for place, edge in enumerate(edges):
         prices[place], seconds = price_edge(tariff, edge, lead)
@@ -50,7 +49,7 @@ def path_prices(tariff: Tariff, edges: Ints) -> Floats:
 
 @compiled
 def least_costs(prices: Prices, seconds: Floats, into_full: Flags) -> Floats:
-    """Each edge's cost with no wait and no other carrier."""
+    """Return each edge's cost with no wait and no other carrier."""
     costs = np.empty(len(seconds))
     for edge in range(len(costs)):
         time, _, full = additive_terms(prices, seconds[edge], 0.0, int(into_full[edge]))

@@ -1,4 +1,4 @@
-"""Which paths are feasible, and have the history to be judged."""
+"""Checks which paths are feasible, and which have enough history to be scored."""
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
@@ -56,8 +56,10 @@ class Screen:
         doubts: Mapping[int, str] | None = None,
         bar_untyped: bool = False,
     ) -> None:
-        """`shunned` lists the edges that the log shows each carrier type to avoid. `doubts` gives the reason
-        for each edge that the log shows and that is not believed."""
+        """`shunned` lists the edges that each carrier type avoids in the log.
+
+        `doubts` gives, for each logged edge that is not trusted, the reason why.
+        """
         self._graph = graph
         self._min_traversals = min_traversals
         self._max_edges = max_edges
@@ -78,12 +80,13 @@ class Screen:
         graph = reference.graph
         doubts = dict.fromkeys(
             np.flatnonzero(graph.odd & ~graph.declared).tolist(),
-            "rests only on odd rows of the log, and is not declared",
+            "appears only in suspicious rows of the log, and is not in the route master",
         )
         for edge, device in enumerate(graph.device_names):
             if successor := reference.replaced_devices.get(device):
                 doubts[edge] = (
-                    f"is served by {device}, which is not declared and seems replaced by {successor}"
+                    f"is served by {device}, which is not declared and seems to have been "
+                    f"replaced by {successor}"
                 )
         return cls(
             graph,
@@ -97,7 +100,7 @@ class Screen:
         )
 
     def closed_edges(self, request: Request) -> Flags | None:
-        """The edges that this request must not use, or None where there are none."""
+        """Flag the edges that this request must not use. Return None if there are none."""
         graph, closed, barred = self._graph, request.closed, self._barred_to(request.carrier_type)
         if not (closed or request.visited):
             return barred
@@ -106,7 +109,7 @@ class Screen:
             [graph.node_index[node] for node in closed.nodes | _passed(request) if node in graph.node_index]
         ] = True
         devices[[graph.device_index[name] for name in closed.devices if name in graph.device_index]] = True
-        # Only the ways into a node are barred, so a carrier that stands at a closed one can leave it.
+        # Only the edges into a closed node are barred, so that a carrier can still leave it.
         edges: Flags = nodes[graph.edge_to] | devices[graph.edge_device]
         edges[[edge for pair in closed.edges for edge in graph.cars.get(pair, ())]] = True
         return edges if barred is None else edges | barred
@@ -155,7 +158,10 @@ class Screen:
         return None
 
     def _usable_edges(self, route: Sequence[str], request: Request) -> list[int] | Refusal:
-        """For each step, the busiest car that may be used. Being closed outweighs being unknown."""
+        """Choose the most used of the usable cars at each step.
+
+        If a route is both infeasible and unsupported, report it as infeasible.
+        """
         graph, barred = self._graph, self._barred_to(request.carrier_type)
         edges, refusals = [], []
         for ends in pairwise(route):
@@ -182,7 +188,7 @@ class Screen:
         if not graph.enabled[edge]:
             return Refusal(Status.INFEASIBLE, f"{name} is not enabled in the edge table")
         if barred is not None and barred[edge]:
-            verb = "is declared not to take" if graph.declared[edge] else "has conspicuously never taken"
+            verb = "does not allow" if graph.declared[edge] else "has never been used by"
             carrier = f"of type {request.carrier_type}" if request.carrier_type else "that gives no type"
             return Refusal(Status.INFEASIBLE, f"{name} {verb} a carrier {carrier}")
         if edge in self._doubts:
@@ -196,5 +202,5 @@ class Screen:
 
 
 def _passed(request: Request) -> set[str]:
-    # Some dispatchers list the node where the carrier is now.
+    # Some callers include the node where the carrier is now.
     return set(request.visited) - {request.origin}

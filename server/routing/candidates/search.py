@@ -1,7 +1,7 @@
-"""Path search: the shortest on fixed costs, and the best few on the waits that a carrier would meet.
+"""Path search: the shortest path on fixed costs, and the best few paths on forecast waits.
 
-Waiting never lets a carrier arrive sooner, so A* on costs that depend on the time of arrival finds the
-quickest route. Its estimate of what is left is the least cost with no waiting at all.
+Starting an edge later never lets a carrier finish it sooner, so A* with time-dependent costs finds the
+fastest route. Its heuristic is the lowest remaining cost with no waiting.
 """
 
 from itertools import pairwise
@@ -23,28 +23,29 @@ from fabroute.server.routing.compiled import (
 from fabroute.server.routing.cost import delay_to_others
 from fabroute.server.routing.kernels.heap import drop_first, push
 
-# A state's cost with penalties and without, when it is reached, and by which edge from which state.
+# A search label: the state's cost with and without penalties, its arrival time, and the edge and state that
+# led to it.
 _LABEL = record(penalised=float, cost=float, clock=float, edge=int, previous=int, settled=bool)
 
 
 class Ends(NamedTuple):
-    """For each node."""
+    """Both arrays have one entry for each node."""
 
-    # The cost of ending there, which is not negative. It is infinite where no route may end.
+    # The cost of ending at the node. It is never negative, and is infinite if no route may end there.
     costs: Floats
-    # The carriers that ending there would hold up.
+    # The number of carriers that ending at the node would hold up.
     crowds: Ints
 
 
 class _Lists(NamedTuple):
-    """Key `k` has `members[bounds[k] : bounds[k + 1]]`."""
+    """Adjacency lists. The list of key `k` is `members[bounds[k] : bounds[k + 1]]`."""
 
     members: Ints
     bounds: Ints
 
 
 class _Maze(NamedTuple):
-    """A search's states are nodes, or where turns matter, the edges that led to them."""
+    """The search graph. A state is a node or, if turns are restricted, the edge that led to the node."""
 
     relay: Flags
     state_after: Ints
@@ -55,7 +56,7 @@ class _Goal(NamedTuple):
     origin: int
     first_edges: Ints
     ends: Ends
-    # The least that each edge costs, and that the rest of a route from each node does.
+    # Lower bounds on the cost of each edge, and on the remaining cost from each node.
     least: Floats
     left: Floats
 
@@ -72,7 +73,7 @@ class Network:
     """A route passes through relay nodes only. An infinite cost closes an edge."""
 
     def __init__(self, edge_from: Ints, edge_to: Ints, relay: Flags, turns: Ints | None = None) -> None:
-        """With `turns`, only those pairs of edges may follow one another in `best_routes`."""
+        """If `turns` is given, `best_routes` lets one edge follow another only if the pair is listed."""
         self._from, self._to, self._relay = edge_from, edge_to, relay
         edges = np.arange(len(edge_from))
         self._entering = _grouped(edge_to, edges, len(relay))
@@ -86,7 +87,7 @@ class Network:
         return self._leaving.members[self._leaving.bounds[node] : self._leaving.bounds[node + 1]]
 
     def shortest(self, weights: Floats, origin: int, *destinations: int) -> list[int]:
-        """Edge numbers, to the nearest of the destinations. Empty where there is no path."""
+        """Return the edges of the path to the nearest destination, or an empty list if there is none."""
         ends = np.full(len(self._relay), np.inf)
         ends[list(destinations)] = 0.0
         _, onward = _costs_to_go(weights, ends, origin, self._from, self._relay, self._entering, True)
@@ -99,7 +100,9 @@ class Network:
     def best_routes(
         self, tariff: Tariff, origin: int, ends: Ends, count: int, detour: float
     ) -> list[list[int]]:
-        """The cheapest route, then others by other devices that cost at most `detour` times as much."""
+        """Return the cheapest route, then routes over other devices that cost at most `detour`
+        times as much.
+        """
         least = least_costs(tariff.prices, tariff.seconds, tariff.into_full)
         left, _ = _costs_to_go(least, ends.costs, origin, self._from, self._relay, self._entering, False)
         edges, bounds = _routes(
@@ -118,7 +121,7 @@ def _grouped(keys: Ints, values: Ints, size: int) -> _Lists:
 def _costs_to_go(
     costs: Floats, ends: Floats, origin: int, edge_from: Ints, relay: Flags, entering: _Lists, stop: bool
 ) -> tuple[Floats, Ints]:
-    """Dijkstra's search, back from the ends. For each node: its least cost, and its next edge."""
+    """Run Dijkstra's search back from the ends. Return each node's lowest cost and its next edge."""
     members, bounds = entering
     left, onward = ends.copy(), np.full(len(ends), -1)
     keys, nodes, size = np.empty(len(costs) + len(ends)), np.empty(len(costs) + len(ends), np.int64), 0
@@ -141,7 +144,7 @@ def _costs_to_go(
 
 @compiled
 def _routes(maze: _Maze, tariff: Tariff, goal: _Goal, count: int, detour: float) -> tuple[Ints, Ints]:
-    """The routes' edges, and their bounds."""
+    """Return the edges of all routes in one array, and the bounds of each route in it."""
     plant, states = tariff.outlook.plant, len(maze.onward.bounds) - 1
     room = len(maze.onward.members) + len(goal.first_edges) + states
     penalties = np.zeros(len(plant.devices)), np.zeros(len(plant.edges))
@@ -173,7 +176,7 @@ def _routes(maze: _Maze, tariff: Tariff, goal: _Goal, count: int, detour: float)
             limit, routes = min(limit, cost * detour * (1 + 1e-9)), routes + 1
             bounds[routes] = start + length
         if repeats > REPEATS and by_device and routes == 1:
-            # No other devices will do, so other ports may.
+            # There is no route over other devices, so try other ports of the same devices.
             by_device, repeats = False, 0
         if routes == count or repeats > REPEATS:
             break
@@ -188,7 +191,10 @@ def _routes(maze: _Maze, tariff: Tariff, goal: _Goal, count: int, detour: float)
 
 @inner
 def _cheapest(maze: _Maze, tariff: Tariff, goal: _Goal, scratch: _Scratch, limit: float) -> tuple[int, float]:
-    """A* on the penalised costs. Returns the last state, or -1, and the route's cost without penalties."""
+    """Run A* on the penalised costs.
+
+    Return the last state (or -1), and the route's cost without penalties.
+    """
     edges, transfer = tariff.outlook.plant.edges, tariff.outlook.plant.transfer
     labels, keys, states = scratch.labels, scratch.keys, scratch.states
     for label in labels:

@@ -1,4 +1,4 @@
-"""In words, what is wrong with one route that another route goes round. Each answer is a clause."""
+"""Describes the problem on one route that another route avoids. Each description is a clause."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ from fabroute.server.routing.state.picture import Picture
 def obstacle_avoided(
     edges: Sequence[int], instead: Sequence[int], lead: float, picture: Picture
 ) -> str | None:
-    """The first closure or stoppage on `edges`, for a carrier that sets out in `lead` seconds."""
+    """Describe the first closure or fault on `edges`, for a carrier that starts in `lead` seconds."""
     graph, outlook, plant = picture.reference.graph, picture.outlook, picture.plant
     stopped, closed = outlook.outages["chance"], len(plant.closures.periods)
     for edge in edges:
@@ -28,7 +28,7 @@ def obstacle_avoided(
 
 
 def crowd_avoided(edges: Sequence[int], instead: Sequence[int], picture: Picture) -> str | None:
-    """A full node on `edges`, or else the device with the most carriers for each that it can move at once."""
+    """Describe a full node on `edges`, or else the device with the most carriers per parallel unit."""
     graph, avoided = picture.reference.graph, [edge for edge in edges if edge not in instead]
     if full := [edge for edge in avoided if picture.into_full[edge]]:
         return f"{graph.edges[full[0]][1]} is full"

@@ -1,10 +1,11 @@
-"""The numbers that steer the search, each with its unit and its evidence. The prices are in `cost`."""
+"""The search's constants, each with its unit and its reason. The cost weights are in `cost`."""
 
-# Share of the usual wait. The forecast holds only the commands issued so far, and those still to come are
-# taken to make half of all waiting. It only ranks routes for scoring, and enters no reported time.
+# A share of the usual wait. The forecast holds only the commands issued so far, and future commands are
+# assumed to cause half of all waiting. This affects which routes are scored, but no reported time.
 UNFORESEEN_SHARE = 0.5
-# Share of a transfer time. Each route found makes its devices this much dearer, so that the next differs.
-# Plain k-shortest paths mostly reach the same cranes by other ports, or share most of a long rail.
+# A share of a transfer time. Each route found raises its devices' cost by this much, so that the next route
+# differs. Plain k-shortest paths mostly reach the same cranes by other ports, or share most of a long rail.
 PENALTY = 0.3
-# Searches. The penalty doubles whenever one finds nothing new. After this many it is over two whole moves.
+# A number of searches. The penalty doubles each time that a search finds nothing new. After this many
+# searches it exceeds the time of two moves, and the search stops.
 REPEATS = 3

@@ -1,1 +1,1 @@
-"""What is known at a moment: commands in flight, telemetry, device health, stock and closures."""
+"""What is known at a moment: open commands, telemetry, device health, stock and closures."""

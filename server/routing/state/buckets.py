@@ -1,4 +1,4 @@
-"""What a one-minute bucket is. The SQL roll-up follows the same rules, and a test holds them equal."""
+"""Defines a one-minute telemetry bucket. The SQL roll-up follows the same rules, and a test compares them."""
 
 import math
 from collections.abc import Iterable
@@ -13,15 +13,15 @@ VALUE_LIMIT = 1e6
 
 
 def telemetry_cutoff(decision_time: int) -> int:
-    """Telemetry observed at or after this moment is not used."""
+    """Return the cutoff. Telemetry observed at or after it is not used."""
     return (decision_time - MINUTE) // MINUTE * MINUTE
 
 
 def roll_up(events: Iterable[Event]) -> list[Bucket]:
-    """Sum events by minute and place. Other kinds, and values that are not finite, are left out.
+    """Sum events by minute and place. Other kinds of event, and values that are not finite, are left out.
 
-    A minute is first read two minutes after it begins. Events recorded from then on are summed
-    apart, with their `recorded_at` as `late_at`, so that they stay unknown until then.
+    A minute is first read two minutes after it begins. Events recorded later than that get their own bucket,
+    with `late_at` set to their `recorded_at`, so that earlier decisions cannot see them.
     """
     sums: dict[tuple[int, str, str | None, int | None], list[float]] = {}
     for observed_at, node_id, to_node, kind, value, recorded_at in events:

@@ -1,4 +1,4 @@
-"""The closure table, laid out by edge."""
+"""The closure table, indexed by edge."""
 
 from collections.abc import Iterable, Iterator
 from itertools import product
@@ -11,14 +11,14 @@ from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.records import SECOND, Closure
 from fabroute.server.routing.state.row_store import LONG_AGO, NEVER
 
-# A closed node bars only the end of a move, so a carrier may always leave one.
+# A closed node forbids only the end of a move (`only_the_end`), so a carrier can always leave it.
 _PERIOD = record(counts_from=int, starts_at=int, ends_at=int, only_the_end=bool, closure=int)
-# The wait for a closure with no end. It is finite, so that sums and differences stay numbers.
+# The wait for a closure with no end. It is finite, so that sums and differences never give NaN.
 FOR_EVER = 1e9
 
 
 class ClosureTimes(NamedTuple):
-    """Edge `e` has `periods[bounds[e] : bounds[e + 1]]`, in order of their start."""
+    """The closures of edge `e` are `periods[bounds[e] : bounds[e + 1]]`, sorted by start."""
 
     periods: Records
     bounds: Ints
@@ -41,7 +41,7 @@ class ClosedEdges:
         )
 
     def reason(self, edge: int, moment: int) -> str:
-        """In words, the next closure of an edge that has one."""
+        """Describe the edge's next closure. The edge must have one."""
         periods, bounds = self.times
         own = periods[bounds[edge] : bounds[edge + 1]]
         counts = (own["counts_from"] <= moment) & (moment < own["ends_at"])
@@ -59,14 +59,14 @@ class ClosedEdges:
         if closure.to_node:
             for pair in product(graph.nodes_named(node), graph.nodes_named(closure.to_node)):
                 for edge in graph.cars.get(pair, ()):
-                    # An edge that names no device may be the very car that is meant.
+                    # An edge with no device name may be the car that the closure means, so close it too.
                     if not name or graph.edge_device[edge] == device or not graph.device_names[edge]:
                         yield edge, False
         elif device >= 0 and not node:
             yield from ((edge, False) for edge in np.flatnonzero(graph.edge_device == device).tolist())
         elif not (node and name):
             ports = [graph.node_index[port] for port in graph.equipment.get(name) or graph.nodes_named(node)]
-            # A carrier inside a closed equipment may cross it to get out.
+            # A carrier inside a closed equipment may still cross it to get out.
             entering = np.isin(graph.edge_to, ports) & ~np.isin(graph.edge_from, ports)
             yield from ((edge, True) for edge in np.flatnonzero(entering).tolist())
 
@@ -78,9 +78,9 @@ def _times(closure: Closure) -> tuple[int, int, int]:
 
 @compiled_in_place
 def opens_at(closures: ClosureTimes, edge: int, moment: int, start: float, transfer: float) -> float:
-    """The earliest time from `start` on at which a move runs into none of an edge's closures.
+    """Return the earliest time, from `start` on, at which a move avoids all the edge's closures.
 
-    Times are seconds from the moment. A closure that ended before it cannot hold a move up any more.
+    Times are seconds after `moment`. A closure that ended before `moment` is ignored.
     """
     for number in range(closures.bounds[edge], closures.bounds[edge + 1]):
         period = closures.periods[number]
@@ -93,7 +93,7 @@ def opens_at(closures: ClosureTimes, edge: int, moment: int, start: float, trans
 
 @inner
 def last_closed(closures: ClosureTimes, edge: int, moment: int) -> int:
-    """The latest time, up to the moment, at which an edge was closed."""
+    """Return the latest time, up to `moment`, at which the edge was closed."""
     latest = LONG_AGO
     for number in range(closures.bounds[edge], closures.bounds[edge + 1]):
         period = closures.periods[number]

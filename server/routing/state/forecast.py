@@ -1,7 +1,7 @@
-"""Playing the open commands forward through the devices' queues, to learn the wait at any later time.
+"""Simulates the open commands through the devices' queues, to forecast the wait at any later time.
 
-Times here are seconds from the decision time. Where the feed runs late, the plant is known only as it was
-that long ago, so the play starts there.
+Times here are seconds after the decision time. If the feed is late, the newest known state is that much
+older, so the simulation starts that much earlier.
 """
 
 from typing import NamedTuple
@@ -27,49 +27,50 @@ from fabroute.server.routing.state.in_flight.recent_work import KEPT_FINISHES
 from fabroute.server.routing.state.plant_facts import PlantFacts
 from fabroute.server.routing.state.tuning import DOUBT, TRAFFIC_LINGERS_SECONDS
 
-# One open command's turn at a device. It is `taken` when a server is given to it, and `free_after` is when
-# the next in line could then start. `rank` is its priority, where the device heeds that. `place` is its
-# edge's place in the commands' routes.
+# One open command's visit to a device. `taken` is when it gets a parallel unit, and `free_after` is when the
+# next carrier could then start. `rank` is its priority, if the device serves by priority. `place` is the
+# index of its edge in the commands' routes.
 _VISIT = record(arrives=float, taken=float, work=float, leaves=float, free_after=float, rank=int, place=int)
-# For each device. Its visits are `visits[first:end]`, in the order in which it takes them. `due` counts the
-# carriers that are there or on their way, and `oldest` is the longest that one has been there.
+# One device's queue. Its visits are `visits[first:end]`, in order of service. `due` counts the carriers that
+# are there or on their way, and `oldest` is the longest time that one has been there.
 _LINE = record(first=int, end=int, present=int, due=int, overtaken=int, oldest=float)
 
 
 class Outlook(NamedTuple):
-    """What any carrier would meet, at any edge and at any later time."""
+    """The forecast. It gives the wait of any carrier, at any edge and at any later time."""
 
     plant: PlantFacts
     lines: Records
     visits: Records
-    # For each device, and for each edge. The second is empty where no edge is blocked.
+    # `outages` has a record for each device. `blockages` has one for each edge, or is empty if no edge is
+    # blocked.
     outages: Records
     blockages: Records
 
 
 class Traveller(NamedTuple):
-    """The carrier that a route is sought for."""
+    """The carrier that is being routed."""
 
     priority: int
-    # If it is in a queue already: the first car of that pair of nodes, and when it joined.
+    # If the carrier is already in a queue: the first car of that pair of nodes, and when it joined.
     queued_for: int = -1
     joined: float = 0.0
-    # If it is in the middle of a move, its route starts where and when that ends.
+    # If the carrier is in the middle of a move, its route starts when that move ends.
     starts_in: float = 0.0
 
 
 class Arrival(NamedTuple):
-    """What a traveller meets at one edge."""
+    """What a carrier meets when it arrives at one edge."""
 
-    # It waits for closures, and then for the device.
+    # The carrier waits first for closures to end, and then for the device.
     closure: float
     queue: float
-    # Its place in the line is that of an arrival at this time.
+    # The arrival time that determines its place in the queue.
     joined: float
-    # Of the carriers due at the device: those that it may hold up, and their share of all.
+    # How many of the carriers due at the device it may hold up, and their share of all that are due.
     held_up: int
     share: float
-    # The carriers that stand behind it in the line that it is in.
+    # The number of carriers behind it, if it is already in this queue.
     behind: int
 
 
@@ -88,7 +89,7 @@ def count_lines(commands: Records, routes: Ints, plant: PlantFacts) -> Records:
                 lines[edges[routes[place]].device].due += 1
     room = 0
     for line in lines:
-        # One place to spare: the servers' free times share this layout, and one more may be idle.
+        # Keep one spare slot. The units' free times use the same layout, and one more unit may be idle.
         line.first, line.end, room = room, room, room + line.due + 1
     return lines
 
@@ -97,19 +98,20 @@ def count_lines(commands: Records, routes: Ints, plant: PlantFacts) -> Records:
 def play_queues(
     lines: Records, commands: Records, routes: Ints, plant: PlantFacts, outages: Records, latest: Ints
 ) -> Records:
-    """The visits. It moves each line's `end` past its own."""
+    """Simulate the queues and return the visits. Each line's `end` is moved past its last visit."""
     edges, devices, transfer, jobs = plant.edges, plant.devices, plant.transfer, len(commands)
     room = lines[-1].first + lines[-1].due + 1
     visits, free_at = np.empty(room, _VISIT), np.full(room, -np.inf)
-    # The carriers in a device's line are `waiting[line.end : tails[device]]`, in order of arrival.
+    # The carriers in a device's queue are `waiting[line.end : tails[device]]`, in order of arrival.
     waiting, tails = np.empty(room, np.int64), np.empty(len(lines), np.int64)
     for device, line in enumerate(lines):
         tails[device], servers = line.first, devices[device].servers
-        # A server came free with each of the latest finishes.
+        # Each of the latest finished moves freed one parallel unit.
         for lane in range(max(servers - KEPT_FINISHES, 0), min(servers, line.due + 1)):
             free_at[line.first + lane] = (latest[device, servers - lane - 1] - plant.moment) / SECOND
 
-    # An event is a job's arrival, or, numbered after the jobs, a device's turn to take its next carrier.
+    # An event number below `jobs` is that job's arrival. `jobs + device` means that the device takes its next
+    # carrier.
     times, events, pending = np.empty(jobs + len(lines)), np.empty(jobs + len(lines), np.int64), 0
     place, arrived = np.empty(jobs, np.int64), np.empty(jobs)
     for job, command in enumerate(commands):
@@ -139,7 +141,7 @@ def play_queues(
             if line.end < tails[device]:
                 pending = push(times, events, pending, max(clock, visit.free_after), jobs + device)
         elif routes[place[job]] < 0:
-            # Nothing is known of an edge outside the graph.
+            # The edge is not in the graph, so its time is unknown.
             leaves = max(clock, 0.0) + 1.0
         else:
             edge = routes[place[job]]
@@ -170,7 +172,7 @@ def _soonest_free(free_at: Floats, line: Record, servers: int) -> int:
 
 @inner
 def _next_in_line(waiting: Ints, first: int, end: int, commands: Records, by_priority: bool) -> int:
-    """It is moved to the front, and the others keep their order."""
+    """Move the carrier that is served next to the front, and return it. The others keep their order."""
     best = first
     for place in range(first + 1, end if by_priority else first):
         if commands[waiting[place]].priority > commands[waiting[best]].priority:
@@ -182,9 +184,9 @@ def _next_in_line(waiting: Ints, first: int, end: int, commands: Records, by_pri
 
 @compiled_in_place
 def queue_at(visits: Records, line: Record, joined: float, rank: int) -> float:
-    """The wait of one more carrier: until a server would go to a visit that it has the right to precede.
+    """Return the wait of one more carrier, until a unit would be given to a visit that it may precede.
 
-    For a carrier that joined in the past, it is the wait from now.
+    If the carrier joined the queue in the past, the wait is counted from now.
     """
     free = -np.inf
     for number in range(line.first, line.end):
@@ -199,7 +201,7 @@ def queue_at(visits: Records, line: Record, joined: float, rank: int) -> float:
 
 @inner
 def outage_at(outlook: Outlook, edge: int) -> Record:
-    """The device's outage or the edge's own, whichever is expected to hold a carrier longer."""
+    """Return the device's outage or the edge's blockage, whichever has the longer expected wait."""
     outage = outlook.outages[outlook.plant.edges[edge].device]
     if len(outlook.blockages) and wait_for_repair(outlook.blockages[edge], 0.0) > wait_for_repair(
         outage, 0.0
@@ -210,7 +212,7 @@ def outage_at(outlook: Outlook, edge: int) -> Record:
 
 @inner
 def arrival_at(outlook: Outlook, traveller: Traveller, edge: int, lead: float) -> Arrival:
-    """For a traveller that comes to the edge in `lead` seconds."""
+    """Forecast what the carrier meets if it reaches the edge in `lead` seconds."""
     plant, visits = outlook.plant, outlook.visits
     device, transfer = plant.edges[edge].device, plant.transfer[edge]
     line, rank = outlook.lines[device], traveller.priority * plant.devices[device].by_priority
@@ -219,15 +221,15 @@ def arrival_at(outlook: Outlook, traveller: Traveller, edge: int, lead: float) -
     joined = traveller.joined if keeps_place else arrives
 
     wait = 0.0
-    # The further off an arrival, the less sure its place in the line.
+    # A later arrival time is less certain, so average the wait over three arrival times.
     for share in (-DOUBT, 0.0, DOUBT):
         wait += queue_at(visits, line, joined + share * lead, rank) / 3
     wait = max(wait, wait_for_repair(outage_at(outlook, edge), arrives))
-    # The queue may last into a closure.
+    # A closure may begin while the carrier is in the queue.
     served = arrives + wait
     closure = arrives - lead + (opens_at(plant.closures, edge, plant.moment, served, transfer) - served)
 
-    # It owes nothing to carriers that it has the right to precede, nor to a queue that will be gone.
+    # Do not count as held up the carriers that it may precede, or those that leave before it arrives.
     outranked = behind = gone = 0
     earliest, last_gone = (1 - DOUBT) * lead, 0.0
     for number in range(line.first, line.end):
@@ -238,7 +240,7 @@ def arrival_at(outlook: Outlook, traveller: Traveller, edge: int, lead: float) -
             behind += 1
         elif visit.leaves < earliest:
             gone, last_gone = gone + 1, max(last_gone, visit.leaves)
-    # Where they leave shortly before it comes, one for each server stands for the traffic still to come.
+    # Carriers that leave shortly before it arrives suggest more traffic to come. Count up to one per unit.
     to_come = min(gone, plant.devices[device].servers) if lead - last_gone < TRAFFIC_LINGERS_SECONDS else 0
-    rivals = line.due - outranked - behind
-    return Arrival(closure, wait, joined, rivals - gone + to_come, rivals / max(line.due, 1), behind)
+    competing = line.due - outranked - behind
+    return Arrival(closure, wait, joined, competing - gone + to_come, competing / max(line.due, 1), behind)

@@ -1,4 +1,4 @@
-"""How each device stands at a moment, for people to look at."""
+"""A summary of each device's state at one moment, for display."""
 
 from typing import NamedTuple
 
@@ -12,22 +12,25 @@ from fabroute.server.routing.state.picture import Picture
 class DeviceView(NamedTuple):
     device: str
     servers: int
-    # Carriers waiting for it or being moved by it, and those on their way to it.
+    # The carriers that are waiting for it or being moved by it, and those on their way to it.
     present: int
     bound: int
-    # What a carrier that reached it now would wait.
+    # How long a carrier that arrived now would wait.
     wait_seconds: float
-    # The chance that it is out of service, and the time that it then has left.
+    # The probability that it is out of service, and the expected time until its repair.
     out_chance: float
     out_seconds: float
-    # Why it is thought to be out, in plain words. Empty where nothing suggests it.
+    # Why it is thought to be out of service, in plain words. Empty if there is no evidence.
     evidence: str
-    # The edge of it that is believed blocked while the device works, with the evidence. Empty where none is.
+    # An edge that seems blocked while the device works, with the evidence. Empty if there is none.
     blocked: str = ""
 
 
 def device_overview(picture: Picture, busy_only: bool = False) -> list[DeviceView]:
-    """One for each device, in the graph's order, or only for those with work or signs of an outage."""
+    """Return a view of each device, in the graph's order.
+
+    With `busy_only`, leave out the devices that have no work and no sign of a fault.
+    """
     reference, (_, lines, visits, outages, blockages) = picture.reference, picture.outlook
     graph, order = reference.graph, reference.service_order
     blocked = {

@@ -1,4 +1,4 @@
-"""The plant at one moment: the one picture for search, features, promises, explanations and the page."""
+"""The plant's state at one moment. Search, features, promises, explanations and the page all read it."""
 
 from collections.abc import Sequence
 from copy import copy
@@ -31,7 +31,7 @@ from fabroute.server.routing.state.row_store import LONG_AGO
 
 
 class Baseline(NamedTuple):
-    """What is usual on the plant, in the form that kernels read. Training has one for each time fold."""
+    """The plant's usual values, in the form that kernels read. Training has one for each time fold."""
 
     reference: Reference
     usual: UsualTimes
@@ -44,14 +44,14 @@ class Baseline(NamedTuple):
 
 
 class Traffic(NamedTuple):
-    # Each open command, with its chance of being real, and the edges that they have left.
+    # Each open command with its probability of being real, and the remaining edges of all commands.
     commands: Records
     routes: Ints
     outlook: Outlook
 
 
 class Picture:
-    """It holds until the state that it was drawn from changes."""
+    """A picture is valid until the PlantState that made it changes."""
 
     def __init__(
         self, baseline: Baseline, ledger: Ledger, standing: Standing, closed: ClosedEdges, moment: int
@@ -60,7 +60,7 @@ class Picture:
         self.reference, self.usual, self.closed, self.moment = reference, baseline.usual, closed, moment
         self._ledger, self._standing = ledger, standing
         finishes, oldest = ledger.finishes, moment - reference.expiry
-        # The finishes of the long window, known or not.
+        # The moves that finished in the long window, including those that are not yet known.
         self.recent_finishes = finishes.between(moment - WINDOWS[-1], moment)
         self.work = RecentWork(*recent_work(named(self.recent_finishes, FINISH), moment, edges, len(devices)))
         transfer, nodes = finishes.transfer_times(moment, baseline.usual), len(reference.graph.nodes)
@@ -80,16 +80,16 @@ class Picture:
             weigh_later_moves(self._open, later, self.plant, reference.service_order.usual_priority)
         self._left_out: int | None = None
         self._starts_in = 0.0
-        # Where the paths to be scored belong to different carriers: what each one sees. See `seen_by`.
+        # Set if the paths to be scored belong to different carriers. See `seen_by`.
         self.viewpoints: Sequence[tuple[Outlook, Traveller]] = ()
         self._moves_since: dict[int, Ints] = {}
 
     def without(self, command_id: str) -> "Picture":
-        """The picture for that command's own request: a command never counts against itself."""
+        """Return the picture without this command, so that a carrier never waits behind itself."""
         return self.without_owner(owner_of(command_id)) if self._ledger.is_tracked(command_id) else self
 
     def without_owner(self, owner: int, starts_in: float = 0.0) -> "Picture":
-        """`starts_in` is what is left of a move that the command has begun."""
+        """`starts_in` is the remaining time of a move that the carrier has begun."""
         own = np.flatnonzero(self._open["owner"] == owner)
         if not len(own):
             return self
@@ -98,7 +98,7 @@ class Picture:
         return variant
 
     def with_plan(self, number: int, edges: Sequence[int]) -> "Picture":
-        """As if the open command with that number had been given these edges, from the node where it is."""
+        """Return the picture as if open command `number` had these edges, starting from its present node."""
         variant = self._variant()
         variant._open = _copied(self._open)
         command = variant._open[number]
@@ -114,14 +114,16 @@ class Picture:
         return variant
 
     def seen_by(self, viewpoints: Sequence[tuple[Outlook, Traveller]]) -> "Picture":
-        """For scoring one path of each of several open commands in one go. With a single viewpoint, it
-        serves a search too."""
+        """Return a picture for scoring one path of each of several open commands in one batch.
+
+        If there is only one viewpoint, it can also be used for a search.
+        """
         variant = copy(self)
         variant.viewpoints = viewpoints
         return variant
 
     def detached(self, model_until: int) -> "Picture":
-        """A copy that still holds after the state has changed."""
+        """Return a copy that stays valid after the state changes."""
         variant = self._variant()
         variant._steps, variant._finishes = _copied(self._steps), _copied(self._finishes)
         variant.recent_finishes = self.recent_finishes.copy()
@@ -136,7 +138,7 @@ class Picture:
         return variant
 
     def traveller(self, priority: int | None, origin: int = -1) -> Traveller:
-        """The carrier that the picture is drawn for, if it sets out from `origin`."""
+        """Describe the carrier that is being routed, starting from `origin`."""
         if self.viewpoints:
             return self.viewpoints[0][1]
         if self._left_out is None:
@@ -170,12 +172,12 @@ class Picture:
 
     @cached_property
     def bound_for(self) -> Ints:
-        """For each node: the carriers that will end there."""
+        """For each node: the number of carriers whose route ends there."""
         return stock.bound_for(self.traffic.commands, self.plant.nodes)
 
     @cached_property
     def into_full(self) -> Flags:
-        """For each edge: whether it leads into a node or an equipment that has no room."""
+        """For each edge: whether it leads into a node or an equipment that is full."""
         stores = self._standing.stores
         if stores is None:
             return np.zeros(len(self.plant.edges), bool)
@@ -184,21 +186,21 @@ class Picture:
 
     @property
     def stopped_or_full(self) -> Flags:
-        """For each edge: whether its device is in alarm, or it leads into a node that has no room."""
+        """For each edge: whether its device has an alarm, or it leads into a full node."""
         in_alarm: Flags = self.signs.blame["share"] >= 0.5
         return in_alarm[self.reference.graph.edge_device] | self.into_full
 
     def moves_since(self, start: int) -> Ints:
-        """For each edge: the moves that finished from then on, as far back as moves are evidence."""
+        """Count each edge's moves that finished at or after `start`, and within the plant's horizon."""
         if start in self._moves_since:
             return self._moves_since[start]
         return self._ledger.finishes.moves_since(max(start, self.moment - self.plant.horizon), self.moment)
 
     def open_commands(self) -> list[OpenCommand]:
-        """Longest at their present edge first. Those that are probably no carrier are listed too."""
+        """Return the open commands, longest at their present edge first. Probable strays are included."""
         return self._ledger.describe(self.traffic.commands, self._steps, self.moment)
 
 
 def _copied(records: Records) -> Records:
-    """As bytes, which are copied many times faster than fields."""
+    """Copy the records as bytes, which is many times faster than copying their fields."""
     return np.frombuffer(bytearray(records.tobytes()), records.dtype)

@@ -1,4 +1,4 @@
-"""What every kernel needs to know of the plant at one moment, before any command is counted."""
+"""The facts about the plant at one moment that every kernel needs, before any command is counted."""
 
 from typing import NamedTuple
 
@@ -14,19 +14,19 @@ EDGE = record(
     from_node=int,
     to_node=int,
     device=int,
-    # The edges between the same two nodes: the busiest, and the next in a ring.
+    # The edges between the same two nodes form a ring. These are its most used edge, and the next edge in it.
     first_car=int,
     next_car=int,
-    # Numbers for the device's port at each end. They follow on from the edges' numbers.
+    # Numbers for the device's port at each end. They start after the last edge number.
     pick_up=int,
     set_down=int,
-    # Switched on, and not served by a device that was replaced.
+    # The edge is enabled, and its device has not been replaced.
     enabled=bool,
     times_seen=int,
     usual_transfer=float,
     # The standard deviation of its log transfer time.
     spread=float,
-    # The odds that a carrier with no plan, last seen finishing this edge, has arrived.
+    # The odds that a carrier with no plan, last seen finishing this edge, has reached its destination.
     arrival_odds=float,
 )
 DEVICE = record(
@@ -36,9 +36,9 @@ DEVICE = record(
 
 class PlantFacts(NamedTuple):
     moment: int
-    # Commands and moves older than this say nothing.
+    # Commands and moves older than this are ignored.
     horizon: int
-    # The seconds by which the feed runs late.
+    # How late the feed is, in seconds.
     lag: float
     nodes: int
     edges: Records

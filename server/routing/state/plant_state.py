@@ -1,4 +1,4 @@
-"""The rows that decisions are made from. Training, the twin and the server all fill one of these."""
+"""The rows that decisions are made from. Training, the twin and the server each fill a PlantState."""
 
 from collections.abc import Iterable, Sequence
 
@@ -18,7 +18,10 @@ from fabroute.server.routing.state.telemetry import Telemetry
 
 
 class PlantState:
-    """It applies the as-of rules itself, so it may hold rows from after a decision time. Not thread-safe."""
+    """It ignores rows that were not known at the decision time, so it may hold later ones.
+
+    Not thread-safe.
+    """
 
     def __init__(self, reference: Reference) -> None:
         self._reference = reference
@@ -31,7 +34,7 @@ class PlantState:
         self._picture: Picture | None = None
 
     def picture(self, moment: int, usual: UsualTimes | None = None) -> Picture:
-        """Drawn once, and shared by all who ask about that moment until a row changes."""
+        """Return the picture at this moment. It is cached until the moment or a row changes."""
         usual = usual or self._reference.usual
         if self._baseline is None or self._baseline.usual is not usual:
             self._baseline, self._picture = Baseline.of(self._reference, usual), None
@@ -51,7 +54,7 @@ class PlantState:
         traversals: Iterable[Traversal],
         decisions: Sequence[Decision],
     ) -> None:
-        """Replace all that is held on this command."""
+        """Replace all the rows that are held for this command."""
         self._picture = None
         self.ledger.put(command_id, command, traversals, decisions)
 
@@ -65,12 +68,12 @@ class PlantState:
         self.readings.put(start, end, readings)
 
     def put_closures(self, closures: Iterable[Closure]) -> None:
-        """Replace them all."""
+        """Replace all the closures."""
         self._picture = None
         self.closed_edges = ClosedEdges(self._reference.graph, closures)
 
     def forget_before(self, moment: int) -> None:
-        """Free rows that no decision from `moment` on can need. Cheap enough to call for every decision."""
+        """Free the rows that no decision from `moment` on needs. This is cheap enough for every decision."""
         if abs(moment - self._forgotten_at) >= TIDY_EVERY:
             self._forgotten_at, self._picture = moment, None
             self.readings.forget_before(moment)
@@ -79,7 +82,7 @@ class PlantState:
             self.telemetry.put(LONG_AGO, moment - self._reference.telemetry_lookback, ())
 
     def warm_up(self, moment: int) -> Picture:
-        """Also runs the kernels that a plant with no open command, or no capacity, would not need."""
+        """Load the kernels, including those that only open commands or capacities would need."""
         picture = self.picture(moment)
         finishes, commands = self.ledger.finishes.during(moment, moment), picture.traffic.commands
         weigh_later_moves(commands, finishes, picture.plant, 0)
@@ -88,7 +91,9 @@ class PlantState:
         return picture
 
     def older_moves_needed(self, moment: int) -> dict[str, int]:
-        """The nodes whose moves from before the lookback matter at this moment, and from when."""
+        """Return the nodes whose moves from before the lookback still matter, each with the time from which
+        they do.
+        """
         return self.readings.standing_since_before(moment - self._reference.command_lookback)
 
     def moves_needed_from(self, moment: int) -> int:

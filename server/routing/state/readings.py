@@ -1,4 +1,4 @@
-"""Telemetry that stands until the next of its kind: alarms, and how many carriers a node holds."""
+"""Telemetry that is valid until the next reading of its kind: alarms, and counts of stored carriers."""
 
 import math
 from bisect import bisect_left, insort
@@ -17,17 +17,17 @@ from fabroute.server.routing.state.health.alarms import Alarms
 from fabroute.server.routing.state.row_store import LONG_AGO
 from fabroute.server.routing.state.stock import Stores
 
-# Further back than this, only a place's newest reading is sure to be held.
+# For readings older than this, only the newest one of each place is sure to be held.
 _HELD_WHOLE = 2 * WINDOWS[-1]
 _CACHED_PLACES = 1 << 16
 
-# When it was observed, its value, and the first decision time at which it is readable.
+# When it was observed, its value, and the first decision time at which it is known.
 _Reading = tuple[int, float, int]
 
 
 class Standing(NamedTuple):
     alarms: Alarms
-    # None at a plant that gives no capacities.
+    # None if the plant has no capacities.
     stores: Records | None
     oldest_count: int
 
@@ -57,7 +57,7 @@ class Readings:
             self._standing = None
 
     def forget_before(self, moment: int) -> None:
-        """Of the old readings, each place keeps the newest that is known."""
+        """Free old readings, but keep the newest known one of each place."""
         cutoff = telemetry_cutoff(moment)
         for place, series in list(self._places.items()):
             old = series[: bisect_left(series, (cutoff - _HELD_WHOLE,))]
@@ -66,9 +66,10 @@ class Readings:
                 del self._places[place]
 
     def standing_since_before(self, time: int) -> dict[str, int]:
-        """The nodes whose moves before `time` still matter, each with the time from which they do.
+        """Return the nodes whose moves before `time` still matter, each with the time from which they do.
 
-        A count is read with all the moves since, and an alarm that never fades is ended by a move of any age.
+        A count needs all the moves since it was taken. An alarm that does not fade needs them too, because a
+        move of any age ends it.
         """
         graph, nodes = self._graph, dict[str, int]()
         for (kind, name, to_node), series in self._places.items():
@@ -108,7 +109,10 @@ class Readings:
         return [each for each in self._graph.suspects(name, to_node) if each.device not in self._replaced]
 
     def _newest_first(self, series: list[_Reading], cutoff: int, moment: int) -> Iterator[_Reading]:
-        """Those that count. Each one that is looked at narrows the times for which the result holds."""
+        """Yield the known readings, newest first.
+
+        Each one that is examined narrows the range of decision times for which the cached result is valid.
+        """
         oldest = cutoff - READING_LIFETIME
         for place in range(bisect_left(series, (cutoff,)) - 1, -1, -1):
             observed_at, _, counts_from = series[place]
@@ -122,9 +126,10 @@ class Readings:
 
 
 def _alarm(newest_first: Iterator[_Reading]) -> tuple[list[int], int]:
-    """The reports of the standing alarm, oldest first, or else the time of the zero that ended the last.
+    """Return the active alarm's reports, oldest first, or else the time of the zero that ended the last
+    alarm.
 
-    Only that zero is news: some controllers send one every minute, come what may.
+    Later zeros are ignored, because some controllers send a zero every minute, whatever their state.
     """
     reports: list[int] = []
     zero = LONG_AGO

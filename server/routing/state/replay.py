@@ -1,4 +1,4 @@
-"""Feeding a log into a PlantState as decision time moves on."""
+"""Feeds a log into a PlantState as the decision time advances."""
 
 from collections import defaultdict, deque
 from operator import attrgetter
@@ -10,7 +10,7 @@ from fabroute.server.routing.state.plant_state import PlantState
 
 
 class Replay:
-    """Only rows near the present are loaded, so that a step costs the same however long the log is."""
+    """Only rows near the decision time are loaded, so the cost of a step does not grow with the log."""
 
     def __init__(self, log: Log, reference: Reference, *, telemetry_only: bool = False) -> None:
         self._reference = reference
@@ -31,7 +31,7 @@ class Replay:
         self._commands_due = deque(sorted(self._loading_times()))
 
     def at(self, moment: int) -> PlantState:
-        """Moments must not go back."""
+        """Advance to `moment`, which must not be earlier than in the last call."""
         state, readings, minute = self._state, [], moment // MINUTE * MINUTE
         while self._readings_due and self._readings_due[0].observed_at < minute:
             readings.append(self._readings_due.popleft())
@@ -54,7 +54,9 @@ class Replay:
         return state
 
     def _loading_times(self) -> list[tuple[int, str]]:
-        """A command's first activity, and one more for each further hour in which it is active."""
+        """Return when to load each command: at its first activity, and again in each later hour with
+        activity.
+        """
         due = []
         for key in self._commands.keys() | self._traversals.keys() | self._decisions.keys():
             times = [row.completed_at for row in self._traversals.get(key, ())]

@@ -1,4 +1,4 @@
-"""Integer rows in one array, replaceable by key, for compiled code to scan."""
+"""Integer rows in one array that compiled code can scan. Rows are replaced by key."""
 
 from collections.abc import Hashable, Sequence
 
@@ -23,12 +23,12 @@ class RowStore:
         return self._array[: self._used]
 
     def of(self, key: Hashable) -> Ints:
-        """A view of the key's rows, good until the next `put`."""
+        """Return a view of the key's rows, which is valid until the next `put`."""
         first, end = self._spans.get(key, (0, 0))
         return self._array[first:end]
 
     def tidy(self) -> None:
-        """Spare scans the replaced rows, where they are most of all."""
+        """Repack the array if most of its rows have been replaced, so that scans stay fast."""
         if self._used > 2 * sum(end - first for first, end in self._spans.values()):
             self._repack(0)
 
@@ -45,7 +45,7 @@ class RowStore:
             self._used = end
 
     def _repack(self, wanted: int) -> None:
-        """Drop replaced rows, and leave as much room again as the rest take."""
+        """Drop the replaced rows, and leave as much free space as the remaining rows use."""
         starts, ends = np.array(list(self._spans.values()), np.int64).reshape(-1, 2).T
         lengths = ends - starts
         new_ends = np.cumsum(lengths)

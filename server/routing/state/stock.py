@@ -1,4 +1,4 @@
-"""Which nodes and which equipment have no room for one more carrier."""
+"""Works out which nodes and which equipment are full."""
 
 from collections.abc import Mapping
 
@@ -10,8 +10,8 @@ from fabroute.server.routing.state.in_flight.open_commands import is_real
 from fabroute.server.routing.state.plant_facts import PlantFacts
 from fabroute.server.routing.state.row_store import NEVER
 
-# A store is a node, or, numbered after the nodes, an equipment. `whole` is the equipment that a node's
-# carriers are counted with, or -1.
+# A store is a node or an equipment. Equipment is numbered after the nodes. `whole` is the equipment whose
+# count includes this node's carriers, or -1.
 _STORE = record(capacity=float, count=float, counted_at=int, whole=int)
 
 
@@ -24,7 +24,7 @@ class Stores:
             for name in (node.node_id, node.equipment_id if node.equipment_id in graph.equipment else None):
                 if (store := self._numbers.get(name or "")) is not None:
                     capacity[store] = max(capacity[store], node.capacity or 0)
-        # A capacity of zero is how many tables say "none given".
+        # Many tables write a capacity of zero to mean that none is given.
         self._capacity = np.where(capacity > 0, capacity, np.inf)
         self.any_limited = bool(capacity.any())
 
@@ -32,7 +32,7 @@ class Stores:
         return name in self._numbers and bool(self._capacity[self._numbers[name]] < np.inf)
 
     def counted(self, counts: Mapping[str, tuple[int, float]]) -> Records:
-        """`counts` has the time and the value of the standing count under each name."""
+        """`counts` maps each name to the time and the value of its latest count."""
         stores = table(_STORE, len(self._numbers), capacity=self._capacity, counted_at=NEVER, whole=-1)
         for name, (counted_at, count) in counts.items():
             if self.is_limited(name):
@@ -47,7 +47,7 @@ class Stores:
 
 @compiled
 def bound_for(commands: Records, nodes: int) -> Ints:
-    """For each node: the carriers that will end there."""
+    """For each node, count the carriers whose route ends there."""
     carriers = np.zeros(nodes, np.int64)
     for command in commands:
         if command.end_node >= 0 and is_real(command):
@@ -57,8 +57,11 @@ def bound_for(commands: Records, nodes: int) -> Ints:
 
 @compiled
 def edges_into_full(stores: Records, finishes: Records, commands: Records, plant: PlantFacts) -> Flags:
-    """A store holds its count and the moves in and out since. The carriers on their way to it take room
-    too."""
+    """Flag the edges into full stores.
+
+    A store's contents are its last count, plus the moves in since then, minus the moves out, plus the
+    carriers on their way to it.
+    """
     held, coming = np.empty(len(stores)), np.zeros(len(stores))
     for number, store in enumerate(stores):
         held[number] = store.count

@@ -19,14 +19,16 @@ _COUNTS_FROM, _MINUTE, _NODE, _EDGE, _DEVICE, _VALUES = range(6)
 
 
 class Windows(NamedTuple):
-    """The last axis of each array is QUANTITIES. An event on an edge counts for the node it leaves too."""
+    """The last axis of each array is QUANTITIES. An event on an edge also counts for the edge's
+    first node.
+    """
 
-    # By window, then that window and the one before it.
+    # Indexed by window length, then by 0 for the latest window or 1 for the one before it.
     network: Floats
-    # By node or edge, then window.
+    # Indexed by node or edge, then by window length.
     nodes: Floats
     edges: Floats
-    # By device, for the last complete minute.
+    # Indexed by device. It covers the last complete minute.
     devices: Floats
 
 
@@ -43,7 +45,7 @@ class Telemetry:
             np.zeros((len(graph.edges), len(WINDOWS), _WIDTH)),
             np.zeros((len(graph.devices), _WIDTH)),
         )
-        # The decision times for which the sums hold, and the end of the newest minute in them.
+        # The decision times for which the sums are valid, and the end of the newest minute in them.
         self._valid_from = self._valid_until = self._heard_until = LONG_AGO
 
     def put(self, start: int, end: int, buckets: Iterable[Bucket]) -> None:
@@ -58,7 +60,7 @@ class Telemetry:
         self._minutes = (self._minutes - changed) | by_minute.keys()
 
     def windows(self, moment: int) -> Windows:
-        """The arrays are reused by the next call."""
+        """Return the sums at this moment. The next call reuses the arrays."""
         if not self._valid_from <= moment < self._valid_until:
             for array in self._windows:
                 array.fill(0.0)

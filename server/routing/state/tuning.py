@@ -1,34 +1,36 @@
-"""The numbers that shape the picture of the plant, each with its unit and its evidence."""
+"""The constants of the plant's state, each with its unit and its reason."""
 
 from fabroute.server.routing.network.tuning import FEW
 from fabroute.server.routing.records import MINUTE
 
-# Microseconds. Where the site logs its commands, advice that no row has confirmed by then went unused. It is
-# half the silence after which a feed is stale.
+# Microseconds. If the site logs its commands, advice expires after this long unless a row confirms it. This
+# is half of the shortest silence that makes a feed stale.
 ADVICE_LASTS = 5 * MINUTE
-# Microseconds. Reports further apart are two alarms. It allows for a controller that repeats one every
-# quarter of an hour.
+# Microseconds. Reports further apart than this are separate alarms. It allows for a controller that repeats
+# an alarm every 15 minutes.
 LONGEST_ALARM_GAP = 20 * MINUTE
-# Microseconds. A row later than this was held up or backfilled, and says little of the feed's usual lag.
+# Microseconds. A row recorded later than this was held up or backfilled, so its delay is capped here when the
+# feed's lag is estimated.
 LONGEST_LAG = 2 * MINUTE
-# Share. How far a time that lies ahead may be off: an arrival, a move that is overdue, or a wait
-# longer than any in training. Stored models were trained with it.
+# A share. The relative error assumed for a future time: an arrival, an overdue move, or a wait longer than
+# any in training. Stored models were trained with this value.
 DOUBT = 0.25
-# Share. The standard deviation of an estimated time that no move has measured. Released promises use it.
+# A share. The standard deviation assumed for an estimated time that no move has measured. The promises of
+# released versions use it.
 UNMEASURED_SPREAD = 0.3
-# Seconds. For this long after it leaves, a carrier is a sign of more to come. Ignoring all that will have
-# left made deliveries about 0.6% slower in the twin of a display fab.
+# Seconds. For this long after a carrier leaves a device, it suggests that more will come. Ignoring such
+# carriers made deliveries about 0.6% slower in the twin of a display fab.
 TRAFFIC_LINGERS_SECONDS = 300.0
-# Moves. A majority of an edge's newest moves revises its time, so two odd ones among them change nothing.
+# Moves. It takes a majority of these newest moves to revise an edge's time, so two outliers change nothing.
 NEWEST_MOVES = 2 * FEW - 1
-# Share of the time for which a move is evidence. A slow move says less than a silence does, and the only way
-# to learn that a well-known edge has recovered is to try it again.
+# A share of the horizon. A slow move counts for only this long, because the only way to learn that a
+# well-known edge has recovered is to try it again.
 SLOW_MOVES_LAST = 1 / 3
-# Probability that an outage ends with no sign: no zero is sent, and no work is there to finish. With it,
-# belief in a single alarm is gone after about seven usual outages.
+# The probability that an outage ends with no sign: no zero is sent, and there is no work to finish. With this
+# value, a single alarm fades after about seven times the usual length of an outage.
 SILENT_REPAIR = 0.3
-# Probability. A chance of an outage this small is the background that the learned waits already hold.
+# An outage probability below this is ignored, because the learned waits already include it.
 NEGLIGIBLE = 0.05
-# Faults of one edge for each outage of a whole device. It is low enough that one carrier that was passed over
-# is taken for a stray, and high enough that two on one edge are not.
+# The rate of faults on one edge, relative to outages of a whole device. With this value, one carrier that was
+# passed over is taken for a stray, but two on the same edge indicate a fault.
 EDGE_FAULTS_AN_OUTAGE = 0.02

@@ -106,4 +106,4 @@ def test_the_way_that_a_carrier_came_decides_its_first_turn(engine, search):
         ]
         nowhere = client.ask(NOW, "IN", "N", about={"visited": ["A"]})
     assert ways == [(*LIFT, "B")] * 2 + [("IN", "N", "B")] * 2
-    assert "the turn A>IN>N was never seen" in nowhere.detail
+    assert "the turn A>IN>N is not in the log" in nowhere.detail

@@ -86,7 +86,7 @@ def test_odd_rows_make_no_route(engine, seconds, device, rows, declared):
     with serving(engine, build(replace(log, edges=layout)), replace(alive(), edges=layout)) as client:
         assert client.way() == BY_LIFT and client.ask().selected.total_seconds == pytest.approx(63, abs=3)
         (direct,) = client.ask(candidates=[path("AB")]).candidates
-    assert direct.total_seconds > 400 if declared else "odd rows" in direct.status_detail
+    assert direct.total_seconds > 400 if declared else "suspicious rows" in direct.status_detail
 
 
 def test_an_edge_with_only_an_odd_row_takes_its_time_from_the_present_layout():
@@ -194,11 +194,11 @@ def test_a_closed_name_that_is_not_in_the_plant_is_reported(engine, closed, hint
     ("tables", "asked", "obstacle"),
     [
         ({"edges": [DeclaredEdge(*LIFT, enabled=False)]}, {}, "edge IN>OUT is not enabled"),
-        ({"nodes": [Node("IN", relay=False)]}, {}, "node IN is no relay"),
+        ({"nodes": [Node("IN", relay=False)]}, {}, "node IN is not a relay"),
         (
             {"edges": [DeclaredEdge(*LIFT, carrier_types=["AL"])]},
             {"about": COPPER},
-            "not to take a carrier of type CU",
+            "does not allow a carrier of type CU",
         ),
         ({}, {"closed": pb.Closures(devices=["LIFT"])}, "device LIFT, which serves edge IN>OUT, is closed"),
         ({}, {"about": {"visited": ["IN"]}}, "back through IN"),

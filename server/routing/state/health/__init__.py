@@ -1,1 +1,1 @@
-"""Which devices and edges are out of service: whom an alarm blames, and what all the signs add up to."""
+"""Estimates which devices and edges are out of service, from alarms and other evidence."""

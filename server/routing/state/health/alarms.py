@@ -1,9 +1,9 @@
-"""Which device each standing alarm is about.
+"""Works out which device each active alarm is about.
 
-An alarm at a node may be about any device that serves the node. The stopped one may finish the move that it
-was making, but cannot have started one while the alarm was being repeated. So the blame goes to the devices
-that started none through the most reports, shared by their traffic there. One that has finished a move since
-the last report is cleared.
+An alarm at a node may be about any device that serves the node. A stopped device may finish its current move,
+but cannot start one while the alarm is being repeated. So the suspects are the devices that started no move
+during the longest run of reports. They share the probability in proportion to their traffic at the node. A
+device that has finished a move since the last report is cleared.
 """
 
 from collections.abc import Iterable, Sequence
@@ -19,7 +19,8 @@ from fabroute.server.routing.state.tuning import LONGEST_ALARM_GAP
 
 _ALARM = record(first_report=int, end_report=int, first_suspect=int, end_suspect=int)
 _SUSPECT = record(device=int, moves=int, leaves=bool)
-# For each device: the chance that an alarm is about it, and the ages in seconds of the first and last report.
+# For each device: the probability that an alarm is about it, and the ages in seconds of the alarm's first and
+# last reports.
 BLAME = record(share=float, first_age=float, last_age=float)
 
 
@@ -28,12 +29,14 @@ class Alarms(NamedTuple):
     # Each alarm's reports, oldest first, and its suspects.
     reports: Ints
     suspects: Records
-    # For each device: when a zero last ended an alarm that can only have been about it.
+    # For each device: the last time that a zero ended an alarm for which it was the only suspect.
     cleared_at: Ints
 
     @classmethod
     def of(cls, places: Iterable[tuple[Sequence[Suspect], Sequence[int], int]], devices: int) -> Self:
-        """Each place has its suspects, its standing alarm's reports, and the zero that ended its last one."""
+        """Each place gives its suspects, its active alarm's reports, and the time of the zero that ended its
+        last alarm.
+        """
         standing, reports, suspects = [], list[int](), list[Suspect]()
         cleared_at = np.full(devices, LONG_AGO)
         for own, times, zero in places:
@@ -52,7 +55,7 @@ class Alarms(NamedTuple):
 
 @compiled
 def blame(alarms: Alarms, finishes: Records, last_seen: Records, moment: int, oldest: int) -> Records:
-    """An alarm that was last reported before `oldest` has lapsed."""
+    """Share out each alarm among its suspects. An alarm last reported before `oldest` is ignored."""
     blamed = np.zeros(len(last_seen), BLAME)
     for alarm in alarms.standing:
         reports = alarms.reports[alarm.first_report : alarm.end_report]
@@ -66,7 +69,8 @@ def blame(alarms: Alarms, finishes: Records, last_seen: Records, moment: int, ol
         run = len(reports) - 1
         while run and reports[run] - reports[run - 1] <= LONGEST_ALARM_GAP:
             run -= 1
-        # A device that only brings carriers here is blamed only if it fits better than all that take them.
+        # A device that only delivers to the node is blamed only if it fits better than every device that
+        # picks up there.
         silent_from, rank = np.empty(len(suspects), np.int64), np.empty(len(suspects), np.int64)
         best, total, last_age = 2 * len(reports), 0.0, (moment - reports[-1]) / SECOND
         for number, suspect in enumerate(suspects):
@@ -87,7 +91,10 @@ def blame(alarms: Alarms, finishes: Records, last_seen: Records, moment: int, ol
 
 @inner
 def _first_silent_report(suspect: Record, reports: Ints, finishes: Records, moment: int) -> int:
-    """The first report since the start of its last move that ended before the last report."""
+    """Find the suspect's last move that ended before the last report.
+
+    Return the index of the first report after that move started.
+    """
     for number in range(len(finishes) - 1, -1, -1):
         finish = finishes[number]
         if finish.finished_at < reports[0]:

@@ -1,18 +1,23 @@
-"""The chance that a device or an edge is out of service now, and the time that its outage has left.
+"""Estimates the probability that a device or an edge is out of service, and the time until its repair.
 
-Each is a two-state process that is seen only through its symptoms, and the chance is the posterior of its
-having changed state: Shiryaev's statistic ("On optimum methods in quickest detection problems", 1963).
+Each device and edge is a hidden two-state process: working or down. The probability is the posterior that it
+has changed state, which is Shiryaev's statistic ("On optimum methods in quickest detection problems", 1963).
+The model has five assumptions.
 
-- Outages begin at a steady rate. Their lengths follow a Lomax law of shape 2, so one that has lasted long is
-  expected to last long, and yet an old sign is less and less likely to mean that it is still on.
-- A finished move, or a cleared alarm, proves it sound at that time. Only later signs count.
-- A sound device with work finishes some within its patience. But each waiting carrier may be a stray row,
-  so one overdue carrier says little, and three say much.
-- Carriers that a working device passes over say the same of their edge, or of the port that they share.
-- An alarm, or a run of aborted moves too long for chance, says that an outage began.
+1. Outages begin at a constant rate, and their lengths follow a Lomax distribution of shape 2. So an outage
+that has lasted long is expected to last long, but old evidence still fades.
 
-The rates, and the lengths from which the time left is read, come from the site's log: see
-`habits.reliability`.
+2. A finished move or a cleared alarm proves that the device worked then. Only later evidence counts.
+
+3. A working device with a queue finishes a move within a timeout, its `patience`. But any waiting carrier may
+be a stray, so one overdue carrier is weak evidence and three are strong evidence.
+
+4. Carriers that a working device passes over are evidence in the same way, about their edge or their shared
+port.
+
+5. An alarm, or a run of aborted moves too long for chance, marks the start of an outage.
+
+`habits.reliability` learns the rates and the lengths of outages from the site's log.
 """
 
 import math
@@ -30,10 +35,11 @@ from fabroute.server.routing.state.plant_facts import PlantFacts
 from fabroute.server.routing.state.row_store import LONG_AGO
 from fabroute.server.routing.state.tuning import EDGE_FAULTS_AN_OUTAGE, NEGLIGIBLE, SILENT_REPAIR
 
-# Times are seconds. `seconds` is the expected rest of the outage, if there is one. The rest is the evidence.
+# `seconds` is the expected time until repair, if there is an outage. The fields after it are the evidence.
+# All times are seconds.
 OUTAGE = record(chance=float, seconds=float, waiting=int, silent_for=float, aborts=int, alarm_age=float)
-# The sums for one device, edge or port. The oldest carrier that is no stray is the one that is owed a finish,
-# and they run over which one that is.
+# Running sums for one device, edge or port. The next finished move should be that of the oldest real carrier.
+# Any carrier may be a stray, so the sums run over which carrier is the oldest real one.
 _CASE = record(
     rate=float,
     # Seconds since it was last seen working.
@@ -44,7 +50,8 @@ _CASE = record(
     out_age=float,
     waiting=int,
     silent_for=float,
-    # The chance that an alarm or aborts mark the start of an outage, and the ages of the first and last sign.
+    # The probability that an alarm or aborts mark the start of an outage, and the ages of the first and last
+    # of them.
     began=float,
     first_sign=float,
     last_sign=float,
@@ -53,7 +60,7 @@ _CASE = record(
 
 
 class Signs(NamedTuple):
-    """All but the aborts have an entry for each device."""
+    """The evidence of faults. Each array except `aborts` has one entry for each device."""
 
     last_seen: Records
     cleared_at: Ints
@@ -73,19 +80,19 @@ def evidence_in_words(outage: Record) -> str:
 
 @inner
 def wait_for_repair(outage: Record, lead: float) -> float:
-    """What a carrier that comes in `lead` seconds can expect to wait for the outage alone."""
+    """Return the expected wait for the repair alone, for a carrier that arrives in `lead` seconds."""
     return float(outage.chance * outage.seconds**2 / (outage.seconds + lead)) if outage.chance > 0 else 0.0
 
 
 @inner
 def long_repair(outage: Record, lead: float) -> float:
-    """The wait for it that one carrier in ten would exceed."""
+    """Return the 90th percentile of the wait for the repair."""
     return float(max(outage.seconds * (math.sqrt(outage.chance / (1 - HIGH)) - 1) - lead, 0.0))
 
 
 @compiled
 def device_outages(commands: Records, plant: PlantFacts, signs: Signs, reliability: Reliability) -> Records:
-    """For each device. It also gives the commands that wait at one their chance of being real."""
+    """Estimate each device's outage. Also set, for each waiting command, the probability that it is real."""
     moment, devices = plant.moment, len(plant.devices)
     cases, outages = np.zeros(devices, _CASE), np.zeros(devices, OUTAGE)
     for device, case in enumerate(cases):
@@ -131,14 +138,17 @@ def device_outages(commands: Records, plant: PlantFacts, signs: Signs, reliabili
 def blocked_edges(
     commands: Records, finishes: Records, plant: PlantFacts, reliability: Reliability
 ) -> Records:
-    """For each edge, or empty where none is blocked. The commands that wait at one are real after all."""
+    """Estimate each edge's blockage, or return an empty array if no edge is blocked.
+
+    A command that was passed over at a blocked edge is marked as real.
+    """
     edges, passed = plant.edges, 0
     for command in commands:
         passed += command.evidence == CommandEvidence.PASSED_OVER and not command.left_out
     if not passed:
         return np.zeros(0, OUTAGE)
 
-    # A part is a pair of nodes, or a device's port. Each that a carrier was passed over at has a slot.
+    # A part is a pair of nodes, or a device's port. Each part at which a carrier was passed over gets a slot.
     slots, used = np.full(3 * len(edges), -1), 0
     for command in commands:
         if command.evidence == CommandEvidence.PASSED_OVER and not command.left_out:
@@ -157,7 +167,7 @@ def blocked_edges(
                     )
 
     cases, faults = np.zeros(used, _CASE), np.zeros(used, OUTAGE)
-    # A port is suspected only when no single edge explains all its carriers.
+    # A port is suspected only if its carriers wait for more than one edge.
     only_edge, suspected = np.full(used, -1), np.zeros(used, np.bool_)
     for slot, case in enumerate(cases):
         _open_case(case, moved_at[slot], plant, EDGE_FAULTS_AN_OUTAGE * reliability.outages_per_second)
@@ -195,7 +205,7 @@ def _parts(edge: Record) -> tuple[int, int, int]:
 
 @inner
 def _awaits_its_device(command: Record, plant: PlantFacts) -> bool:
-    """A device owes nothing to a carrier at a closed edge, nor to advice that may have gone unused."""
+    """A carrier at a closed edge is not waiting for its device. Nor is one with only unconfirmed advice."""
     counts = command.evidence < CommandEvidence.PASSED_OVER and command.evidence != CommandEvidence.ADVICE
     return bool(counts and not command.left_out and command.servable_from < plant.moment)
 
@@ -208,7 +218,7 @@ def _open_case(case: Record, sound_at: int, plant: PlantFacts, rate: float) -> N
 
 @inner
 def _owed(case: Record, command: Record, plant: PlantFacts) -> float:
-    """For how many seconds a finish has been owed to this carrier."""
+    """Return how long this carrier has waited without its device finishing a move, in seconds."""
     return float(max(min((plant.moment - command.servable_from) / SECOND, case.quiet) - plant.lag, 0.0))
 
 
@@ -221,7 +231,7 @@ def _patience(command: Record, plant: PlantFacts) -> float:
 
 @inner
 def _add_carrier(case: Record, command: Record, plant: PlantFacts, reliability: Reliability) -> None:
-    """Longest there first."""
+    """Add one waiting carrier to the sums. Carriers must be added in order of arrival."""
     owed, patience = _owed(case, command, plant), _patience(command, plant)
     weight = case.all_stray / (1 + command.stray_odds)
     case.all_stray -= weight
@@ -229,7 +239,7 @@ def _add_carrier(case: Record, command: Record, plant: PlantFacts, reliability: 
     began = weight * _began_since(case, max(owed - patience / 2, 0.0), reliability.mean_outage_seconds)
     case.if_out += began
     case.out_age += began * owed
-    # A carrier that was passed over would have been served, were its edge sound.
+    # If the edge were working, a carrier that was passed over would have been served.
     if command.evidence != CommandEvidence.PASSED_OVER:
         case.if_sound += weight * (1 - EXTREME) ** ((owed / patience) ** 2)
     case.waiting += 1
@@ -252,13 +262,19 @@ def _judge(case: Record, outage: Record, reliability: Reliability) -> None:
 
 @inner
 def _began_since(case: Record, youngest: float, mean: float) -> float:
-    """The prior chance of an outage that is still on, at least that old, and began after the last finish."""
+    """Return the prior probability of an outage that began after the last finished move, is at least
+    `youngest` seconds old, and has not ended.
+    """
     return float(case.rate * mean * (mean / (mean + youngest) - mean / (mean + case.quiet)))
 
 
 @inner
 def _time_left(lasted: float, reliability: Reliability) -> float:
-    """The mean of what the site's outages had left at that age. The prior counts as one more outage."""
+    """Return the mean remaining time of the site's past outages that lasted longer than `lasted`.
+
+    The mean includes one more value as a prior, so that it also works with no past outages.
+    docs/developers/routing.md has the formula and an example.
+    """
     total, count = PRIOR_OUTAGE_SECONDS + min(lasted, LONGEST_OUTAGE_SECONDS), 1
     for length in reliability.outage_seconds:
         if length > lasted:

@@ -1,1 +1,1 @@
-"""The commands under way: where each is, since when, and how likely it is to be real."""
+"""The open commands: where each carrier is, since when, and how likely it is to be real."""

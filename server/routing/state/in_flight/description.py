@@ -1,4 +1,4 @@
-"""An open command in the words of its own rows: who it is, where it has been, and what it was promised."""
+"""Describes an open command: its carrier, where it has been, and what it was promised."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from fabroute.server.routing.state.in_flight.timeline import Plan
 
 
 class Promise(NamedTuple):
-    """What a call was told. The times of arrival are None where it got no route."""
+    """The arrival times that a call was given. They are None if it got no route."""
 
     expected_at: int | None
     p90_at: int | None
@@ -32,26 +32,26 @@ class OpenCommand(NamedTuple):
     # The rest of its plan, from the last node that it is known to have reached.
     route: Sequence[str]
     since: int
-    # The chance that a carrier is really there, and what decides it.
+    # The probability that a carrier is really there, and the evidence for it.
     chance: float
     evidence: CommandEvidence
     moment: int
-    # None where the route is a guess from habit.
+    # None if there is no plan, and the route is guessed from what most carriers do.
     plan: Plan | None
-    # All that is held, of which some may come after the moment.
+    # All the rows that are held. Some may be later than `moment`.
     decisions: Sequence[Decision]
     traversals: Sequence[Traversal]
 
     @property
     def calls(self) -> list[Decision]:
-        """Since its last cancellation, one for each decision time. A retry replaces the call before it."""
+        """The calls since the last cancellation, one per decision time. A retry replaces the earlier call."""
         made = sorted((call for call in self.decisions if call.decision_time <= self.moment), key=_in_order)
         cancelled = max((number for number, call in enumerate(made) if call.cancels), default=-1)
         return list({call.decision_time: call for call in made[cancelled + 1 :]}.values())
 
     @property
     def promise(self) -> Promise | None:
-        """What it was told when it set out."""
+        """The promise of its first call."""
         return Promise.of(calls[0]) if (calls := self.calls) else None
 
     @property
@@ -62,7 +62,9 @@ class OpenCommand(NamedTuple):
 
     @property
     def sources(self) -> list[Command | Decision]:
-        """The rows that may say what it carries and where to: its own row, then its calls, newest first."""
+        """The rows that may give its carrier and destination: the command's row, then its calls, newest
+        first.
+        """
         row = self.plan and self.plan.command
         return [row, *self.calls[::-1]] if row else [*self.calls[::-1]]
 

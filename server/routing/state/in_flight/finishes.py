@@ -1,7 +1,7 @@
-"""Finished moves, and what the last hours of them say of each edge and device.
+"""Finished moves, and a digest of what the last few hours of them show about each edge and device.
 
-That digest is kept up to date as moves become known. It is made afresh only where a row goes, or decision
-time steps back past one.
+The digest is updated as moves become known. It is rebuilt only if a row is removed, or the decision time
+steps back to before a row that it contains.
 """
 
 import math
@@ -21,13 +21,13 @@ from fabroute.server.routing.state.row_store import LONG_AGO, NEVER
 from fabroute.server.routing.state.tuning import NEWEST_MOVES, SLOW_MOVES_LAST
 
 _MOVE = record(finished_at=int, transfer=int)
-# When a move last ended on the device's edges, and when one last proved the device itself to be working.
+# When a move last ended on the device's edges, and when a move last proved that the device itself works.
 _LAST_SEEN = record(moved_at=int, proven_at=int)
 
 
 class _Digest(NamedTuple):
-    # For each edge: its newest moves, the decision time up to which its revised time holds, and how many of
-    # its moves are counted.
+    # For each edge: its newest moves, the decision time until which its revised time is valid, and the number
+    # of its moves that are counted.
     newest: Records
     holds_until: Ints
     counts: Ints
@@ -39,7 +39,7 @@ class Finishes(TimeOrderedRows):
     def __init__(self, reference: Reference) -> None:
         super().__init__(width(FINISH))
         edges, devices = len(reference.graph.edges), len(reference.graph.devices)
-        # An edge that the log hardly shows has no usual time to go back to.
+        # A rarely used edge has no reliable usual time to return to, so its recent moves count for longer.
         well_known = reference.graph.edge_count >= NEWEST_MOVES
         self._horizons = np.where(well_known, int(reference.expiry * SLOW_MOVES_LAST), reference.expiry)
         self._digest = _Digest(
@@ -49,20 +49,24 @@ class Finishes(TimeOrderedRows):
             np.empty(devices, _LAST_SEEN),
         )
         self._counted_from = LONG_AGO
-        # Each edge's time as revised from `_usual` at `_moment`.
+        # Each edge's transfer time, as revised from `_usual` at `_moment`.
         self._transfer = np.empty(edges)
         self._usual: UsualTimes | None = None
         self._moment = LONG_AGO
-        # The digest holds from this decision time on, and has every row that finished before `_whole_until`.
+        # The digest is valid from this decision time on. It has every row that finished before
+        # `_whole_until`.
         self._valid_from, self._whole_until = NEVER, LONG_AGO
-        # It has all that is known at this decision time, until a row comes.
+        # The digest is complete for this decision time, until another row is added.
         self._caught_up_at = LONG_AGO
 
     def during(self, start: int, end: int) -> Records:
         return named(self.between(start, end), FINISH)
 
     def transfer_times(self, moment: int, usual: UsualTimes) -> Floats:
-        """The usual ones, revised where an edge's newest moves contradict them. Format 1 has no spreads."""
+        """Return the usual transfer times, revised where an edge's newest moves contradict them.
+
+        A model of format 1 has no spreads, so its times are never revised.
+        """
         if not len(usual.edge_spread):
             return usual.edge_transfer.copy()
         self._catch_up(moment)
@@ -73,12 +77,12 @@ class Finishes(TimeOrderedRows):
         return self._transfer.copy()
 
     def last_seen(self, moment: int) -> Records:
-        """For each device. The array is reused by the next call."""
+        """Return when each device was last seen working. The next call reuses the array."""
         self._catch_up(moment)
         return self._digest.last_seen
 
     def moves_since(self, start: int, moment: int) -> Ints:
-        """How many known moves over each edge finished from `start` on. The array is reused too."""
+        """Count each edge's known moves that finished at or after `start`. The next call reuses the array."""
         self._catch_up(moment)
         self._count_from(start)
         return self._digest.counts
@@ -121,7 +125,7 @@ class Finishes(TimeOrderedRows):
 
 @compiled_in_place
 def _take_in(finishes: Records, moment: int, digest: _Digest, counted_from: int) -> tuple[int, int]:
-    """Digest the known ones. Returns from when that holds, and how far it is whole."""
+    """Add the known moves to the digest. Return the new `_valid_from` and `_whole_until`."""
     valid_from, whole_until = LONG_AGO, moment
     for number in range(len(finishes) - 1, -1, -1):
         finish = finishes[number]

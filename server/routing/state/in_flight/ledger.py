@@ -1,4 +1,4 @@
-"""Commands, decisions and traversals, laid out for as-of reading."""
+"""Stores commands, decisions and traversals, so that they can be read as of any decision time."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -31,32 +31,35 @@ from fabroute.server.routing.state.in_flight.time_ordered import TimeOrderedRows
 from fabroute.server.routing.state.in_flight.timeline import Journey, journeys, plans
 from fabroute.server.routing.state.row_store import LONG_AGO, NEVER, RowStore
 
-# Rows are freed this often, and this long after a command seems to be over. It changes no answer.
+# Rows are freed this often, and this long after a command seems to be over. It affects no answer.
 TIDY_EVERY = 10 * MINUTE
 
 
 @lru_cache(4096)
 def owner_of(command_id: str) -> int:
-    """A number for a command that does not depend on the order of loading."""
+    """Return a number for a command that does not depend on the order of loading."""
     return int.from_bytes(blake2b(command_id.encode(errors="replace"), digest_size=7).digest())
 
 
 @dataclass(slots=True)
 class _Track:
-    """What is laid out of a command under way, so that its next traversal costs no more than its first."""
+    """The cached state of an open command.
+
+    With it, adding a traversal does not reprocess the earlier ones.
+    """
 
     owner: int
     identity: Identity
     command: Command | None = None
     decisions: tuple[Decision, ...] = ()
-    # Its traversals as they were given, and in the order in which they became known.
+    # Its traversals in the order given, and in the order in which they became known.
     given: tuple[Traversal, ...] = ()
     rows: list[Traversal] = field(default_factory=list)
     arrivals: dict[str, int] = field(default_factory=dict)
     journeys: list[Journey] = field(default_factory=list)
 
     def rows_beyond(self, given: tuple[Traversal, ...]) -> list[Traversal] | None:
-        """None unless these only add rows that became known later."""
+        """Return the new rows, or None unless `given` only appends rows that became known later."""
         if given[: len(self.given)] != self.given:
             return None
         new = sorted(given[len(self.given) :], key=_known_order)
@@ -110,7 +113,7 @@ class Ledger:
             track.command, track.decisions = command, decisions
             times += [call.decision_time for call in decisions] + ([command.decided_at] if command else [])
         self._last_activity[command_id] = max(times)
-        # Guesses hang on every row, where a plan only moves on.
+        # A guessed route depends on every row, so it is recomputed. A plan only needs to advance.
         if self._guesses or not (same_plans and self._move_on(command_id, track, new)):
             self.steps.put(command_id, self._steps(track))
 
@@ -118,7 +121,7 @@ class Ledger:
         return command_id in self._tracks
 
     def describe(self, commands: Records, steps: Records, moment: int) -> list[OpenCommand]:
-        """The open commands' records, with their names, routes and promises."""
+        """Add names, routes and promises to the open commands' records."""
         described = []
         fields = (commands[name].tolist() for name in ("owner", "step", "since", "chance", "evidence"))
         for owner, step, since, chance, evidence in zip(*fields, strict=True):
@@ -153,7 +156,7 @@ class Ledger:
             store.forget_before(moment)
 
     def forget_steps_before(self, moment: int) -> None:
-        """A command's moves matter for hours, and its plan only while it is under way."""
+        """Free the plans of finished commands. Their moves are kept, because those matter for hours."""
         for command_id in list(self._tracks):
             if self._last_activity[command_id] + TIDY_EVERY <= moment:
                 stays = self.steps.of(command_id)[:, :STAY_FIELDS].tolist()
@@ -210,7 +213,7 @@ class Ledger:
         return steps + self._step_maker.guessed(track.owner, track.rows, guessed_until)
 
     def _move_on(self, command_id: str, track: _Track, rows: Sequence[Traversal]) -> bool:
-        """False where the rows show that advice was not followed, so that another plan comes into force."""
+        """Advance along the plan. Return False if the rows show that the advice was not followed."""
         offset = 0
         for journey in track.journeys:
             first = journey.position
@@ -241,7 +244,10 @@ class Ledger:
                 self.finishes.add((*times, *work, *ends, proves, *track.identity, 0, owner))
 
     def _place(self, row: Traversal) -> tuple[int, int, int]:
-        """Its edge, the device that it counts for, and the device that surely made it. -1 is none."""
+        """Return the row's edge, the device that it counts for, and the device that certainly made the move.
+
+        Each is -1 if there is none.
+        """
         graph = self._graph
         edge, named = (
             graph.edge_of(row.from_node, row.to_node, row.device),
@@ -260,7 +266,7 @@ def _made_order(call: Decision) -> tuple[int, int]:
 
 
 def _issued(command: Command | None) -> tuple[int, int] | None:
-    """When its row counts from, and its own time."""
+    """Return the first decision time at which the row counts, and its `decided_at`."""
     return (known_from(command.decided_at, command.recorded_at) + 1, command.decided_at) if command else None
 
 

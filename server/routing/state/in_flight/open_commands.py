@@ -1,9 +1,8 @@
-"""The one account of each open command: where it is, since when, and how likely it is to be real.
+"""Finds each open command: where its carrier is, since when, and how likely it is to be real.
 
-A command's plan and moves give its place: see `timeline`. Three things can then speak against it, and
-`rows.CommandEvidence` names them. Its carrier has moved on, which settles it. Or it was passed over, or it is
-overdue. Each of those has two explanations, a stray row or a fault, and `health` weighs the one against the
-other.
+The plan and the moves give the position (see `timeline`). `rows.CommandEvidence` names three kinds of
+evidence that the command is a stray. If the carrier has moved on under a newer command, that is conclusive.
+If it was passed over or is overdue, the cause may be a stray or a fault, and `health` weighs the two.
 """
 
 import numpy as np
@@ -34,17 +33,17 @@ COMMAND = record(
     carrier=int,
     heard_at=int,
     end_node=int,
-    # From when its device could have served it: time spent at a closed edge is no evidence.
+    # When its device could first have served it. Time spent at a closed edge is not evidence of a fault.
     servable_from=int,
-    # The odds, before any evidence, that no carrier is there.
+    # The prior odds that no carrier is there.
     stray_odds=float,
-    # Its device has served a carrier that came later, rightly or not.
+    # Its device has served a carrier that came later, for any reason.
     overtaken=bool,
     evidence=int,
     chance=float,
-    # The picture is drawn for this command's own request, so it does not count.
+    # This is the command that is being routed, so it does not count as load.
     left_out=bool,
-    # What it has left to drive is `edges[first:end]`, of the array that `share_cars` returns.
+    # Its remaining edges are `edges[first:end]`, in the array that `share_cars` returns.
     first=int,
     end=int,
 )
@@ -58,17 +57,17 @@ def is_real(command: Record) -> bool:
 
 @inner
 def is_queued(command: Record) -> bool:
-    """A real carrier that its device passes over is held by its edge, and holds up no other edge."""
+    """A carrier that its device passes over is stuck at a blocked edge, and delays no other carrier."""
     return is_real(command) and command.evidence < CommandEvidence.PASSED_OVER
 
 
 @compiled
 def find_open(steps: Records, plant: PlantFacts, stray_share: float) -> Records:
-    """Each command that has a place at the moment, longest there first."""
+    """Return the commands whose position is known at the moment, in order of arrival at that position."""
     found, count = np.empty(len(steps), np.int64), 0
     for number, step in enumerate(steps):
         if step.counts_from <= plant.moment < step.counts_until:
-            # An insertion sort, as steps are stored roughly in this order already.
+            # An insertion sort is fast here, because steps are stored in nearly this order.
             place = count
             while place and (steps[found[place - 1]].since, steps[found[place - 1]].owner) > (
                 step.since,
@@ -93,9 +92,9 @@ def find_open(steps: Records, plant: PlantFacts, stray_share: float) -> Records:
 
 @compiled
 def weigh_later_moves(commands: Records, finishes: Records, plant: PlantFacts, usual_priority: int) -> None:
-    """Marks the commands whose carrier has moved on, and those that their device has passed over."""
+    """Mark the commands whose carrier has moved on, and those that their device has passed over."""
     edges, moment = plant.edges, plant.moment
-    # Linked lists, longest there first: of the commands at each device, and of those of each carrier.
+    # Linked lists of the commands at each device, and of each carrier's commands, in order of arrival.
     at_device, next_there = np.full(len(plant.devices), -1), np.full(len(commands), -1)
     of_carrier, next_alike = np.full(_CARRIER_SLOTS, -1), np.full(len(commands), -1)
     for number in range(len(commands) - 1, -1, -1):
@@ -132,7 +131,7 @@ def weigh_later_moves(commands: Records, finishes: Records, plant: PlantFacts, u
                 ):
                     at_device[device] = next_there[number]
                 number = next_there[number]
-            # A carrier that would take any car is passed over by each of them.
+            # A carrier that could take any car can be passed over by any of them.
             car = edges[car].next_car if car >= 0 else car
             if car == finish.edge:
                 break
@@ -142,7 +141,7 @@ def weigh_later_moves(commands: Records, finishes: Records, plant: PlantFacts, u
 
 @inner
 def joined_at(finish: Record) -> int:
-    """When a finished move's carrier joined the queue."""
+    """Return when the carrier of a finished move joined the queue."""
     return int(finish.finished_at - finish.transfer - max(finish.queue, 0))
 
 
@@ -152,9 +151,9 @@ def _weigh_overtaking(
 ) -> None:
     device, started_at = plant.devices[finish.device], finish.finished_at - finish.transfer
     command.overtaken = True
-    # With several servers, the earlier carrier may yet be riding another.
+    # If the device has several parallel units, the earlier carrier may still be on another one.
     settled = device.servers == 1 or (plant.moment - started_at) / SECOND > device.patience
-    # An urgent carrier rightly goes first, but a device that stood idle had no carrier of any priority.
+    # An urgent carrier may go first. But if the device was idle before it, no other carrier was waiting.
     stood_idle = (
         started_at - max(freed_at, command.servable_from)
     ) / SECOND > device.reordering + device.delay
@@ -166,8 +165,10 @@ def _weigh_overtaking(
 
 @compiled
 def share_cars(commands: Records, steps: Records, plant: PlantFacts) -> Ints:
-    """The edges that the commands have left. Where a plan names only the ports, the open cars between them
-    share its carriers out."""
+    """Return the commands' remaining edges.
+
+    If a plan names only the ports, carriers are shared evenly among the open cars between them.
+    """
     total = 0
     for command in commands:
         command.first, total = total, total + steps[command.step].steps_after + 1
@@ -186,7 +187,7 @@ def share_cars(commands: Records, steps: Records, plant: PlantFacts) -> Ints:
 
 @inner
 def _car(step: Record, given: Floats, plant: PlantFacts) -> int:
-    """The step's edge, or where any car will do, the open one with the fewest carriers for each server."""
+    """Return the step's edge or, if any car will do, the open car with the fewest carriers per unit."""
     chosen, least, car = step.edge, np.inf, step.edge
     while step.any_car:
         edge = plant.edges[car]

@@ -1,4 +1,4 @@
-"""What each device has finished lately."""
+"""Sums of each device's recently finished moves."""
 
 from typing import NamedTuple
 
@@ -10,25 +10,25 @@ from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.state.row_store import LONG_AGO
 from fabroute.server.routing.state.tuning import LONGEST_LAG
 
-# In microseconds: the moves with a known wait and its total, then all moves with their transfer time and what
-# it usually is.
+# The number of moves with a known wait, and their total wait. Then the number of all moves, their total
+# transfer time, and their total usual transfer time. Times are microseconds.
 _SUMS = record(timed=int, queue=int, finished=int, transfer=int, usual_transfer=int)
-# It bounds the work. A device with more servers than this is taken to have the rest free.
+# This limits the work. If a device has more parallel units than this, the rest are assumed to be free.
 KEPT_FINISHES = 8
 
 
 class RecentWork(NamedTuple):
-    # By device, then by window.
+    # Indexed by device, then by window.
     sums: Records
     # For each device: when its latest moves ended, newest first.
     latest: Ints
-    # The mean seconds by which the short window's moves were recorded late.
+    # The mean recording delay of the moves in the short window, in seconds.
     lag: float
 
 
 @compiled
 def recent_work(finishes: Records, moment: int, edges: Records, devices: int) -> tuple[Records, Ints, float]:
-    """The fields of RecentWork, from the finishes of the long window."""
+    """Compute the fields of RecentWork from the finished moves of the long window."""
     sums = np.zeros((devices, len(WINDOWS)), _SUMS)
     latest, kept = np.full((devices, KEPT_FINISHES), LONG_AGO, np.int64), np.zeros(devices, np.int64)
     late = count = 0

@@ -9,30 +9,30 @@ from fabroute.server.routing.compiled import record
 
 
 class CommandEvidence(IntEnum):
-    """What decides the chance that an open command is a carrier on its way."""
+    """The evidence that decides how likely an open command is to have a real carrier."""
 
-    # A plan is in force, and nothing speaks against it.
+    # The command has a plan, and there is no evidence against it.
     PLAN = 0
     # fabroute advised a route, and no row has confirmed it yet.
     ADVICE = 1
-    # There is no plan, but most carriers go on this way from the edge that it last finished.
+    # There is no plan, but most carriers continue this way from the edge that it last finished.
     HABIT = 2
-    # Its device has finished nothing for too long: either the device is out, or the carrier is not there.
+    # Its device has finished no move for too long. Either the device is down, or the command is a stray.
     OVERDUE = 3
-    # Its device has served a carrier that came later: either its edge is blocked, or it is not there.
+    # Its device has served a carrier that came later. Either its edge is blocked, or the command is a stray.
     PASSED_OVER = 4
     # Its carrier has since moved under a newer command.
     MOVED_ON = 5
 
 
-# An edge of a plan. For decision times in [counts_from, counts_until) the carrier has been at it since
-# `since`.
+# One edge of a plan. For decision times in [counts_from, counts_until), the carrier has been at this edge
+# since `since`.
 STEP = record(
     counts_from=int,
     counts_until=int,
     since=int,
     edge=int,
-    # The plan's further edges are the next rows.
+    # The number of further edges in the plan. They are in the next rows.
     steps_after=int,
     owner=int,
     # The plan names only the ports, and several devices join them.
@@ -41,15 +41,15 @@ STEP = record(
     priority=int,
     # Zero where the carrier is not known.
     carrier=int,
-    # When the command was first heard of.
+    # When the command first became known.
     heard_at=int,
     end_node=int,
-    # For a step that rests on habit: the edge just finished.
+    # For a guessed step: the edge that the carrier has just finished.
     after_edge=int,
 )
 STAY_FIELDS = 3
 
-# A completed traversal. -1 is unknown, and a row with no usable times has no edge and no device.
+# A completed traversal. -1 means unknown. A row with no usable times has no edge and no device.
 FINISH = record(
     counts_from=int,
     finished_at=int,
@@ -57,10 +57,10 @@ FINISH = record(
     device=int,
     queue=int,
     transfer=int,
-    # Numbers of `Graph.store_index`.
+    # Numbered as in `Graph.store_index`.
     from_store=int,
     to_store=int,
-    # The device that this move surely shows to be working. A move by hand along its edge does not.
+    # The device that this move proves to be working. A manual move along the device's edge proves nothing.
     proves=int,
     # Its command's priority and carrier are known only from `heard_at` on.
     priority=int,
@@ -70,7 +70,7 @@ FINISH = record(
     owner=int,
 )
 ABORT = record(counts_from=int, aborted_at=int, device=int, owner=int)
-# A sign that a feed is alive.
+# A row's times, which show that its feed is alive.
 HEARTBEAT = record(counts_from=int, own_time=int, owner=int)
 
 

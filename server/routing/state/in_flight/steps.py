@@ -1,4 +1,4 @@
-"""A command's plans as step rows."""
+"""Converts a command's plans to step rows."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,7 +16,7 @@ Step = tuple[int, ...]
 
 
 class Identity(NamedTuple):
-    """What the ledger's rows say of their command."""
+    """The facts about a command that are copied into each of its rows in the ledger."""
 
     priority: int
     # Zero where the carrier is not known.
@@ -58,7 +58,9 @@ class Steps:
         return stays
 
     def guessed(self, owner: int, rows: Sequence[Traversal], planned_from: int) -> list[Step]:
-        """With no plan, a carrier is taken to go on as others have from the edge that it last finished."""
+        """With no plan, assume that a carrier continues as most others did from the edge that it last
+        finished.
+        """
         if self._onward is None:
             return []
         graph, unknown = self._graph, (self._usual_priority, 0, NEVER, -1)

@@ -1,4 +1,4 @@
-"""Integer rows in order of their own time, so that a window is a slice and a new row joins at the end."""
+"""Integer rows sorted by time, so that a time window is a slice and new rows are usually appended."""
 
 from collections.abc import Sequence
 from itertools import chain
@@ -13,9 +13,10 @@ _COUNTS_FROM, _OWN_TIME = 0, 1
 
 
 class TimeOrderedRows:
-    """A row starts with the first decision time at which it counts and its own time, and ends with its owner.
+    """Each row starts with the first decision time at which it counts, then its own time. Its last column is
+    its owner.
 
-    Changes are gathered, and made together at the next read.
+    Changes are collected, and applied together at the next read.
     """
 
     def __init__(self, width: int) -> None:
@@ -68,7 +69,7 @@ class TimeOrderedRows:
 
 @compiled_in_place
 def first_from(rows: Ints, time: int) -> int:
-    """The place of the first row whose own time is not before this."""
+    """Return the index of the first row whose own time is at or after `time`."""
     low, high = 0, len(rows)
     while low < high:
         middle = (low + high) // 2
@@ -94,7 +95,7 @@ def _newest_known(rows: Ints, moment: int) -> int:
 
 @compiled_in_place
 def _merge(rows: Ints, new: Ints) -> None:
-    """`rows` has room for the new ones at its end."""
+    """Merge `new` into `rows`, which has room for them at its end."""
     old, left = len(rows) - len(new), len(new)
     while left:
         place = old + left - 1
@@ -110,7 +111,7 @@ def _merge(rows: Ints, new: Ints) -> None:
 
 @compiled_in_place
 def _keep_others(rows: Ints, owners: Ints) -> int:
-    """Close up the rows that belong to none of the sorted owners, and count them."""
+    """Remove the rows of the sorted `owners` in place. Return the number of rows that remain."""
     kept = 0
     for row in range(len(rows)):
         low, high = 0, len(owners) - 1

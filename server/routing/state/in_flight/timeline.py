@@ -1,4 +1,4 @@
-"""Where one command's carrier is believed to be, for every decision time."""
+"""Works out where one command's carrier is believed to be, at every decision time."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,33 +11,34 @@ from fabroute.server.routing.state.row_store import NEVER
 
 
 class Plan(NamedTuple):
-    """The route in force for decision times in [start, end)."""
+    """The route that applies for decision times in [start, end)."""
 
     start: int
     end: int
     made_at: int
     path: Sequence[str]
-    # The row and the call that it rests on. A call is left out where the row has another route.
+    # The row and the call that the plan comes from. The call is None if the row has a different route.
     command: Command | None = None
     decision: Decision | None = None
-    # It is the call's route, and not the row's.
+    # True if the path is from the call, and false if it is from the row.
     advised: bool = False
 
 
-# For decision times in [start, end) the carrier has been at this edge since `since`: (start, end, since).
+# (start, end, since): for decision times in [start, end), the carrier has been at this edge since `since`.
 Stay = tuple[int, int, int]
 NO_STAY: Stay = (NEVER, NEVER, 0)
 
 
 def plans(command: Command | None, decisions: Sequence[Decision]) -> Iterator[Plan]:
-    """The latest call counts until the command's row is known. After that, only one that asks again does.
+    """Yield the command's plans in order of time.
 
-    A cancellation ends every plan made before it, and the next call opens the command again.
+    The latest call applies until the command's row is known. After that, a call applies only if it asks
+    again. A cancellation ends every earlier plan, and the next call reopens the command.
     """
     row_from = known_from(command.decided_at, command.recorded_at) + 1 if command else NEVER
     over = max(row_from, command.ended_at + 1) if command and command.ended_at is not None else NEVER
     changes = sorted(time for time in {row_from, *(d.decision_time for d in decisions)} if time < over)
-    # By time, so that one pass finds the latest call that counts at each change.
+    # Sorted by time, so that one pass finds the latest call at each change.
     due, latest = deque(sorted(decisions, key=attrgetter("decision_time"))), None
     row_cancelled = False
     for start, end in pairwise([*changes, over]):
@@ -68,7 +69,7 @@ def _reroutes(decision: Decision, command: Command) -> bool:
 
 
 def journeys(plans: Iterable[Plan], traversals: Sequence[Traversal], expiry: int) -> Iterator["Journey"]:
-    """One for each plan. Advice that a move shows was not followed gives way to the command's own path."""
+    """Yield a journey for each plan. If a move shows that advice was not followed, use the row's path."""
     for plan in plans:
         if len(plan.path) > 1:
             journey = Journey(plan, expiry)
@@ -80,9 +81,9 @@ def journeys(plans: Iterable[Plan], traversals: Sequence[Traversal], expiry: int
 
 
 class Journey:
-    """A carrier's way along one plan, with a stay for each of its edges.
+    """A carrier's progress along one plan, with a stay for each edge.
 
-    After a move that was aborted or off the plan, its place is unknown until it is seen to move on the plan.
+    After a move that was aborted or off the plan, its position is unknown until it moves on the plan again.
     """
 
     __slots__ = ("_expiry", "_since", "_start", "edges", "ignored_from", "plan", "position", "stays")
@@ -97,7 +98,10 @@ class Journey:
         self._stay_until(plan.end)
 
     def see(self, traversals: Iterable[Traversal]) -> bool:
-        """Given in the order in which they became known. False where they came too late to matter."""
+        """Apply traversals, given in the order in which they became known.
+
+        Return False if all of them came too late to affect this plan.
+        """
         plan, edges, mattered = self.plan, self.edges, False
         for row in traversals:
             seen = max(plan.start, known_from(row.completed_at, row.recorded_at) + 1)
