@@ -32,7 +32,7 @@ def site_timezone() -> tzinfo:
         return ZoneInfo(name) if name else UTC
     except (KeyError, ValueError, OSError):
         raise FabrouteError(
-            f"FABROUTE_TIMEZONE: {name!r} is no time zone; use a name such as Asia/Taipei or UTC."
+            f"FABROUTE_TIMEZONE: {name!r} is not a time zone; use a name such as Asia/Taipei or UTC."
         ) from None
 
 

@@ -1,4 +1,4 @@
-"""Answering a request."""
+"""The service that answers requests."""
 
-# It makes released names resolve.
+# This import makes the names of earlier releases resolve.
 import fabroute.storage  # noqa: F401

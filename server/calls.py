@@ -1,4 +1,4 @@
-"""A call and its reply as the service sees them, free of any transport."""
+"""A call and its reply as the service sees them, independent of gRPC."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -25,10 +25,10 @@ class Mode(Enum):
 class Call:
     request: Request
     mode: Mode
-    # The caller named no decision time. It is read off the clock when the call's turn comes, so that
-    # of two concurrent calls the second always sees the first.
+    # The caller gave no decision time. The clock is read when the call's turn comes, so that the second of
+    # two concurrent calls always sees the first.
     at_present: bool = False
-    # The request or the server is in shadow mode. A dry run can be, too.
+    # The request or the server is in shadow mode. This can also be true of a dry run.
     shadow: bool = False
     # Set for Mode.LIST. Its request then holds only the decision time.
     poll: Poll | None = None
@@ -40,12 +40,12 @@ class Reply:
     decision_time: int
     model_id: str | None = None
     risk_thresholds: Sequence[float] = ()
-    # While a trial runs. The arm is 'fabroute' or 'usual'.
+    # Set while a trial runs. The arm is 'fabroute' or 'usual'.
     trial_id: int | None = None
     arm: str | None = None
-    # The entries of the request's `closed` that name nothing in the plant.
+    # The entries of the request's `closed` that match nothing in the plant.
     unknown_closed: Closures = field(default_factory=Closures)
     shadow: bool = False
-    # For Mode.LIST: the work that is left, and the list that its last step fills.
+    # For Mode.LIST: the remaining steps, and the list that the last step fills.
     steps: Iterator[None] | None = None
     deliveries: list[Delivery] = field(default_factory=list)

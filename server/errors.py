@@ -7,7 +7,7 @@ from fabroute.storage.errors import FabrouteError
 
 
 class Malformed(FabrouteError):
-    """The message names the field."""
+    """The request is invalid. The message names the field."""
 
 
 class Overloaded(FabrouteError):

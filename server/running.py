@@ -27,10 +27,10 @@ from fabroute.v1.routing_pb2_grpc import RoutingServiceStub
 
 _GRACE_SECONDS = 5
 _HEALTH_EVERY_SECONDS = 0.05
-# Room beside the routing calls for health checks, reflection and refusals.
+# Extra capacity, beyond the routing calls, for health checks, reflection and refusals.
 _OTHER_CALLS = 64
 _OPTIONS = [
-    # Else a second server shares the port in silence.
+    # Otherwise a second server could bind the same port without any error.
     ("grpc.so_reuseport", 0),
     ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
     # A client may ping an idle connection as often as it likes.
@@ -50,7 +50,7 @@ class Server:
     web_url: str | None = field(default=None, kw_only=True)
 
     def flush(self) -> bool:
-        """Wait until every decision so far is in the log, and say whether that came about."""
+        """Wait until every decision so far is in the log. Return False on timeout."""
         return self.advisor.decisions.flush()
 
 
@@ -61,9 +61,10 @@ class LocalServer(Server):
 
 @contextmanager
 def running(engine: Engine, settings: ServerSettings, trial_reader: str | None = None) -> Iterator[Server]:
-    """The port opens once the server can answer. Leaving finishes the calls under way and flushes the log.
+    """Run a server. The port opens when the server can answer. On exit, calls in progress finish and the
+    decision log is flushed.
 
-    `trial_reader` names, as "module:function", what gives the operator's page a trial's standing.
+    `trial_reader` names the function, as "module:function", that gives the operator's page a trial's results.
     """
     listener, metrics = Listener(settings), Metrics()
     page = PageAddress(settings.web_listen, settings) if settings.web_listen else None
@@ -116,7 +117,7 @@ def local_server(engine: Engine, settings: ServerSettings | None = None) -> Iter
 
 @contextmanager
 def _reporting_health(server: grpc.Server, advisor: Advisor) -> Iterator[None]:
-    """SERVING while the tables can be read, with or without a model."""
+    """Report SERVING while the tables can be read, with or without a model."""
     servicer, stopping = health.HealthServicer(), threading.Event()
     health_pb2_grpc.add_HealthServicer_to_server(servicer, server)
 

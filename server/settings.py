@@ -10,7 +10,7 @@ from fabroute.server.routing.settings import MethodSettings, PolicySettings, Pre
 
 
 class ServerSettings(BaseSettings, MethodSettings, PolicySettings):
-    """Flat, so that a name is all a user needs. Read the method's through `method` and `policy`."""
+    """All settings in one flat list. Read the method's settings through `method` and `policy`."""
 
     model_config = SettingsConfigDict(
         env_prefix="FABROUTE_", env_ignore_empty=True, frozen=True, allow_inf_nan=False, defer_build=True

@@ -1,4 +1,4 @@
-"""Predicted against actual time, for this server's advice where a carrier followed it to the end."""
+"""Compares predicted with actual times, for carriers that followed this server's advice to the end."""
 
 from collections import OrderedDict
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ _MAX_WATCHED = 20_000
 
 
 class LiveError:
-    """For the mirror's thread. It feeds the metrics only, and never an answer."""
+    """Only the mirror's thread uses this. It feeds the metrics, and never affects an answer."""
 
     def __init__(self, metrics: Metrics) -> None:
         self._metrics = metrics
@@ -27,7 +27,7 @@ class LiveError:
                 self._watched.popitem(last=False)
 
     def see(self, command_id: str, traversals: Sequence[Traversal]) -> None:
-        """Given all of a command's rows, whenever they change."""
+        """Call this with all of a command's rows, whenever they change."""
         if command_id not in self._watched:
             return
         path, predicted, p90 = self._watched[command_id]

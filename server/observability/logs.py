@@ -1,4 +1,4 @@
-"""The server's log lines: one a record, with named fields, written so that no call waits for them."""
+"""The server's log. Each record is one line with named fields, and no call waits for it to be written."""
 
 import json
 import logging
@@ -25,7 +25,7 @@ def fields(**values: Any) -> dict[str, Any]:
 
 
 def line(record: logging.LogRecord, as_json: bool) -> str:
-    """Whatever the values hold, it is one line with no control characters."""
+    """Format a record as one line with no control characters, whatever its values contain."""
     time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
     values = {name: value for name, value in getattr(record, "fields", {}).items() if value is not None}
     if record.exc_info:
@@ -40,7 +40,10 @@ def line(record: logging.LogRecord, as_json: bool) -> str:
 
 
 class _BackgroundHandler(logging.Handler):
-    """A pipe that nobody reads blocks its writer, so lines queue here and the oldest give way."""
+    """Writes from a background thread, because a pipe that nobody reads would block a call.
+
+    If the queue fills, the oldest lines are dropped.
+    """
 
     def __init__(self, as_json: bool) -> None:
         super().__init__()
@@ -72,7 +75,7 @@ class _BackgroundHandler(logging.Handler):
             except Exception:
                 self.handleError(record)
         data = "".join(lines).encode(errors="backslashreplace")
-        # Not sys.stderr: its lock, held by a blocked write, would keep the process from exiting.
+        # Avoid sys.stderr: a blocked write would hold its lock, and keep the process from exiting.
         with suppress(OSError):
             while data:
                 data = data[os.write(_STDERR, data) :]
@@ -80,13 +83,13 @@ class _BackgroundHandler(logging.Handler):
 
 @contextmanager
 def logging_to_stderr(settings: ServerSettings) -> Iterator[None]:
-    """fabroute's records at the configured level, and its libraries' warnings."""
+    """Log fabroute's records at the configured level, and the warnings of its libraries."""
     as_json = settings.log_format == "json" or (settings.log_format == "auto" and not os.isatty(_STDERR))
     handler = _BackgroundHandler(as_json)
     root = logging.getLogger()
     earlier, root.handlers = root.handlers, [handler]
     logging.getLogger("fabroute").setLevel(settings.log_level.upper())
-    # No line shows the caller, thread or process, and looking them up is much of a record's cost.
+    # No line shows the caller, thread or process, so skip those slow lookups.
     lookups = {name: getattr(logging, name) for name in _LOOKUPS}
     vars(logging).update(dict.fromkeys(_LOOKUPS))
     try:

@@ -1,4 +1,4 @@
-"""What the server counts as it answers, for Prometheus. The names are published."""
+"""The server's Prometheus metrics. Users depend on their names, so do not rename them."""
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
@@ -20,7 +20,7 @@ class Metrics:
         )
         outcomes = self._counter("outcomes", "SelectRoute answers, by outcome.", "outcome")
         fallbacks = self._counter("fallbacks", "SelectRoute fallbacks, by reason.", "reason")
-        # Made now, so that each series starts at zero and its first rise shows.
+        # Create every series now, so that it starts at zero and its first increase is visible.
         self.outcomes = {outcome: outcomes.labels(outcome.name.lower()) for outcome in Outcome}
         self.fallbacks = {
             reason: fallbacks.labels(reason.name.lower())
@@ -37,14 +37,20 @@ class Metrics:
             "fabroute_decisions_unwritten", "Decisions waiting to be logged.", registry=self.registry
         )
         self._errors = self._histogram(
-            "prediction_error_seconds", "Absolute error of total_seconds, where followed.", _ERROR_BUCKETS
+            "prediction_error_seconds",
+            "Absolute error of total_seconds, for deliveries that followed the advice.",
+            _ERROR_BUCKETS,
         )
-        self._predicted = self._counter("predicted_seconds", "Predicted time of those deliveries.")
-        self._actual = self._counter("actual_seconds", "Actual time of those deliveries.")
-        self._over_p90 = self._counter("deliveries_over_p90", "Those that took longer than their P90.")
+        self._predicted = self._counter(
+            "predicted_seconds", "Predicted time of deliveries that followed the advice."
+        )
+        self._actual = self._counter("actual_seconds", "Actual time of deliveries that followed the advice.")
+        self._over_p90 = self._counter(
+            "deliveries_over_p90", "Deliveries that followed the advice and took longer than their P90."
+        )
 
     def answered(self, answer: Answer) -> None:
-        """A trial's control arm is an outcome of its own, so that no alert on fallbacks counts it."""
+        """Count an answer. A trial's control arm has its own outcome, so that it raises no fallback alert."""
         if answer.fallback_reason is FallbackReason.TRIAL_CONTROL:
             self._trial_control.inc()
             return

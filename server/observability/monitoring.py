@@ -42,7 +42,7 @@ class _Lookups(Collector):
             except psycopg.Error:
                 return None
             finally:
-                # Scrapes are far apart, and a connection is the scarcer thing.
+                # Scrapes are rare, so do not hold a database connection between them.
                 self._link.close()
 
 
@@ -66,7 +66,7 @@ def _gauges(vitals: Vitals) -> Iterator[Metric]:
 
 @contextmanager
 def serving_metrics(address: str, metrics: Metrics, engine: Engine, advisor: Advisor) -> Iterator[str]:
-    """Yields the address, with the port that the system chose if 0 was asked for."""
+    """Serve the metrics. Yields the address, with the actual port if port 0 was asked for."""
     host, port = host_and_port(address)
     metrics.registry.register(_Lookups(BoundedConnection(engine), advisor))
     try:

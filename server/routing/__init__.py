@@ -1,1 +1,1 @@
-"""The method. Records and arrays in, arrays out: no SQL, gRPC or clock."""
+"""The routing method. It works on records and arrays, and uses no SQL, gRPC or clock."""

@@ -1,4 +1,4 @@
-"""A routing answer, free of any transport. Enum values are the contract's numbers."""
+"""A routing answer, independent of gRPC. The enum values are the numbers in routing.proto."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -61,14 +61,14 @@ class CandidateScore:
     edge_transfer_seconds: Sequence[float] = ()
     edge_risks: Sequence[Sequence[float]] = ()
     explanation: Explanation | None = None
-    # One entry for each edge too. An empty name means that no device is named.
+    # These also have one entry for each edge. An empty name means that no device is named.
     edge_devices: Sequence[str] = ()
     edge_times_seen: Sequence[int] = ()
     # The standard deviation of each edge's queue-plus-transfer time.
     edge_spreads: Sequence[float] = ()
-    # What the request charges for ending where it does. It counts in the choice only.
+    # The request's extra cost for ending at this destination. It affects only the choice.
     extra_seconds: float = 0.0
-    # The nodes on it that have no room.
+    # The number of full nodes on the path.
     full_nodes: int = 0
 
 
@@ -80,5 +80,5 @@ class Answer:
     selected: CandidateScore | None = None
     fallback_reason: FallbackReason | None = None
     detail: str = ""
-    # When the carrier joined the queue that the selected route keeps it in. None where it is in none.
+    # If the selected route keeps the carrier in its present queue: when it joined that queue.
     waiting_since: int | None = None

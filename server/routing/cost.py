@@ -1,9 +1,9 @@
-"""What a route costs, in seconds. Search, the choice of car, selection and explanation all ask here.
+"""The cost of a route, in seconds. The search, the choice of car, selection and explanations all use it.
 
-    cost = time + delay to others + full nodes × their price + ending + changing route + missing the deadline
+cost = time + delay to others + full nodes × their price + ending + changing route + missing the deadline
 
-The first three add up edge by edge, so the search can follow them. The last three belong to a whole route.
-Under the strict rule only time and the ending count. No reported time includes a price.
+The first three terms are sums over edges, so the search can use them. The last three apply to a whole route.
+The strict rule counts only the time and the ending. Reported times include only the first term.
 """
 
 import math
@@ -16,13 +16,13 @@ from fabroute.server.routing.compiled import inner
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.settings import PolicySettings
 
-# Carriers. A second of waiting at a device that is always busy weighs as much as a second of moving ahead of
-# this many. It was chosen in the twin, where a dozen other forms of the price did no better.
+# A number of carriers. At a device that is always busy, a second of waiting costs as much as delaying this
+# many carriers by a second. It was chosen in simulation, where other forms of this cost did no better.
 _CARRIERS_A_BACKLOG_DELAYS = 8
-# Standard deviations. A route that saves this many is the quicker two times in three.
+# Standard deviations. A route that saves this many is faster with a probability of 2/3.
 _TWO_TO_ONE = 0.43
-# Trips. A missed deadline is priced, not shunned at any cost, or the carriers that a detour holds up miss
-# theirs.
+# A missed deadline costs as much as this many trips. The cost is finite because a detour holds up other
+# carriers, which then miss their own deadlines.
 _TRIPS_A_MISS_COSTS = 3
 
 
@@ -61,11 +61,12 @@ def is_balanced(request: Request, policy: PolicySettings) -> bool:
 def delay_to_others(
     prices: Prices, transfer: float, held_up: float, backlog: float, utilisation: float
 ) -> float:
-    """A move delays the carriers that are due at its device, `held_up` for each server, by its own length.
+    """Estimate the seconds of delay that a move causes other carriers.
 
-    A wait shows that the device has a backlog, which the move prolongs for every carrier that comes before it
-    clears: the more so, the busier the device. A price on the usual load alone was worse than none, as it
-    pushes carriers off idle devices.
+    The move delays each carrier that is due at its device (`held_up` per parallel unit) by its transfer time.
+    If the device has a backlog, the move also delays the carriers that arrive before it clears, and a busier
+    device has more of those. There is no term for the usual load alone, because that pushes carriers away
+    from devices that are idle at the moment.
     """
     return prices.delay_weight * (
         held_up * transfer + _CARRIERS_A_BACKLOG_DELAYS * min(utilisation, 1.0) * backlog
@@ -74,17 +75,17 @@ def delay_to_others(
 
 @inner
 def additive_terms(prices: Prices, time: float, delay: float, full_nodes: int) -> tuple[float, float, float]:
-    """Of one edge, or of a whole route."""
+    """Return the time, delay and full-node terms of one edge, or of a whole route."""
     return time, prices.delay * delay, prices.full_node * full_nodes
 
 
 def route_costs(candidates: Sequence[CandidateScore], request: Request, policy: PolicySettings) -> list[Cost]:
-    """For scored candidates."""
+    """Return each candidate's cost. All the candidates must be scored."""
     prices, balanced = Prices.of(request, policy), is_balanced(request, policy)
     present = tuple(request.current_route) if balanced and policy.reroute_margin else ()
     current = next((each for each in candidates if tuple(each.path) == present), None) if present else None
     miss_price = _TRIPS_A_MISS_COSTS * min(each.total_seconds for each in candidates) * balanced
-    # A chance of a miss that is within the margin of the best one is as good as that.
+    # A miss probability within the margin of the lowest one adds no cost.
     tolerated = min(each.miss_probability or 0.0 for each in candidates) + policy.deadline_margin
     return [
         Cost(
@@ -98,7 +99,10 @@ def route_costs(candidates: Sequence[CandidateScore], request: Request, policy: 
 
 
 def _saving_needed(current: CandidateScore, other: CandidateScore, margin: float) -> float:
-    """What the routes share takes as long either way, so only the rest and its uncertainty count."""
+    """Return the saving that justifies a change of route.
+
+    Only the edges that differ, and their uncertainty, count.
+    """
     if not current.edge_spreads:
         return margin * current.total_seconds
     own, others = _steps(current), _steps(other)
@@ -108,7 +112,7 @@ def _saving_needed(current: CandidateScore, other: CandidateScore, margin: float
 
 
 def _steps(candidate: CandidateScore) -> dict[tuple[str, str], tuple[float, float]]:
-    """Each edge's time and its standard deviation."""
+    """Return each edge's time and its standard deviation."""
     figures = zip(
         candidate.edge_queue_seconds, candidate.edge_transfer_seconds, candidate.edge_spreads, strict=True
     )

@@ -52,7 +52,10 @@ def _faults(picture: Picture, edge: int, device: int) -> str:
 
 
 def _contributions(model: Model, features: Matrix, queue: Floats) -> Floats:
-    """A repair and a closure count as they stand. The forecast and the trees share the rest."""
+    """Split each wait among the features.
+
+    Waits for a repair or a closure count in full, and the forecast and the trees share the rest.
+    """
     predictor, index, terms = model.predictor, model.encoder.column_index, model.predictor.fitted.queue_terms
     inputs = predictor.inputs(features)
     contributions = np.zeros(inputs.shape)
@@ -70,7 +73,10 @@ def _contributions(model: Model, features: Matrix, queue: Floats) -> Floats:
 
 
 def _drivers(model: Model, seconds: Floats) -> list[Driver]:
-    """Columns that mean the same are told as one, under the name of the strongest."""
+    """Return the largest contributions.
+
+    Columns with the same meaning are merged, under the name of the largest.
+    """
     columns = model.encoder.columns
     alike: defaultdict[str, list[int]] = defaultdict(list)
     for number in np.argsort(-np.abs(seconds), kind="stable")[: np.count_nonzero(seconds)]:
@@ -84,4 +90,4 @@ def _drivers(model: Model, seconds: Floats) -> list[Driver]:
 
 def _in_words(drivers: Sequence[Driver]) -> str:
     told = [f"{driver.meaning} ({driver.seconds:+.0f} s)" for driver in drivers if abs(driver.seconds) >= 0.5]
-    return f" The queue estimate is moved most by {'; '.join(told)}." if told else ""
+    return f" The main factors in the queue estimate are {'; '.join(told)}." if told else ""

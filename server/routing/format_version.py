@@ -1,3 +1,3 @@
-"""The newest format of a stored model. It stands alone, so that reading it loads no library."""
+"""The newest format of a stored model. It has its own module, so that reading it imports no library."""
 
 FORMAT_VERSION = 3

@@ -30,7 +30,7 @@ class UnreadableModel(ValueError):
 @dataclass(frozen=True, eq=False)
 class Model:
     settings: MethodSettings
-    # It knows nothing from this moment on.
+    # The model has learned nothing from this moment on.
     until: int
     training_rows: int
     encoder: Encoder
@@ -56,9 +56,9 @@ class Model:
         return self.reference.telemetry_lookback
 
     def on(self, layout: SiteLayout) -> Self:
-        """The same model on the site's tables as they are now. A server routes on nothing else.
+        """Return the same model combined with the site's current tables. A server always calls this.
 
-        Until this is called, a model has the layout of the log that it was trained on.
+        Until then, a model has the layout that it was trained with.
         """
         trained = self.encoder.trained
         encoder = Encoder(with_layout(trained, layout), self.encoder.projection, self.settings, trained)

@@ -1,4 +1,6 @@
-"""A model's parts as JSON. The names written here are the format: classes and fields may be renamed."""
+"""Converts a model's parts to and from JSON. The names here define the format, so classes and fields can be
+renamed freely.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -24,7 +26,7 @@ _DTYPES = ("float64", "int64", "bool")
 
 class _Part(NamedTuple):
     build: Any
-    # Stored name to attribute. One that an older model lacks takes the attribute's default.
+    # Maps each stored name to its attribute. If an older model lacks a name, the attribute gets its default.
     attributes: Mapping[str, str]
 
 
@@ -71,7 +73,7 @@ _TAGS = {part.build: tag for tag, part in PARTS.items()}
 
 
 def to_json(value: Any) -> Any:
-    """Every JSON object is tagged with what it holds, so that a site's own names cannot pass for a tag."""
+    """Every JSON object is tagged with its type, so that a site's own names cannot be mistaken for tags."""
     if isinstance(value, np.ndarray):
         return {"array": value.ravel().tolist(), "dtype": value.dtype.name, "shape": value.shape}
     if isinstance(value, lightgbm.Booster):

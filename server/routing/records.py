@@ -10,10 +10,10 @@ HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 
 COMPLETED = "completed"
-# Telemetry that says how things stand until the next of its kind at the same place, and so cannot be summed.
+# These kinds report a state that holds until the next reading at the same place, so they cannot be summed.
 STORED, CRANE_DOWN = READING_KINDS = ("stored", "crane_down")
-# A reading that is older than this says nothing. Of those between it and the telemetry lookback, only
-# the newest that is known, for each place and kind, matters.
+# A reading older than this is ignored. Before the telemetry lookback, only the newest known reading of each
+# place and kind matters.
 READING_LIFETIME = 3 * DAY
 
 
@@ -37,7 +37,7 @@ class DeclaredEdge(NamedTuple):
     to_node: str
     device: str | None = None
     seconds: float | None = None
-    # None: it takes any carrier.
+    # None means that the edge takes any carrier.
     carrier_types: Sequence[str] | None = None
     enabled: bool = True
 
@@ -97,7 +97,10 @@ class Traversal(NamedTuple):
 
     @property
     def is_abort(self) -> bool:
-        """A move that the host cancelled is no fault of the device's."""
+        """True if the move failed.
+
+        A move that the host cancelled is not the device's fault, and does not count.
+        """
         return self.outcome != COMPLETED and not self.outcome.lower().startswith("cancel")
 
 
@@ -135,7 +138,7 @@ class Decision(NamedTuple):
     origin: str
     # Empty for a fallback.
     path: Sequence[str]
-    # The device of each of its edges, where the answer named them. An empty name is none.
+    # The device of each edge, if the answer named them. An empty name means no device.
     devices: Sequence[str] | None = None
     carrier_id: str | None = None
     priority: int | None = None
@@ -147,16 +150,16 @@ class Decision(NamedTuple):
     total_seconds: float | None = None
     total_p90_seconds: float | None = None
     deadline: int | None = None
-    # What a later search for the same carrier needs of the request.
+    # These fields of the request are kept for a later search for the same carrier.
     destination: str | None = None
     carrier_type: str | None = None
-    # It is no answer, but the MCS's word that the command will not be carried out. Its path is empty.
+    # True if this is not an answer, but the MCS's cancellation of the command. Its path is then empty.
     cancels: bool = False
 
 
 @dataclass
 class Log:
-    """A stretch of a plant's history, in any order."""
+    """The rows of a period of a plant's history, in any order."""
 
     nodes: list[Node] = field(default_factory=list)
     commands: list[Command] = field(default_factory=list)
@@ -175,5 +178,5 @@ class Log:
 
 
 def known_from(own_time: int, recorded_at: int | None) -> int:
-    """A row counts at decision times strictly after this."""
+    """Return when a row became known. It counts at decision times strictly after this."""
     return own_time if recorded_at is None or recorded_at < own_time else recorded_at

@@ -1,4 +1,4 @@
-"""A routing question, free of any transport."""
+"""A routing request, independent of gRPC."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -33,10 +33,10 @@ class Request:
     deadline: int | None = None
     visited: Sequence[str] = ()
     current_route: Sequence[str] = ()
-    # Empty: the router generates them.
+    # If empty, the router generates the candidates.
     candidates: Sequence[Sequence[str]] = ()
     closed: Closures = field(default_factory=Closures)
-    # None: the policy's setting.
+    # If None, the policy's setting is used.
     risk_tolerance: float | None = None
     rule: Rule | None = None
     explain: bool = False
@@ -50,7 +50,7 @@ class Request:
 
     @property
     def destinations(self) -> dict[str, float]:
-        """Each node that a route may end at, with the least extra cost given for it."""
+        """Each node at which a route may end, with the lowest extra cost given for it."""
         extras = {self.destination: 0.0}
         for node, extra in self.alternatives:
             extras[node] = min(extra, extras.get(node, extra))

@@ -1,4 +1,4 @@
-"""Answering a request from a model and the plant's state, for the twin and the server alike."""
+"""Answers a request from a model and the plant's state. The twin and the server both use it."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -26,7 +26,7 @@ from fabroute.server.routing.state.plant_state import PlantState
 
 
 class Router:
-    """A state that it is given must be made for `model.reference`."""
+    """Any state passed to its methods must have been created for `model.reference`."""
 
     def __init__(self, model: Model, policy: PolicySettings) -> None:
         self.model = model
@@ -40,7 +40,7 @@ class Router:
         self._reroutes = Reroutes(policy, self._names, self._generator)
 
     def candidates(self, request: Request) -> Sequence[Sequence[str]]:
-        """Those of a plant with no traffic."""
+        """Return the candidates for a plant with no traffic."""
         return self._candidates(self._names.resolved(request), None).routes
 
     def score(self, request: Request, state: PlantState) -> list[CandidateScore]:
@@ -48,7 +48,7 @@ class Router:
         return self._score(request, state, picture, self._candidates(request, picture))
 
     def select(self, request: Request, state: PlantState) -> Answer:
-        """It records nothing: the caller adds the decision to the state."""
+        """Choose a route. This records nothing, so the caller must add the decision to the state."""
         resolved, picture = self._names.resolved(request), _picture(request, state)
         candidates = self._score(resolved, state, picture, self._candidates(resolved, picture))
         answer = self._fallback(request, state, picture, candidates) or choose(
@@ -57,7 +57,7 @@ class Router:
         return self._completed(answer, request, picture)
 
     def select_usual(self, request: Request, state: PlantState, routes: SiteRoutes | None = None) -> Answer:
-        """As `select`, but it takes the route that the site would, whatever the queues are."""
+        """Like `select`, but choose the route that the site would use, whatever the queues are."""
         resolved, picture = self._names.resolved(request), _picture(request, state)
         usual = None
         if not request.candidates:
@@ -83,14 +83,17 @@ class Router:
         return self._completed(answer, request, picture)
 
     def deliveries(self, poll: Poll, state: PlantState) -> list[Delivery]:
-        """The open commands that have a plan. Raises StaleData, or TooManyDeliveries."""
+        """List the open commands that have a plan. Raises StaleData or TooManyDeliveries."""
         found: list[Delivery] = []
         for _ in self.find_deliveries(poll, state, found):
             pass
         return found
 
     def find_deliveries(self, poll: Poll, state: PlantState, found: list[Delivery]) -> Iterator[None]:
-        """The same in short steps, between which the state may change. The last one fills `found`."""
+        """Like `deliveries`, but in short steps, between which the state may change.
+
+        The last step fills `found`.
+        """
         if stale := self._staleness(state, poll.decision_time):
             raise StaleData(stale)
         picture = state.picture(poll.decision_time).detached(self.model.until)
@@ -107,7 +110,7 @@ class Router:
         found += poll.in_order(carrier.delivery for carrier in listed)
 
     def unknown_closed(self, request: Request) -> Closures:
-        """The entries of the request's `closed` that name nothing in the plant, and so close nothing."""
+        """Return the entries of the request's `closed` that match nothing in the plant."""
         return self._names.unknown(request.closed) if request.closed else request.closed
 
     def warm_up(self) -> None:
@@ -138,7 +141,7 @@ class Router:
         ]
         if request.candidates:
             return scores
-        # A route of fabroute's own that meets a closure is worth showing only to say why there is no other.
+        # Drop generated routes that are infeasible, unless they are needed to explain why there is no route.
         current = tuple(request.current_route)
         return [
             score for score in scores if score.status != Status.INFEASIBLE or score.path == current
@@ -204,14 +207,14 @@ class Router:
         unknown = [node for node in (request.origin, resolved.destination) if node not in graph.node_index]
         if request.origin in unknown or graph.node_index.keys().isdisjoint(resolved.destinations):
             hint = self._names.hint("node", unknown[0])
-            return f"Node {unknown[0]} is on no edge of the model's log or of the edge table.{hint}"
+            return f"Node {unknown[0]} is not on any edge in the model's log or the route master.{hint}"
         carrier = f" for a carrier of type {request.carrier_type}" if request.carrier_type else ""
         told = f"No open route leads from {request.origin} to {request.destination}{carrier}."
         obstacles = self._obstacles.on_the_way(resolved, picture)
         if obstacles is None:
-            return f"{told} No edges of the model's log or of the edge table join them."
+            return f"{told} Neither the model's log nor the route master connects them."
         return (
-            f"{told} On the best way, {'; and '.join(obstacles or refusals)}."
+            f"{told} On the best route, {'; and '.join(obstacles or refusals)}."
             if obstacles or refusals
             else told
         )

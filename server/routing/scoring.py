@@ -28,7 +28,7 @@ def score_paths(
     routes: Sequence[Sequence[str]],
     paths: Paths,
 ) -> list[CandidateScore]:
-    """`picture` is the state's, without the request's command."""
+    """`picture` must come from `state`, with the request's own command left out."""
     graph, index, moment, edges = (
         model.reference.graph,
         model.encoder.column_index,
@@ -74,7 +74,7 @@ def score_paths(
             )
         elif policy.min_dynamic_support and support[first:end].mean() < policy.min_dynamic_support - 1e-6:
             row = first + int(np.argmin(support[first:end]))
-            detail = "too few nodes along it send telemetry, fewest around edge {}>{}"
+            detail = "too few nodes along it send telemetry, especially around edge {}>{}"
             scores.append(CandidateScore(route, Status.UNSUPPORTED, detail.format(*graph.edges[edges[row]])))
         else:
             scores.append(

@@ -9,20 +9,20 @@ from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.settings import PolicySettings
 
-# Where some route is within the tolerance, then where none is.
+# The first reason applies if some route is within the tolerance, and the second if none is.
 _STRICT_REASONS = (
     "It is the quickest route within the risk tolerance.",
     "No route is within the risk tolerance, and this one is the least risky.",
 )
 _BALANCED_REASONS = (
-    "It costs least, in its own time and delay to others, of the routes within the risk tolerance.",
-    "It is the least risky of the routes that cost least, in their own time and delay to others.",
+    "It has the lowest cost (own time plus delay to others) of the routes within the risk tolerance.",
+    "It is the least risky of the routes with the lowest cost (own time plus delay to others).",
 )
-# For each price that can decide a choice.
+# A reason for each cost term that can decide a choice.
 _PRICE_REASONS = {
     "changing_route": "The present route is kept: no other is clearly better.",
-    "deadline": "It is clearly more likely to meet the deadline, and worth its cost.",
-    "full_nodes": "It avoids a full node, and is worth its cost.",
+    "deadline": "It was chosen because it is clearly more likely to meet the deadline.",
+    "full_nodes": "It was chosen because it avoids a full node.",
 }
 
 
@@ -34,8 +34,10 @@ class _Offer(NamedTuple):
 
 
 def choose(candidates: Sequence[CandidateScore], request: Request, policy: PolicySettings) -> Answer:
-    """The cheapest within the risk tolerance, or else the least risky. The balanced rule applies that only to
-    the candidates that cost little more than the best."""
+    """Choose the cheapest candidate within the risk tolerance, or else the least risky one.
+
+    The balanced rule first drops the candidates that cost much more than the cheapest.
+    """
     scored = [candidate for candidate in candidates if candidate.status == Status.SCORED]
     if not scored:
         detail = "No candidate is both feasible and supported."
@@ -60,7 +62,7 @@ def choose(candidates: Sequence[CandidateScore], request: Request, policy: Polic
 def _near_the_best(offers: Sequence[_Offer], margin: float) -> list[_Offer]:
     best = min(offers, key=lambda offer: offer.total)
     ceiling = best.total + margin * (best.cost.time + best.cost.delay_to_others)
-    # The present route is left only for a cheaper one, or a carrier could be turned to and fro.
+    # Never replace the current route with a costlier one, or a carrier could be sent back and forth.
     unchanged = [offer.total for offer in offers if not offer.cost.changing_route]
     if 0 < len(unchanged) < len(offers):
         ceiling = min(ceiling, *unchanged)
@@ -68,7 +70,7 @@ def _near_the_best(offers: Sequence[_Offer], margin: float) -> list[_Offer]:
 
 
 def _deciding_price(chosen: _Offer, offers: Sequence[_Offer]) -> str | None:
-    """The reason, where another route would have been cheaper but for one price."""
+    """If another route would have been cheaper without one cost term, return that term's reason."""
     for term, reason in _PRICE_REASONS.items():
         own = getattr(chosen.cost, term)
         for other in offers:
@@ -86,14 +88,14 @@ def _warnings(chosen: CandidateScore, scored: Sequence[CandidateScore], request:
     told = []
     if chosen.full_nodes:
         every = all(each.full_nodes for each in scored)
-        told.append("Every way meets a full node." if every else "It meets a full node.")
+        told.append("Every route enters a full node." if every else "It enters a full node.")
     if request.deadline is not None:
         late = (
             min(each.total_seconds for each in scored) - (request.deadline - request.decision_time) / SECOND
         )
         if late > 0:
             told.append(
-                f"The deadline cannot be expected to be met: even the quickest route arrives about "
+                f"The deadline will probably be missed: even the quickest route arrives about "
                 f"{max(late, 1):,.0f} s after it."
             )
     return told

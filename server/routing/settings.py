@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator, model_valida
 Rule = Literal["balanced", "strict"]
 Preset = Literal["default", "paper"]
 
-# A validator is slow to build, and most commands need only the one for all settings together.
+# Validators are slow to build, so defer them. Most commands need only the one for all settings.
 _CONFIG = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
 
 
@@ -16,7 +16,7 @@ def existing_zone(zone: str | None) -> str | None:
     try:
         return zone and ZoneInfo(zone).key
     except (KeyError, ValueError, OSError):
-        raise ValueError(f"{zone!r} is no time zone; use a name such as Asia/Taipei or UTC") from None
+        raise ValueError(f"{zone!r} is not a time zone; use a name such as Asia/Taipei or UTC") from None
 
 
 class MethodSettings(BaseModel):
@@ -193,7 +193,7 @@ _Group = TypeVar("_Group", MethodSettings, PolicySettings)
 
 
 def with_preset(group: type[_Group], preset: Preset, given: BaseModel | None = None) -> _Group:
-    """A preset's settings. Those set explicitly on `given` win over it."""
+    """Return a preset's settings, overridden by those that were set explicitly on `given`."""
     explicit = given.model_dump(include=given.model_fields_set) if given else {}
     values = _PRESETS[preset] | explicit
     return group(**{name: value for name, value in values.items() if name in group.model_fields})

@@ -7,14 +7,14 @@ import grpc
 from fabroute.server.rpc.listening import host_and_port, read_pem
 from fabroute.storage.errors import FabrouteError
 
-# A site's web proxy, named in the environment, is not the way to a sidecar.
+# Ignore any web proxy named in the environment, because a sidecar is reached directly.
 _OPTIONS = [("grpc.enable_http_proxy", 0)]
 
 
 def open_channel(
     address: str, ca: Path | None = None, certificate: Path | None = None, key: Path | None = None
 ) -> grpc.Channel:
-    """With TLS if any file is given: the authority behind the server's certificate, or one's own pair."""
+    """Open a channel. It uses TLS if a certificate authority or a client certificate is given."""
     host_and_port(address)
     if (certificate is None) != (key is None):
         raise FabrouteError("A client certificate needs both --tls-certificate and --tls-key.")

@@ -28,7 +28,7 @@ def read_pem(path: Path) -> bytes:
 
 
 class Listener:
-    """Checks its settings when made, so that a mistake shows before the model is loaded."""
+    """Checks its settings when it is created, so that a mistake is reported before the model is loaded."""
 
     def __init__(self, settings: ServerSettings) -> None:
         self._address = settings.listen
@@ -44,13 +44,14 @@ class Listener:
                 f"{settings.listen} can be reached from other hosts, and TLS is off. Give --tls-certificate "
                 "and --tls-key, or --allow-plaintext if the network is trusted."
             )
-        # gRPC does not say why it cannot bind, and is content with one of a name's addresses.
+        # Try the port first, because gRPC does not say why it cannot bind, and accepts binding only one of a
+        # name's addresses.
         failures = [failure for place in places if (failure := _bind_failure(place[0], place[4]))]
         if len(failures) == len(places) or any(_is_taken(error) for error in failures):
             raise cannot_listen(settings.listen, max(failures, key=_is_taken))
 
     def attach(self, server: grpc.Server) -> str:
-        """Returns the address, with the port that the system chose if 0 was asked for."""
+        """Bind the port. Return the address, with the actual port if port 0 was asked for."""
         try:
             if self._credentials:
                 port = server.add_secure_port(self._address, self._credentials)
@@ -94,7 +95,7 @@ def _credentials(settings: ServerSettings) -> grpc.ServerCredentials | None:
         check.load_cert_chain(certificate, key, password=b"")
     except ssl.SSLError as error:
         raise FabrouteError(
-            f"{certificate} and {key} are not a PEM certificate and its own key, with no passphrase."
+            f"{certificate} and {key} must be a PEM certificate and its key, with no passphrase."
         ) from error
     if client_ca:
         try:

@@ -114,7 +114,7 @@ def _id(text: str, field: str, required: bool = True) -> str:
 
 def _ids(texts: Sequence[str], field: str) -> tuple[str, ...]:
     ids = tuple(texts)
-    # Paths are long and nearly always sound, so look for the culprit only when there is one.
+    # Paths are long and nearly always valid, so look for the bad id only if the quick check fails.
     if ids and (not all(ids) or max(map(len, ids)) > MAX_ID_CHARACTERS or "\0" in "".join(ids)):
         for index, text in enumerate(ids):
             _id(text, f"{field}[{index}]")
@@ -138,7 +138,7 @@ def _alternatives(given: Sequence[pb.Alternative], origin: str) -> tuple[Alterna
         _id(alternative.node, f"{field}.node")
         if not math.isfinite(alternative.extra_seconds):
             raise Malformed(f"{field}.extra_seconds must be a finite number, not {alternative.extra_seconds}")
-    # An MCS may name a whole zone while the carrier stands in it. No route ends where it starts.
+    # An MCS may list a whole zone that includes the origin. Drop it, since no route ends where it starts.
     return tuple(Alternative(each.node, each.extra_seconds) for each in given if each.node != origin)
 
 

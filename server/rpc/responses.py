@@ -43,7 +43,7 @@ def select_response(reply: Reply) -> pb.SelectRouteResponse:
 
 
 def deliveries_response(reply: Reply, give_way: Callable[[], None]) -> pb.ListDeliveriesResponse:
-    """`give_way` is called every so often, since a long list takes as long as several calls."""
+    """`give_way` is called regularly, because a long list takes as long to build as several routing calls."""
     response = pb.ListDeliveriesResponse()
     _fill_basis(response.basis, reply)
     for number, delivery in enumerate(reply.deliveries):
@@ -101,7 +101,7 @@ def _fill_score(message: pb.CandidateScore, score: CandidateScore) -> None:
         message.miss_probability = score.miss_probability
     if score.explanation is not None:
         _fill_explanation(message.explanation, score.explanation)
-    # Messages that are joined merge, and one parse is quicker than setting three texts of each edge.
+    # Concatenated protobuf messages merge, and one parse is faster than setting three strings for each edge.
     edges = map(_with_one_edge, score.path, score.path[1:], score.edge_devices or repeat(""))
     message.MergeFromString(b"".join(edges))
     times_seen = score.edge_times_seen or [0] * len(score.edge_risks)
@@ -113,7 +113,7 @@ def _fill_score(message: pb.CandidateScore, score: CandidateScore) -> None:
 
 @lru_cache(_CACHED_EDGES)
 def _with_one_edge(from_node: str, to_node: str, device: str) -> bytes:
-    """A CandidateScore with what stays the same of an edge from call to call."""
+    """Return a serialized CandidateScore with the fields of one edge that never change between calls."""
     edge = pb.EdgeScore(edge=pb.Edge(from_node=from_node, to_node=to_node), device=device)
     return pb.CandidateScore(edges=[edge]).SerializeToString()
 

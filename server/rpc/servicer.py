@@ -1,4 +1,4 @@
-"""The RPCs: bytes to a call, a reply to bytes, and an error to its status code."""
+"""The RPC handlers. They parse requests, serialize replies and map errors to status codes."""
 
 import logging
 import time
@@ -19,7 +19,7 @@ from fabroute.v1 import routing_pb2 as pb
 
 SERVICE = pb.DESCRIPTOR.services_by_name["RoutingService"].full_name
 
-# gRPC reports "no deadline" as one that is aeons away.
+# gRPC reports "no deadline" as a deadline in the far future.
 _NO_DEADLINE_SECONDS = 1e9
 _LOGGED_AS = {None: "selected a route", FallbackReason.TRIAL_CONTROL: "left the route to the MCS"}
 
@@ -41,7 +41,9 @@ class Servicer:
         self._always_shadow = always_shadow
 
     def add_to(self, server: grpc.Server) -> None:
-        """Not through the generated stubs, which answer a request that does not parse with INTERNAL."""
+        """Register the handlers directly, because the generated stubs answer an unparsable request with
+        INTERNAL.
+        """
         handlers = {
             "ScoreCandidates": self._handler(
                 "ScoreCandidates", pb.ScoreCandidatesRequest, requests.score_call, self._scores

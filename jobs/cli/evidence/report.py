@@ -74,4 +74,6 @@ def _zone(name: str | None) -> tzinfo:
     try:
         return ZoneInfo(name) if name else UTC
     except (KeyError, ValueError, OSError):
-        raise FabrouteError(f"--timezone {name!r} is no time zone. Use a name such as Asia/Taipei.") from None
+        raise FabrouteError(
+            f"--timezone {name!r} is not a time zone. Use a name such as Asia/Taipei."
+        ) from None

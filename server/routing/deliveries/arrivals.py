@@ -1,4 +1,4 @@
-"""When each carrier under way should arrive, from the same scoring as a candidate route."""
+"""Predicts when each carrier under way will arrive, by scoring the rest of its route like a candidate."""
 
 import math
 from collections import defaultdict
@@ -24,23 +24,23 @@ from fabroute.server.routing.state.in_flight.description import OpenCommand
 from fabroute.server.routing.state.picture import Picture
 from fabroute.server.routing.state.plant_state import PlantState
 
-# Edges that are scored in one step. It keeps a step shorter than a call.
+# The number of edges scored in one step. It keeps a step shorter than a routing call.
 _STEP_EDGES = 48
 
 
 @dataclass(slots=True)
 class Carrier:
-    """A delivery while it is worked out."""
+    """The working data of one delivery."""
 
     delivery: Delivery
-    # Its place among the picture's open commands.
+    # Its index in the picture's open commands.
     number: int
-    # The edges of its route, of which the first `begun` can no longer be changed. They end in `starts_in`
+    # The edges of its route. The first `begun` of them can no longer be changed, and end in `starts_in`
     # seconds.
     edges: list[int]
     begun: int
     starts_in: float
-    # Of the rest of the route. None where there is no rest, or it cannot be driven.
+    # The score of the rest of the route. None if no edge is left, or the route cannot be used.
     score: CandidateScore | None = None
 
     @property
@@ -64,7 +64,7 @@ class Carrier:
 
 
 def carriers(picture: Picture, commands: Sequence[tuple[int, OpenCommand]]) -> list[Carrier]:
-    """`commands` has each one's place among the picture's."""
+    """`commands` pairs each command with its index in the picture's open commands."""
     records, routes, _ = picture.traffic
     begun, edges = begun_moves(picture).tolist(), routes.tolist()
     firsts, ends = records["first"].tolist(), records["end"].tolist()
@@ -77,20 +77,21 @@ def carriers(picture: Picture, commands: Sequence[tuple[int, OpenCommand]]) -> l
 class Arrivals:
     def __init__(self, model: Model, policy: PolicySettings) -> None:
         self._model = model
-        # A route that a carrier already has is estimated even where a new carrier would be refused it.
+        # Estimate a route that a carrier already has, even if a new carrier would not be given it.
         self._policy = policy.model_copy(
             update={"longest_closure_wait_minutes": FOR_EVER / 2 / 60, "min_dynamic_support": 0}
         )
         self._enabled: list[bool] = model.reference.graph.enabled.tolist()
 
     def estimate(self, carriers: Sequence[Carrier], state: PlantState, picture: Picture) -> Iterator[None]:
-        """Fills in each one's times, and yields after each short step."""
+        """Fill in each carrier's times. Yields after each short step."""
         batches: defaultdict[tuple[str | None, int | None], list[Carrier]] = defaultdict(list)
         edges: defaultdict[tuple[str | None, int | None], int] = defaultdict(int)
         for carrier in carriers:
             ahead = carrier.edges_ahead
             if ahead and all(edge >= 0 and self._enabled[edge] for edge in ahead):
-                # The features tell carriers apart by these two.
+                # These are the only facts about a carrier that the features use, so batches are split by
+                # them.
                 kind = carrier.command.carrier_type, carrier.command.priority
                 batches[kind].append(carrier)
                 edges[kind] += len(ahead)
@@ -123,7 +124,7 @@ class Arrivals:
             delivery.expected_at = picture.moment + round(expected * SECOND)
             delivery.p90_at = picture.moment + round(p90 * SECOND)
         elif min(carrier.edges_ahead) < 0:
-            # Nothing is known of the edge, so only the time that has passed can make it late.
+            # The edge is unknown, so the carrier is late only if its promised time has already passed.
             delivery.late = bool(promise and promise.is_missed_by(picture.moment))
             return
         arrival = math.inf if delivery.expected_at is None else delivery.expected_at
@@ -131,7 +132,9 @@ class Arrivals:
 
 
 def _margin_of_begun_move(carrier: Carrier, picture: Picture) -> float:
-    """From its expected end to its P90. Both its start and its length are uncertain."""
+    """Return the seconds from the move's expected end to its P90. Its start and its length are both
+    uncertain.
+    """
     if not carrier.begun:
         return 0.0
     edge, plant = carrier.edges[carrier.begun - 1], picture.plant

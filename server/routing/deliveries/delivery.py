@@ -1,4 +1,4 @@
-"""The question about the carriers under way, and its answer, free of any transport."""
+"""The request for the carriers under way, and its answer, independent of gRPC."""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
@@ -8,16 +8,16 @@ from fabroute.server.routing.state.in_flight.description import OpenCommand
 from fabroute.server.routing.state.in_flight.rows import CommandEvidence
 
 MAX_DELIVERIES = 5000
-# A guess from habit is no plan, and a command whose carrier has moved on under another is over.
+# A guessed route is not a plan, and a command is over if its carrier has moved under a newer one.
 _NOT_LISTED = CommandEvidence.HABIT, CommandEvidence.MOVED_ON
 
 
 class StaleData(Exception):
-    """A feed has been silent for so long that no carrier's place is known."""
+    """A feed has been silent for so long that the carriers' positions are unknown."""
 
 
 class TooManyDeliveries(Exception):
-    """More commands are open than one answer lists."""
+    """More commands are open than one answer can list."""
 
 
 def _any_time(set_out_at: int) -> bool:
@@ -28,13 +28,13 @@ def _any_time(set_out_at: int) -> bool:
 class Poll:
     decision_time: int
     reroutes_only: bool = False
-    # Empty: all that are open.
+    # If empty, all open commands are listed.
     command_ids: Collection[str] = frozenset()
-    # Whether a command that set out at that time may be named for a reroute.
+    # Says whether a command that started at a given time may be offered a reroute.
     may_reroute: Callable[[int], bool] = _any_time
 
     def wanted(self, commands: Sequence[OpenCommand]) -> list[tuple[int, OpenCommand]]:
-        """Each with its place among those given."""
+        """Return the commands to list, each with its index in `commands`."""
         wanted = [
             (number, command)
             for number, command in enumerate(commands)
@@ -56,7 +56,7 @@ class Poll:
 
 
 class Reroute(NamedTuple):
-    # From the first node of the delivery's route.
+    # It starts at the first node of the delivery's route.
     route: Sequence[str]
     saving_seconds: float
     reason: str

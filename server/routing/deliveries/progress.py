@@ -1,4 +1,4 @@
-"""How far each open command has got since its last row, and what the queues ahead of it are without it."""
+"""Infers how far each open command has moved since its last row, and the queues ahead of it."""
 
 import numpy as np
 
@@ -11,22 +11,23 @@ from fabroute.server.routing.state.picture import Picture
 from fabroute.server.routing.state.plant_facts import PlantFacts
 from fabroute.server.routing.state.tuning import DOUBT
 
-# How many of its next moves have begun, and the seconds until the last of them ends. It is more than one only
-# where the feed runs late.
+# How many of its next moves have begun, and the seconds until the last of them ends. More than one can have
+# begun only if the feed is late.
 _BEGUN = record(moves=int, seconds_left=float)
 _INSTANT = 1 / SECOND
 
 
 def begun_moves(picture: Picture) -> Records:
-    """For each open command. A move is logged only when it ends, so its start has to be inferred.
+    """Infer the begun moves of each open command. A move is logged only when it ends.
 
-    It has begun if the carrier's turn at the device has come, unless the edge was closed or the device was in
-    alarm by then.
+    A move has begun if the carrier's turn at the device has come, unless by then the edge was closed or the
+    device had an alarm.
     """
     commands, routes, outlook = picture.traffic
     plant, closures = outlook.plant, outlook.plant.closures
     if len(closures.periods):
-        # The forecast holds every carrier back at a closed edge, even one that was on it before it closed.
+        # The forecast stops every carrier at a closed edge, even one that was on it before it closed. So run
+        # it again without closures.
         never_closed = plant._replace(closures=ClosureTimes(closures.periods, np.zeros_like(closures.bounds)))
         lines = count_lines(commands, routes, never_closed)
         visits = play_queues(lines, commands, routes, never_closed, outlook.outages, picture.work.latest)
@@ -35,7 +36,7 @@ def begun_moves(picture: Picture) -> Records:
 
 
 def warm_up(picture: Picture) -> None:
-    """A plant with no open command would not need these kernels."""
+    """Load these kernels, which a plant with no open command would not run."""
     begun_moves(picture)
     commands, routes, outlook = picture.traffic
     queues_without(outlook, np.zeros(1, commands.dtype), routes, 0, 0)
@@ -68,7 +69,7 @@ def _has_begun(plant: PlantFacts, edge: int, turn: float, alarms: Records) -> bo
         period = plant.closures.periods[number]
         if period.counts_from <= plant.moment < period.ends_at:
             starts = (period.starts_at - plant.moment) / SECOND
-            # A move that should have ended by now was evidently caught by the closure.
+            # If a move should have ended by now, assume that the closure stopped it.
             if starts <= turn or (starts <= 0 and overdue):
                 return False
     return True
@@ -78,9 +79,9 @@ def _has_begun(plant: PlantFacts, edge: int, turn: float, alarms: Records) -> bo
 def queues_without(
     outlook: Outlook, commands: Records, routes: Ints, number: int, begun: int
 ) -> tuple[Records, Records]:
-    """The lines and visits without what that command has not begun. The carriers behind it move up.
+    """Return the queues without the moves that this command has not begun. The carriers behind it move up.
 
-    It costs a small part of a new forecast, because their later moves are left where they were.
+    This is much cheaper than a new forecast, because the later moves of those carriers are not updated.
     """
     lines, visits, command = outlook.lines.copy(), outlook.visits.copy(), commands[number]
     for place in range(command.first + begun, command.end if is_queued(command) else 0):
@@ -101,7 +102,7 @@ def _take_out(visits: Records, line: Record, place: int, device: Record) -> None
             gain = min(gain, max(visit.taken - visit.arrives, 0.0))
             visit.taken, visit.leaves = visit.taken - gain, visit.leaves - gain
             visit.free_after -= gain
-            # Carriers that a closure lets go all arrive at once, and these were behind this one.
+            # When a closure ends, its carriers all arrive at once. Keep the later ones behind this one.
             visit.arrives += _INSTANT * (visit.arrives == arrives)
             visit.taken = max(visit.taken, visit.arrives)
             visits[number - 1] = visit

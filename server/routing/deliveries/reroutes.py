@@ -1,4 +1,4 @@
-"""Which carriers under way should be given another route. They are chosen together."""
+"""Chooses which carriers under way should get another route. They are considered together."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -17,7 +17,7 @@ from fabroute.server.routing.settings import PolicySettings
 from fabroute.server.routing.state.in_flight.description import Promise
 from fabroute.server.routing.state.picture import Picture
 
-# Carriers that get a quick search in one step. It keeps a step shorter than a call.
+# The number of carriers searched for in one step. It keeps a step shorter than a routing call.
 _STEP_SEARCHES = 4
 
 
@@ -32,10 +32,10 @@ class Reroutes:
         picture: Picture,
         score: Callable[[Request, Picture], list[CandidateScore]],
     ) -> Iterator[None]:
-        """Fills in the reroutes, and yields after each short step.
+        """Fill in the reroutes. Yields after each short step.
 
         A quick search finds the carriers that may gain. Each of those is then routed as SelectRoute would
-        route it, the largest gain first, on a plant where the ones before it have taken their new routes.
+        route it, largest gain first, assuming that the carriers before it take their new routes.
         """
         hopeful = []
         for count, carrier in enumerate(each for each in carriers if _may_turn(each, poll, picture)):
@@ -62,9 +62,9 @@ class Reroutes:
             yield
 
     def _request(self, carrier: Carrier, picture: Picture) -> Request:
-        """What the MCS would ask from the first node at which the carrier can still turn."""
+        """Build the request that the MCS would send from the first node where the route can still change."""
         command, ahead = carrier.command, carrier.route_ahead
-        # Another port of the equipment that it was sent to will do. Its alternatives are not logged.
+        # Any port of the equipment that it was sent to is allowed. The request's alternatives are not logged.
         equipment = picture.reference.graph.equipment
         named = (each.destination for each in command.sources)
         destination = next(
@@ -87,13 +87,17 @@ class Reroutes:
     def _saving(
         self, carrier: Carrier, request: Request, chosen: CandidateScore, candidates: Sequence[CandidateScore]
     ) -> float:
-        """The carrier's own seconds, with a full node at its price. Zero where the gain is not clear."""
+        """Return the carrier's own saving in seconds, including the cost of full nodes.
+
+        Return 0 if the gain is not clear.
+        """
         if carrier.score is None:
             return math.inf
         route = tuple(request.current_route)
         current = next((c for c in candidates if c.status is Status.SCORED and tuple(c.path) == route), None)
         if current is None or current is chosen:
-            # The choice did not weigh the route as it is planned: it refuses it, or would use another car.
+            # The choice did not compare the route as planned: that route was refused, or was scored with
+            # another car.
             clear = chosen.total_p90_seconds < carrier.score.total_seconds
             same = current is chosen and tuple(chosen.edge_devices) == tuple(carrier.score.edge_devices)
             return carrier.score.total_seconds - chosen.total_seconds if clear and not same else 0.0
@@ -111,8 +115,8 @@ def _may_turn(carrier: Carrier, poll: Poll, picture: Picture) -> bool:
         return False
     if not poll.may_reroute(command.set_out_at):
         return False
-    # An answer to asking again stands for as long as it is kept. So no carrier is turned to and fro, or named
-    # over and over for a route that the MCS's own `closed` list forbids.
+    # After a carrier has asked again, leave it alone while it is within that answer's P90. Otherwise it could
+    # be sent back and forth, or repeatedly offered a route that the MCS's `closed` list forbids.
     calls = command.calls
     if expected_at is not None and calls and calls[-1].asked_again:
         p90_at = Promise.of(calls[-1]).p90_at

@@ -1,1 +1,1 @@
-"""What compiled code is built from: its cache on disk, a heap, and the vector step of the trees."""
+"""Building blocks for compiled code: its disk cache, a heap, and the vector step of tree evaluation."""

@@ -14,11 +14,11 @@ _IMPORT = re.compile(rb"^(?:from ([\w.]+) import (\([^)]*\)|.*)|import ([\w.]+))
 
 
 class KernelCache(FunctionCache):  # type: ignore[misc]
-    """Any failure is a miss. A damaged file or a full disk costs a compilation, and never an answer."""
+    """Treats any failure as a cache miss, so a damaged file or a full disk only causes a recompilation."""
 
     def __init__(self, function: Any) -> None:
         super().__init__(function)
-        # numba watches the kernel's own file only, yet builds in constants and kernels from other files.
+        # numba checks only the kernel's own file, but compiles in constants and kernels from other files.
         self._cache_file._source_stamp = _stamp(function.__module__)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -37,7 +37,7 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
 
 @cache
 def _stamp(module: str) -> bytes:
-    """A hash of the module's source, and of all in its package that it imports, directly or not."""
+    """Hash the module's source, and that of every module of the package that it imports, even indirectly."""
     hashes, pending = {}, [module]
     while pending:
         if (name := pending.pop()) not in hashes:
@@ -48,7 +48,7 @@ def _stamp(module: str) -> bytes:
 
 @cache
 def _source(module: str) -> tuple[bytes, list[str]]:
-    """A hash of the file, and the modules of the same package that it imports."""
+    """Return a hash of the file, and the modules of the same package that it imports."""
     path = getattr(sys.modules.get(module), "__file__", None)
     source = Path(path).read_bytes() if path else b""
     names = []

@@ -1,4 +1,6 @@
-"""The one step of tree evaluation that must stay in vector registers, which numba's own loops do not."""
+"""The inner step of tree evaluation, written in LLVM IR because numba's loops do not keep it in vector
+registers.
+"""
 
 from typing import Any
 

@@ -1,1 +1,1 @@
-"""The plant's graph, declared and learned, and what is usual on it."""
+"""The plant's graph, both declared and learned, and its usual times."""

@@ -2,16 +2,16 @@
 
 from typing import NamedTuple
 
-# With less than this share of traffic able to go another way, routing can gain little.
+# If less than this share of the commands has another route, routing can gain little.
 _LITTLE = 0.5
 
 
 class Choice(NamedTuple):
-    # Edges: in the route master, in the log, and in the route master only.
+    # The numbers of edges in the route master, in the log, and in the route master only.
     declared: int
     seen: int
     never_seen: int
-    # Of commands: those with a route by other devices that takes at most half as long again.
+    # The share of commands that have a route over other devices that takes at most 1.5 times as long.
     share_with_alternative: float
 
     @property
@@ -19,8 +19,8 @@ class Choice(NamedTuple):
         edges = f"The log shows {self.seen:,} edges, and none is declared."
         if self.declared:
             edges = (
-                f"{self.declared:,} edges are declared, {self.seen:,} were "
-                f"seen, and {self.never_seen:,} never were."
+                f"The route master declares {self.declared:,} edges, of which {self.never_seen:,} are "
+                f"unused. The log shows {self.seen:,} edges."
             )
         said = f"{edges} {self.share_with_alternative:.0%} of commands have a real alternative route."
         if self.share_with_alternative >= _LITTLE:
@@ -28,6 +28,6 @@ class Choice(NamedTuple):
         if self.declared:
             return f"{said} That is little to choose from: check that the route master lists every edge."
         return (
-            f"{said} A route master is what is missing: import the MCS's as the `edge` table, "
+            f"{said} To add alternatives, import the MCS's route master, "
             "or draft one with `fabroute edges guess`."
         )

@@ -1,4 +1,4 @@
-"""Counting a log into a reference."""
+"""Builds a Reference from a log."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -68,5 +68,5 @@ def build_reference(log: Log, trips: Sequence[Trip], until: int, settings: Metho
         transfer_fences=transfer_fences(moves, graph),
         successors=replaced_devices(moves, graph, log.closures),
     )
-    # Undriven edges get their figures from the same code as when a server finds them in the layout.
+    # Undriven edges get their values from the same code that a server runs when it reads the layout.
     return with_layout(counted, log.layout)

@@ -17,18 +17,18 @@ class Suspect(NamedTuple):
     """A device that an alarm at some place may be about."""
 
     device: int
-    # Its logged moves at that place.
+    # The number of its logged moves at that place.
     moves: int
-    # It takes carriers away from the place. Otherwise it only brings them.
+    # True if it takes carriers away from the place, and false if it only brings them.
     leaves: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """An edge is a from, a to and a device, so two cars between one pair of ports are two edges.
+    """An edge is a from node, a to node and a device, so two cars between the same ports are two edges.
 
-    Nodes, edges and devices are numbered from the most traversed to the least. An edge that names no
-    device is its own, called FROM>TO.
+    Nodes, edges and devices are numbered from the most traversed to the least. An edge with no named device
+    gets a device of its own, called FROM>TO.
     """
 
     nodes: list[Node]
@@ -41,7 +41,8 @@ class Graph:
     edge_count: Ints
     # Pairs of edges seen one after the other.
     turns: Ints
-    # What the route master says of each edge, and the device table of each device. Left out: nothing.
+    # What the route master says of each edge, and the device table of each device. Empty means that they say
+    # nothing.
     declared: Flags = field(default_factory=lambda: np.zeros(0, bool))
     enabled: Flags = field(default_factory=lambda: np.zeros(0, bool))
     nominal_seconds: Floats = field(default_factory=lambda: np.zeros(0))
@@ -49,7 +50,7 @@ class Graph:
     device_kinds: list[str | None] = field(default_factory=list)
     # For each edge: whether the log names its device. Otherwise any name comes from the route master.
     named_in_log: Flags = field(default_factory=lambda: np.zeros(0, bool))
-    # For each edge: whether all its logged moves are odd rows, which say nothing of its time.
+    # For each edge: whether all its logged moves are outliers, and so are not used for its time.
     odd: Flags = field(default_factory=lambda: np.zeros(0, bool))
     # Other spellings of devices' names.
     device_aliases: dict[str, str] = field(default_factory=dict)
@@ -85,7 +86,7 @@ class Graph:
 
     @cached_property
     def edge_index(self) -> dict[tuple[str, str], int]:
-        """The busiest edge between each pair of nodes."""
+        """The most used edge between each pair of nodes."""
         return {pair: cars[0] for pair, cars in self.cars.items()}
 
     @cached_property
@@ -98,7 +99,10 @@ class Graph:
 
     @cached_property
     def next_car(self) -> Ints:
-        """The next edge between the same nodes, in a ring. An edge with no other is its own next."""
+        """The next edge between the same two nodes, in a ring.
+
+        An edge with no parallel edge points to itself.
+        """
         following = np.arange(len(self.edges))
         for cars in self.cars.values():
             if len(cars) > 1:
@@ -107,7 +111,7 @@ class Graph:
 
     @cached_property
     def first_car(self) -> Ints:
-        """The busiest edge between the same nodes, which stands for the pair."""
+        """The most used edge between the same two nodes. It identifies the pair."""
         return np.array([self.edge_index[pair] for pair in self.edges], np.int64)
 
     @cached_property
@@ -117,7 +121,7 @@ class Graph:
         return ["" if name == ">".join(pair) else name for pair, name in zip(self.edges, names, strict=True)]
 
     def edge_of(self, from_node: str, to_node: str, device: str | None = None) -> int:
-        """That device's edge between the nodes, or else their busiest, or else -1."""
+        """Return that device's edge between the nodes, or else their most used edge, or else -1."""
         cars = self.cars.get((from_node, to_node))
         if cars and len(cars) > 1:
             device = self.device_aliases.get(device or "", device)
@@ -129,12 +133,12 @@ class Graph:
         return {device: index for index, device in enumerate(self.devices)}
 
     def device_named(self, name: str) -> int:
-        """In any of its spellings, or -1."""
+        """Return the number of the device with this name, in any of its spellings, or -1."""
         return self.device_index.get(self.device_aliases.get(name, name), -1)
 
     @cached_property
     def equipment(self) -> dict[str, list[str]]:
-        """The nodes that each equipment id stands for. An id that is a node itself stands for no other."""
+        """The nodes that each equipment id stands for. An id that is also a node id is left out."""
         ports: dict[str, list[str]] = {}
         for node in self.nodes:
             if node.equipment_id and node.equipment_id not in self.node_index:
@@ -143,18 +147,23 @@ class Graph:
 
     @cached_property
     def store_index(self) -> dict[str, int]:
-        """The nodes' numbers, and the equipment's after them. A port that is on no edge has its
-        equipment's."""
+        """Numbers the nodes, and then the equipment.
+
+        A port that is on no edge gets its equipment's number.
+        """
         stores = {name: number for number, name in enumerate([*self.node_index, *self.equipment])}
         ports = (node for node in self.unlinked_nodes if node.equipment_id in self.equipment)
         return {node.node_id: stores[node.equipment_id or ""] for node in ports} | stores
 
     def nodes_named(self, name: str) -> list[str]:
-        """The node, or an equipment's ports, or none."""
+        """Return the node with this name, or the ports of the equipment with this name, or nothing."""
         return [name] if name in self.node_index else self.equipment.get(name, [])
 
     def suspects(self, name: str, to_node: str | None = None) -> list[Suspect]:
-        """For an alarm on an edge, under a device's name, or at a node or an equipment."""
+        """Return the devices that an alarm may be about.
+
+        Its place is an edge, a device, a node or an equipment.
+        """
         leaving, entering = np.zeros((2, len(self.edges)), bool)
         if cars := self.cars.get((name, to_node or "")):
             leaving[cars] = True
@@ -171,7 +180,7 @@ class Graph:
 
     @cached_property
     def node_device(self) -> Ints:
-        """The device that a node's telemetry is taken to describe: that of its busiest way out, or -1."""
+        """The device that each node's telemetry describes: that of its most used outgoing edge, or -1."""
         devices = np.full(len(self.nodes), -1, np.int64)
         nodes, busiest = np.unique(self.edge_from, return_index=True)
         devices[nodes] = self.edge_device[busiest]
@@ -184,7 +193,7 @@ class Graph:
         return [node.stock_key or node.equipment_id or node.node_id for node in receivers]
 
     def neighbourhoods(self, limit: int) -> list[list[int]]:
-        """For each edge, the other nodes next to either end, by their traffic with those ends."""
+        """For each edge, list the other nodes adjacent to either end, with the most traffic first."""
         traffic: list[Counter[int]] = [Counter() for _ in self.nodes]
         ends = list(zip(self.edge_from.tolist(), self.edge_to.tolist(), strict=True))
         for (u, v), count in zip(ends, self.edge_count.tolist(), strict=True):

@@ -8,7 +8,7 @@ from fabroute.server.routing.compiled import Floats, Ints
 def group_means(
     groups: Ints, values: Floats, size: int, prior: Floats | float, prior_rows: float = 0.0
 ) -> Floats:
-    """Means shrunk toward `prior`, which is also what an empty group gets."""
+    """Return each group's mean, shrunk toward `prior`. An empty group gets `prior`."""
     weight = np.bincount(groups, minlength=size) + prior_rows
     total = np.bincount(groups, values, size) + prior_rows * prior
     return np.where(weight > 0, total / np.maximum(weight, 1e-12), prior)
@@ -17,7 +17,7 @@ def group_means(
 def group_quantiles(
     groups: Ints, values: Floats, size: int, level: float, empty: float, *, lower: bool = False
 ) -> Floats:
-    """With `lower`, the value at or below the level, so that a small group's largest value has no say."""
+    """With `lower`, do not interpolate upward, so that a small group's largest value has no effect."""
     counts = np.bincount(groups, minlength=size)
     seen = counts > 0
     ordered = values[np.lexsort((values, groups))]
@@ -30,7 +30,10 @@ def group_quantiles(
 
 
 def edge_means(edges: Ints, values: Floats, size: int) -> Floats:
-    """The baseline that a model must beat. NaN is skipped, and an edge with no value gets the mean of all."""
+    """Return each edge's mean, the baseline that a model must beat.
+
+    NaN is skipped, and an edge with no value gets the overall mean.
+    """
     known = ~np.isnan(values)
     return group_means(edges[known], values[known], size, mean_or_zero(values[known]))
 

@@ -28,7 +28,7 @@ class Logged(NamedTuple):
     # For each pair of nodes: its moves, by the device that they name.
     moves: Mapping[_Pair, Counter[str]]
     turns: set[tuple[_Pair, _Pair]]
-    # Spellings of devices that `moves` no longer tells apart.
+    # Other spellings of devices, which are already merged in `moves`.
     aliases: Mapping[str, str]
 
     @classmethod
@@ -69,7 +69,7 @@ def build_graph(
 
 
 def learned_edges(trained: Graph, graph: Graph) -> Ints:
-    """For each edge of `graph`: its number in `trained`, or -1 where the log does not show it."""
+    """For each edge of `graph`, return its number in `trained`, or -1 if the log does not have it."""
     numbers = {_logged_key(trained, edge): edge for edge in np.flatnonzero(trained.edge_count).tolist()}
     found = np.full(len(graph.edges), -1)
     for edge in np.flatnonzero(graph.edge_count).tolist():
@@ -151,7 +151,10 @@ def _respelled(moves: Counter[str], aliases: Mapping[str, str]) -> Counter[str]:
 def _edges(
     logged: Mapping[_Pair, Counter[str]], declared: Iterable[DeclaredEdge]
 ) -> tuple[Counter[_Key], dict[_Key, DeclaredEdge]]:
-    """Each edge's moves, and its declaration. What names no device goes with what does."""
+    """Return each edge's number of moves, and its declaration.
+
+    Rows that name no device are merged with rows that do.
+    """
     declarations: defaultdict[_Pair, dict[str, DeclaredEdge]] = defaultdict(dict)
     for row in declared:
         if row.from_node.strip() and row.to_node.strip() and row.from_node != row.to_node:
@@ -171,22 +174,28 @@ def _edges(
 
 
 def _cars(moves: Counter[str], declared: Mapping[str, DeclaredEdge]) -> dict[str, int]:
-    """The devices that the log shows between two nodes. The first takes the moves that fit no other."""
+    """Count the moves of each device between two nodes.
+
+    The most used device gets the moves that fit no other.
+    """
     if not moves:
         return {}
     named = [device for device in by_frequency(moves) if device]
     if not named:
-        # A move was made, so by a car that is switched on if there is one.
+        # Give the moves to an enabled car, if there is one.
         return {min(declared, key=lambda name: (not declared[name].enabled, name), default=""): moves.total()}
-    # One mistyped name must not make an idle car, which every jam would be routed onto.
+    # One mistyped name must not create an idle car, because carriers would be sent to it in every jam.
     least = max(FEW, RARE_SHARE * moves.total())
     others = {device: moves[device] for device in named[1:] if device in declared or moves[device] >= least}
     return {named[0]: moves.total() - sum(others.values()), **others}
 
 
 def _relays(nodes: Sequence[Node], moves: Counter[str], mid_path: set[str]) -> list[bool]:
-    """The node table decides, and else the log. A node that only `edge` names is passed through, unless
-    no known node of its equipment type is."""
+    """Decide which nodes are relays, from the node table or else from the log.
+
+    A node that appears only in the route master is a relay, unless the known nodes of its equipment type are
+    all not relays.
+    """
     verdicts = [
         node.relay if node.relay is not None else node.node_id in mid_path if moves[node.node_id] else None
         for node in nodes

@@ -1,4 +1,6 @@
-"""The reference period's traversals as columns, and the fences that keep outliers out of its statistics."""
+"""The reference period's traversals as columns, and the limits ("fences") beyond which a time is
+an outlier.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -20,7 +22,8 @@ class Moves(NamedTuple):
     # NaN where unknown.
     queue: Floats
     transfer: Floats
-    # When a running server would first take the carrier to be at the edge: its last arrival, or its command.
+    # When a server would assume that the carrier reached the edge: the end of its previous move, or its
+    # command's time.
     due_at: Ints = np.zeros(0, np.int64)
 
     @classmethod
@@ -48,7 +51,7 @@ def completed_at(moves: Moves) -> Ints:
 
 
 def working_time(moments: Ints, moves: Moves) -> Floats:
-    """Seconds on a clock that stands still while the plant is shut down."""
+    """Convert times to seconds on a clock that stops while the plant is shut down."""
     activity = np.sort(np.concatenate([moves.started_at, completed_at(moves)]))
     gaps = np.diff(activity, prepend=activity[0])
     clock = np.cumsum(np.where(gaps > SHUTDOWN, 0, gaps)) / SECOND
@@ -61,8 +64,9 @@ def span_seconds(moves: Moves) -> float:
 
 
 def silences(moves: Moves, graph: Graph) -> tuple[Floats, Floats]:
-    """For each move, in working seconds: how long it was due while its device finished nothing, and the time
-    since the device's finish before it."""
+    """For each move, return how long it was due while its device finished nothing, and the time since the
+    device's previous finish. Both are in working seconds.
+    """
     ends, device = working_time(completed_at(moves), moves), graph.edge_device[moves.edge]
     due = working_time(moves.due_at if len(moves.due_at) else moves.started_at, moves)
     order = np.lexsort((ends, device))
@@ -72,20 +76,23 @@ def silences(moves: Moves, graph: Graph) -> tuple[Floats, Floats]:
 
 
 def transfer_fences(moves: Moves, graph: Graph) -> Floats:
-    """For each edge: the time beyond which a transfer is a mishap or a wrong date. No odd row is within
-    it."""
+    """For each edge, return the transfer time above which a move is an outlier.
+
+    On an `odd` edge, every move is one.
+    """
     by_edge = group_quantiles(moves.edge, moves.transfer, len(graph.edges), HIGH, 0.0, lower=True)
     device = graph.edge_device[moves.edge]
     by_device = group_quantiles(device, moves.transfer, len(graph.devices), HIGH, 0.0, lower=True)
-    # The second allows for a clock that counts whole seconds.
+    # The extra second allows for a clock that counts whole seconds.
     fences = FAR_OUT * (np.maximum(by_edge, by_device[graph.edge_device]) + 1)
     return np.where(graph.odd, -1.0, fences)
 
 
 def wait_fences(moves: Moves, graph: Graph) -> Floats:
-    """For each edge: the wait beyond which a carrier was parked or a device was out.
+    """For each edge, return the wait above which a carrier was probably parked, or its device was down.
 
-    It is judged hour by hour, so that one long stoppage cannot move it however many carriers it held up.
+    The limit is computed from hourly figures, so that one long stoppage cannot raise it, however many
+    carriers it held up.
     """
     timed = moves.where(~np.isnan(moves.queue))
     usual_move = float(np.median(moves.transfer))
@@ -98,12 +105,12 @@ def wait_fences(moves: Moves, graph: Graph) -> Floats:
     by_device = group_quantiles(
         graph.edge_device[calm.edge], calm.queue, len(graph.devices), HIGH_WAIT, 0.0, lower=True
     )
-    # A way that is nearly always queued for may be too rarely used to show in any hour's figure.
+    # An edge that nearly always has a queue may be too rarely used to affect any hourly figure.
     by_edge = group_quantiles(timed.edge, timed.queue, len(graph.edges), 0.5, 0.0, lower=True)
     return FAR_WAIT * np.maximum(np.maximum(by_device, plant)[graph.edge_device], by_edge) + usual_move
 
 
 def ordinary(moves: Moves, graph: Graph) -> Moves:
-    """Without the far-out transfers, and with far-out waits cut to their fence."""
+    """Drop the moves whose transfer time is an outlier, and cap the waits at their fence."""
     fenced = moves._replace(queue=np.minimum(moves.queue, wait_fences(moves, graph)[moves.edge]))
     return fenced.where(moves.transfer <= transfer_fences(moves, graph)[moves.edge])

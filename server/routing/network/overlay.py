@@ -1,7 +1,8 @@
-"""Laying the site's tables, as they are now, over what was learned.
+"""Combines what a model learned with the site's current tables.
 
-Only what the log showed is carried over, by key. Nothing that an earlier layout said survives, so an older
-model never brings an older layout back. An edge or a device that was never driven takes after those like it.
+Only what was learned from the log is carried over, matched by name. Nothing from an earlier layout is kept,
+so activating an older model never brings back an older layout. An edge or a device that was never used gets
+its values from similar ones.
 """
 
 from dataclasses import replace
@@ -78,7 +79,7 @@ def _is_timed(reference: Reference) -> Flags:
 
 
 class _Learned:
-    """Finds the figures of the trained graph for the present one."""
+    """Maps the values of the trained graph onto the current graph."""
 
     def __init__(self, trained: Graph, graph: Graph) -> None:
         self.trained, self.graph = trained, graph
@@ -86,7 +87,7 @@ class _Learned:
         self.edges = learned_edges(trained, graph)
         self.driven = driven = np.flatnonzero(self.edges >= 0)
         self.devices = np.full(len(graph.devices), -1)
-        # Through its busiest edge, since a log that names no devices takes their names from the layout.
+        # Match a device by its most used edge, because its name may come from the layout and not the log.
         devices, busiest = np.unique(graph.edge_device[driven], return_index=True)
         self.devices[devices] = trained.edge_device[self.edges[driven[busiest]]]
         self.present_edges = np.full(len(trained.edges), -1)
@@ -99,7 +100,7 @@ class _Learned:
         return np.asarray(np.where(self.devices >= 0, values[self.devices], default))
 
     def by_device(self, values: Floats) -> Floats:
-        """For each edge: the mean over its device's moves, or else over the plant's."""
+        """For each edge, return the mean over its device's moves, or else over the whole plant's moves."""
         graph, counts = self.graph, self.graph.edge_count
         totals = self.of_edges(values, 0.0) * counts
         moves, sums = (np.bincount(graph.edge_device, each) for each in (counts, totals))
@@ -112,7 +113,7 @@ class _Learned:
 
 def _usual_times(usual: UsualTimes, learned: _Learned, expected_then: Floats, expected: Floats) -> UsualTimes:
     trained, graph, devices = learned.trained, learned.graph, len(learned.graph.devices)
-    # As far as a driven edge's time rested on what the layout led one to expect, it follows the layout.
+    # Part of an edge's time came from a prior based on the layout. Update that part to the current layout.
     prior_share = learned.of_edges(
         usual.prior_share if len(usual.prior_share) else trained.edge_count == 0, 1.0
     )

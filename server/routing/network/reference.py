@@ -1,4 +1,4 @@
-"""Everything that is counted, rather than fitted, in the reference period."""
+"""The statistics that are counted directly from the reference period, without fitting a model."""
 
 from dataclasses import dataclass, field
 
@@ -33,25 +33,26 @@ class Reference:
     # Edge numbers, from the most total queue time to the least.
     edges_by_queueing: Ints
     carrier_types: list[str]
-    # Commands and moves say nothing of the plant this long after them.
+    # Commands and moves older than this are ignored.
     expiry: int
     silence_limits: dict[str, int]
-    # The rest are not in a format-1 model, which gets these defaults.
+    # The fields below are not in a format-1 model, which gets these defaults.
     reliability: Reliability = field(default_factory=Reliability)
     service_order: ServiceOrder = field(default_factory=lambda: ServiceOrder.first_come(0))
     # None at a site that logs its commands.
     onward_moves: OnwardMoves | None = None
-    # For each carrier type, the undeclared edges that it has conspicuously never used.
+    # For each carrier type, the undeclared edges that it has avoided too consistently for chance.
     shunned_edges: dict[str, list[int]] = field(default_factory=dict)
     usual_routes: list[list[int]] = field(default_factory=list)
     placeholder_carriers: list[str] = field(default_factory=list)
-    # For each edge: the longest wait and transfer that are learned from as they stand.
+    # For each edge: the longest wait and the longest transfer time that are not outliers.
     wait_fences: Floats | None = None
     transfer_fences: Floats | None = None
-    # The rest are not in format 2 either. `servers` is these, overruled by the device table.
+    # The fields below are not in format 2 either. `servers` is `seen_servers`, overridden by the device
+    # table.
     seen_servers: Ints | None = None
-    # The devices whose work another has taken over, each with that other. Then those of them that the route
-    # master does not declare, which are not used.
+    # `successors` maps each device to the one that took over its work. `replaced_devices` keeps only those
+    # that the route master does not declare, and these are not used.
     successors: dict[str, str] = field(default_factory=dict)
     replaced_devices: dict[str, str] = field(default_factory=dict)
 
@@ -67,13 +68,16 @@ class Reference:
 
     @property
     def telemetry_lookback(self) -> int:
-        """The same for buckets. Trends look two windows back from a cutoff up to two minutes old."""
+        """Like `command_lookback`, for buckets.
+
+        A trend covers two windows before a cutoff that is up to two minutes old.
+        """
         return max(2 * WINDOWS[-1], self.silence_limits.get(TELEMETRY, 0) + MINUTE) + 2 * MINUTE
 
     def priority_of(self, stated: int | None) -> int:
         return self.service_order.usual_priority if stated is None else stated
 
     def risk_labels(self, edges: Ints, queue_seconds: Floats) -> Floats:
-        """Whether each wait reached each risk level. No wait at all is never congestion."""
+        """Flag, for each wait, the risk levels that it reached. A wait of zero reaches none."""
         ratio = (queue_seconds / self.transfer_scales[edges])[:, None]
         return ((ratio >= self.risk_thresholds) & (ratio > 0)).astype(np.float64)

@@ -11,7 +11,7 @@ _MOST_TOLD = 10
 
 
 def folded(name: str) -> str:
-    """Without case, separators and leading zeros. Numbers stay apart, so L1-1 is not L11."""
+    """Remove case, separators and leading zeros. Numbers stay separate, so L1-1 differs from L11."""
     words = re.findall(r"[^\W\d_]+|\d+", unicodedata.normalize("NFKC", name).casefold())
     return "".join(f"{word.lstrip('0')}." if word.isdigit() else word for word in words) or name
 
@@ -19,10 +19,10 @@ def folded(name: str) -> str:
 def device_aliases(
     cars: Iterable[Collection[str]], moves: Mapping[str, int], declared: set[str]
 ) -> dict[str, str]:
-    """Each spelling of a device to its commonest in the log. `cars` has the logged names on each pair of
-    nodes.
+    """Map each spelling of a device to its most common one in the log.
 
-    Two names that the log keeps apart, on different edges, stay two devices.
+    `cars` has the logged names for each pair of nodes. Two names that appear only on different edges stay two
+    devices.
     """
     spellings: defaultdict[str, set[str]] = defaultdict(set)
     for names in (names for names in cars if len(names) > 1):
@@ -42,7 +42,7 @@ def device_aliases(
 
 
 def name_warnings(graph: Graph) -> list[str]:
-    """Where the route master and the log seem to have two names for one thing."""
+    """Warn where the route master and the log seem to have two names for one thing."""
     told = [
         f"Device {usual!r} is also spelled {other!r}. They are taken as one device. Use one spelling."
         for other, usual in graph.device_aliases.items()

@@ -12,7 +12,7 @@ LONGEST_SILENCE = LONGEST_EXPIRY
 
 
 def silence_limits(log: Log, start: int, until: int, least: int) -> dict[str, int]:
-    """Three times a typical working day's longest silence, for each feed that the site runs."""
+    """For each feed that the site uses, return three times the longest silence of a typical working day."""
     feeds: dict[str, Iterable[tuple[int, int | None]]] = {
         COMMANDS: ((command.decided_at, command.recorded_at) for command in log.commands),
         TRAVERSALS: ((row.completed_at, row.recorded_at) for row in log.traversals),
@@ -30,7 +30,7 @@ def silence_limits(log: Log, start: int, until: int, least: int) -> dict[str, in
         days = max(1, round(span / DAY))
         longest = np.zeros(days, np.int64)
         np.maximum.at(longest, (known[1:] - known[0]) * days // span, silences)
-        # Days of shutdown, and the day that ends one, say nothing of a working day.
+        # Ignore the days of a shutdown, and the day on which it ends.
         working = longest[(longest > 0) & (longest <= DAY)]
         typical = np.median(working) if len(working) else DAY
         limits[feed] = int(min(LONGEST_SILENCE, max(least, FAR_OUT * typical)))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from fabroute.server.routing.records import COMPLETED, DAY, SECOND, Log, Traversal, known_from
 
-# An earlier time than this before a row's completion is a placeholder for "none", such as 1900 or 1970.
+# A time more than this before a row's completion is taken to be a placeholder, such as 1900 or 1970.
 _LONGEST_EDGE = 7 * DAY
 
 CLEANING_RULES = {
@@ -26,7 +26,7 @@ class Move(NamedTuple):
 
     row: Traversal
     started_at: int
-    # None where the log does not tell.
+    # None if the log does not give it.
     queued_at: int | None
 
     @property
@@ -45,7 +45,7 @@ class Move(NamedTuple):
 class Trip(NamedTuple):
     command_id: str
     decided_at: int
-    # Empty where the command was pieced together from its traversals.
+    # Empty if the command has no row, and is known only from its traversals.
     plan: Sequence[str]
     carrier_type: str | None
     priority: int | None
@@ -57,9 +57,9 @@ def clean_moves(
     touched: Counter[str] | None = None,
     arrivals: dict[str, int] | None = None,
 ) -> Iterator[Move]:
-    """Apply the dirty-time rules to one command's rows. Only rows earlier in the order inform a later one.
+    """Clean the times of one command's rows. A row uses information only from the rows before it.
 
-    `arrivals` carries what they say from one call to the next.
+    `arrivals` carries that information from one call to the next.
     """
     arrivals = {} if arrivals is None else arrivals
     for row in traversals:
@@ -97,7 +97,7 @@ def traversals_by_command(traversals: Iterable[Traversal]) -> dict[str, list[Tra
 
 
 def known_trips(log: Log, start: int, until: int, touched: Counter[str] | None = None) -> list[Trip]:
-    """The commands decided from `start` on, oldest first, as far as they were known before `until`."""
+    """Return the commands decided from `start` on, oldest first, with the rows known before `until`."""
     commands = {c.command_id: c for c in log.commands if known_from(c.decided_at, c.recorded_at) < until}
     known = (row for row in log.traversals if known_from(row.completed_at, row.recorded_at) < until)
     trips = []
@@ -122,7 +122,7 @@ def _earliest_time(row: Traversal) -> int:
 
 
 def is_whole(trip: Trip) -> bool:
-    """Whether its moves are its whole route, with every time known."""
+    """Return True if the moves cover the whole route, and every time is known."""
     rows = [move.row for move in trip.moves]
     joined = all(first.to_node == second.from_node for first, second in pairwise(rows))
     ends = not trip.plan or (trip.plan[0], trip.plan[-1]) == (rows[0].from_node, rows[-1].to_node)

@@ -1,48 +1,56 @@
-"""The numbers that decide what is learned of the plant, each with its unit and its evidence."""
+"""The constants used to learn the plant, each with its unit and its reason."""
 
 from fabroute.server.routing.records import HOUR, MINUTE, READING_LIFETIME
 
-# Quantile. A kind's "high" value. A tenth of the rows may be wrong before it moves. 1 - HIGH is "low".
+# A quantile: the "high" value of a group. Up to a tenth of the rows can be wrong without moving it. 1 - HIGH
+# gives the "low" value.
 HIGH = 0.9
-# Quantile. The most that is commonly seen: of moves at once, and of a sound device's time for one.
+# A quantile: the largest value that is commonly seen. It is used for a device's simultaneous moves, and for
+# its transfer time.
 EXTREME = 0.99
-# Multiple. A value this far beyond its kind's high one is an outlier. Even an exponential time, the most
-# erratic that a device shows, gets there once in a thousand.
+# A value above this multiple of its group's high value is an outlier. Even exponential times, the most
+# variable that a device shows, exceed it only once in a thousand.
 FAR_OUT = 3.0
-# Quantile and multiple: the same for waits. Most moves wait for nothing, so this fence stands further off.
+# The same quantile and multiple for waits. Most moves do not wait at all, so this limit is wider.
 HIGH_WAIT = 0.95
 FAR_WAIT = 5.0
-# Quantile of the hours. That of a busy hour, which stoppages in up to a quarter of them cannot move.
+# The quantile of the hours that counts as a busy hour. Stoppages in up to a quarter of the hours do not
+# affect it.
 BUSY_HOUR = 0.75
-# Observations. The fewest among which a majority outvotes one wrong row. It is also the weight of what a
-# group's parent suggests, such as the plant's figure for one device.
+# The fewest observations in which a majority outvotes one wrong row. It is also the weight of a prior from a
+# parent group, such as the plant's value for one device.
 FEW = 3
-# Share of the moves from a place. A second device or a shortcut with less than this is a typing error.
+# A share of the moves from a place. A second device or a shortcut with fewer moves may be a typing error.
 RARE_SHARE = 0.02
-# Rows. Queue times are heavy-tailed, so an edge needs this many to weigh as much as its device.
+# The weight, in rows, of a device's mean as the prior for one of its edges. It is large because queue times
+# are heavy-tailed.
 PRIOR_ROWS = 30.0
-# Multiple of a device's high silence that it is allowed. That is about its extreme one.
+# A device may be silent for this multiple of its high silence, which is about its extreme silence.
 SILENCE_ALLOWED = 1.5
-# Probability. A plant has thousands of edges, and chance alone must bar hardly any.
+# A probability. It is this small because a plant has thousands of edges, and almost none may be barred by
+# chance.
 SIGNIFICANCE = 1e-4
-# Standard deviation of log time. No plant is taken to be steadier than this.
+# The smallest standard deviation of log time that is assumed for any edge.
 LEAST_SPREAD = 0.1
-# Standard deviations. Transfers this far from an edge's time contradict it; one sound move in twenty is.
+# Standard deviations. A transfer time this far from an edge's usual time contradicts it. One normal move in
+# twenty is this far off.
 CONTRADICTING_SPREADS = 2.0
-# Seconds. Rows reach the tables late even where no recorded_at says so. A feed may be polled twice a minute.
+# Seconds. Rows can arrive late even with no recorded_at to show it. This allows for a feed that is polled
+# twice a minute.
 FEED_SLACK_SECONDS = 45.0
-# Starts. Each is compared with this many of the carriers that the device served next: a long queue's worth.
+# Each start is compared with this many of the device's next starts, which is enough for a long queue.
 COMPARED_STARTS = 8
-# Microseconds. Commands of one batch take one route for one reason, so those this close count once.
+# Microseconds. Commands this close together count as one observation, because a batch takes one route for one
+# reason.
 BATCH = 10 * MINUTE
 # Microseconds. A plant that finishes no move for this long is shut down.
 SHUTDOWN = 6 * HOUR
-# Microseconds. No silence or command counts for longer than a reading does: a long weekend.
+# Microseconds. No silence limit or command lasts longer than a reading does, which is a long weekend.
 LONGEST_EXPIRY = READING_LIFETIME
-# Seconds. Nobody can say how long a repair will take past this, so no outage counts for more.
+# Seconds. Longer outages are capped at this, because their repair time cannot be predicted.
 LONGEST_OUTAGE_SECONDS = 3600.0
 
-# Priors of `Reliability`. Each weighs as much as one event seen, so a day's log overrules it.
+# The priors of `Reliability`. Each has the weight of one observed event, so a day's log outweighs it.
 PRIOR_OUTAGES_PER_SECOND = 1 / (2 * 86_400)
 PRIOR_OUTAGE_SECONDS = 600.0
 PRIOR_STRAY_SHARE = 0.002

@@ -22,7 +22,7 @@ from fabroute.server.routing.network.tuning import (
     SILENCE_ALLOWED,
 )
 
-# No time is taken to be zero, so that ratios and logarithms stay numbers.
+# Times are never less than this, so that ratios and logarithms stay finite.
 LEAST_SECONDS = 0.01
 
 
@@ -35,18 +35,18 @@ class UsualTimes(NamedTuple):
     device_queue: Floats
     # The wait that even an idle device imposes.
     device_delay: Floats
-    # A sound device that has work finishes some within this time, 99 times in 100 or more.
+    # A timeout. A working device with a queue finishes a move within this time, at least 99 times in 100.
     device_patience: Floats
-    # Moves under way on average.
+    # The average number of moves in progress.
     device_busy: Floats
     # The standard deviation of an edge's log transfer time. Empty in a format-1 model.
     edge_spread: Floats = np.zeros(0)
-    # The share of an edge's time that comes from the layout and the edges like it. Empty before format 3.
+    # The share of an edge's time that comes from its prior. Empty before format 3.
     prior_share: Floats = np.zeros(0)
 
 
 def usual_of(moves: Moves, graph: Graph, span_seconds: float) -> UsualTimes:
-    """Rare and undriven edges are pulled toward what their declaration and the edges like them suggest."""
+    """Compute the usual times. A rare or undriven edge is shrunk toward a prior: see `expected_transfers`."""
     edges, devices = len(graph.edges), len(graph.devices)
     counts = np.bincount(moves.edge, minlength=edges).astype(np.float64)
     silence = group_quantiles(
@@ -85,7 +85,9 @@ def usual_of(moves: Moves, graph: Graph, span_seconds: float) -> UsualTimes:
 
 
 def least_patience(move_seconds: Floats) -> Floats:
-    """A carrier may come just as another's move begins, so a sound device can take two moves to serve it."""
+    """A carrier may arrive just as another move begins, so a working device can take two moves to
+    serve it.
+    """
     return 2 * move_seconds + FEED_SLACK_SECONDS
 
 
@@ -116,10 +118,11 @@ def transfer_scales(moves: Moves, graph: Graph, undriven: Floats | float = 0.0) 
 
 
 def expected_transfers(graph: Graph, counts: Floats | Ints, means: Floats) -> Floats:
-    """What an edge would take, going by everything but its own moves. An undriven edge's mean is NaN.
+    """Return the prior of each edge's transfer time. In `means`, an undriven edge is NaN.
 
-    That is its nominal time, stretched as those of its device, kind and plant prove to be. With no nominal
-    time it is the mean of its device, or else of the devices of that kind, or else of the plant.
+    The prior is nominal seconds × the median ratio of actual to nominal time on the edge's device. That ratio
+    is shrunk toward the ratio of the device's kind, and then of the plant. With no nominal seconds, the prior
+    is the mean time of the device, or else of its kind, or else of the plant.
     """
     kinds, kind_of = np.unique([kind or "" for kind in graph.device_kinds], return_inverse=True)
     counts = np.where(np.isnan(means), 0, counts)
@@ -141,7 +144,9 @@ def expected_transfers(graph: Graph, counts: Floats | Ints, means: Floats) -> Fl
 
 
 def _outvoted(groups: Sequence[Hashable], values: Floats, parent: Floats) -> Floats:
-    """Each group's median, with its parent's figure among the votes, so that one wrong row moves nothing."""
+    """Return each group's median, with a few copies of the parent's value added, so that one wrong row has no
+    effect.
+    """
     votes: defaultdict[Hashable, list[float]] = defaultdict(list)
     for group, value, inherited in zip(groups, values.tolist(), parent.tolist(), strict=True):
         if not votes[group]:
@@ -153,7 +158,7 @@ def _outvoted(groups: Sequence[Hashable], values: Floats, parent: Floats) -> Flo
 
 
 def _spreads(moves: Moves, graph: Graph, medians: Floats) -> Floats:
-    # A rare edge's median follows its few rows, which hides their spread.
+    # Skip rare edges. Their median is fitted to so few rows that it hides their spread.
     known = moves.where(np.bincount(moves.edge, minlength=len(medians))[moves.edge] > FEW)
     squares = np.log(known.transfer.clip(LEAST_SECONDS) / medians[known.edge]) ** 2
     device = graph.edge_device[known.edge]
@@ -163,7 +168,9 @@ def _spreads(moves: Moves, graph: Graph, medians: Floats) -> Floats:
 
 
 def _prior_rows(moves: Moves, prior: Floats) -> float:
-    """Noise within an edge over the spread of edges around their prior."""
+    """Return the prior's weight in rows: the variance within edges, divided by the variance of edges around
+    their prior.
+    """
     means = group_means(moves.edge, moves.transfer, len(prior), prior)
     spare_rows = max(1, len(moves.edge) - len(np.unique(moves.edge)))
     within = float(np.sum((moves.transfer - means[moves.edge]) ** 2)) / spare_rows

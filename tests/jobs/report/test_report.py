@@ -167,7 +167,7 @@ def test_a_log_that_shows_no_waiting_gives_a_whole_page(database_url, engine, tm
     [
         (".", "UTC", "is a folder"),
         ("none/r.html", "UTC", "does not exist"),
-        ("r.html", "Mars", "no time zone"),
+        ("r.html", "Mars", "not a time zone"),
     ],
 )
 def test_a_bad_option_is_refused_before_any_work(cli, tmp_path, output, zone, words):

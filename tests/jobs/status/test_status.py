@@ -141,7 +141,7 @@ def test_it_says_how_much_choice_there_is(site, site_cli):
         site,
         "UPDATE fabroute.model SET figures = jsonb_set(figures, '{choice,share_with_alternative}', '0.02')",
     )
-    assert "route master is what is missing" in site_cli("status").out
+    assert "import the MCS's route master" in site_cli("status").out
 
 
 def test_it_shows_a_trial_while_it_runs_or_holds_the_usual_route(cli, engine):

@@ -84,7 +84,7 @@ def test_a_full_stocker_is_full_at_every_port(engine):
     ports = {"alternatives": [pb.Alternative(node="P2")]}
     with serving(engine, model(), reading(site(), NOW - 300, "STK", "stored", 20)) as client:
         answer = client.ask(NOW, "A", "P1", about=ports)
-        assert tuple(answer.selected.path.nodes) == NEAR and "Every way meets a full node" in answer.detail
+        assert tuple(answer.selected.path.nodes) == NEAR and "Every route enters a full node" in answer.detail
         assert "full" not in client.ask(NOW, "P1", "B").detail
 
 

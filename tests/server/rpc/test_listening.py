@@ -64,7 +64,7 @@ def test_mutual_tls_needs_a_client_certificate_from_the_authority(plant, pem, cl
     ("setting", "file", "message"),
     [
         ("tls_key", None, "needs both"),
-        ("tls_key", "rogue.key", "its own key"),
+        ("tls_key", "rogue.key", "and its key"),
         ("tls_certificate", "absent.crt", "Cannot read"),
         ("tls_client_ca", "site.key", "holds no PEM certificate"),
     ],

@@ -1,1 +1,1 @@
-"""How the site behaves, as its log shows: outages, orders of service, and where its carriers go."""
+"""What the log shows of the site's behaviour: outages, order of service, and where carriers go."""

@@ -13,9 +13,10 @@ from fabroute.server.routing.records import CRANE_DOWN, SECOND, Event, known_fro
 
 
 def clears_alarms(readings: Iterable[Event], moves: Moves, graph: Graph, until: int) -> bool:
-    """True if two alarms in three ended so. An alarm went uncleared if its device started a move after it,
-    and no zero or repeat came within the longest outage. One such alarm is assumed, so a single zero proves
-    no habit.
+    """Return True if at least two thirds of the alarms ended with a zero.
+
+    An alarm counts as uncleared if its device later started a move, and no zero or repeat came within the
+    longest outage. One uncleared alarm is added as a prior, so that a single zero is not enough.
     """
     places: defaultdict[tuple[str, str | None], list[tuple[int, float]]] = defaultdict(list)
     for event in readings:

@@ -1,4 +1,4 @@
-"""The edges that a type of carrier has conspicuously never used."""
+"""Finds the edges that a carrier type has avoided too consistently for chance."""
 
 import math
 from collections import Counter, defaultdict
@@ -10,8 +10,11 @@ from fabroute.server.routing.network.tuning import BATCH, SIGNIFICANCE
 
 
 def shunned_edges(trips: Sequence[Trip], graph: Graph) -> dict[str, list[int]]:
-    """By type. Only traffic between the same two places is compared, by Fisher's exact test: a type that
-    had no errand near an edge says nothing of it. A declared edge is never among them."""
+    """Return the avoided edges of each type. A declared edge is never included.
+
+    Fisher's exact test compares only commands with the same origin and destination, because a type that had
+    no reason to go near an edge is no evidence about it.
+    """
     batches: defaultdict[tuple[str, str], defaultdict[tuple[str, int], set[int]]]
     batches = defaultdict(lambda: defaultdict(set))
     for trip in trips:

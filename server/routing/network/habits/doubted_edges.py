@@ -1,4 +1,4 @@
-"""Edges that the log shows, and that are no way to send a carrier unless the route master declares them."""
+"""Finds logged edges that should not be used, unless the route master declares them."""
 
 from collections.abc import Iterator
 
@@ -21,10 +21,11 @@ from fabroute.server.routing.records import DAY, Closure
 
 
 def odd_edges(moves: Moves, graph: Graph) -> Flags:
-    """Those that rest on odd rows alone, such as a carrier that was booked across by hand.
+    """Flag the edges whose rows are all outliers, such as a move that an operator booked by hand.
 
-    A rare edge is odd if it was far quicker than its device ever is. A single move is odd too if it was far
-    quicker than the route master says, or if it beat the known way and its device is not known at both ends.
+    A rare edge is flagged if it was far faster than its device's fast moves. An edge with a single move is
+    also flagged if it was far faster than the route master says, or if it beat the known route and its device
+    is not otherwise seen at both ends.
     """
     counts, device = graph.edge_count, graph.edge_device
     leaving = np.bincount(graph.edge_from, counts)[graph.edge_from]
@@ -53,8 +54,11 @@ def odd_edges(moves: Moves, graph: Graph) -> Flags:
 
 
 def _other_ways(edges: Ints, seconds: Floats, graph: Graph) -> Iterator[tuple[int, float]]:
-    """Each edge, with the time of the quickest way between its ends. An infinite time leaves an edge out."""
-    # Imported here so that a server, which never learns, does not pay for it at start.
+    """Yield each edge with the time of the fastest path between its ends.
+
+    Edges of infinite time are not used.
+    """
+    # Imported here, because a server never trains and should not wait for scipy at its start.
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import dijkstra
 
@@ -70,11 +74,11 @@ def _other_ways(edges: Ints, seconds: Floats, graph: Graph) -> Iterator[tuple[in
 
 
 def replaced_devices(moves: Moves, graph: Graph, closures: list[Closure]) -> dict[str, str]:
-    """Each device that has stood idle, with the device that took its work over.
+    """Map each device that has stopped working to the device that took over its work.
 
-    After a day, that is a device that first appeared on the same trips as this one stopped. After three days
-    it may be another car between the same ports. Idleness alone proves nothing: a way round may go unused for
-    weeks.
+    After one idle day, the successor must be a new device that serves the same trips. After three days, it
+    may also be another car between the same ports. Idleness alone is not enough, because a detour may go
+    unused for weeks.
     """
     device = graph.edge_device[moves.edge]
     first, last = _working_life(device, moves.started_at, len(graph.devices))
@@ -101,7 +105,7 @@ def replaced_devices(moves: Moves, graph: Graph, closures: list[Closure]) -> dic
 
 
 def _working_life(device: Ints, started_at: Ints, devices: int) -> tuple[Ints, Ints]:
-    """Each device's first and last move, leaving aside a trial run or a stray row at either end."""
+    """Return each device's first and last move, ignoring up to two at either end, such as a test run."""
     counts = np.bincount(device, minlength=devices)
     ordered, ends = started_at[np.lexsort((started_at, device))], np.cumsum(counts)
     strays = np.minimum(FEW - 1, counts // (2 * FEW))
@@ -109,7 +113,7 @@ def _working_life(device: Ints, started_at: Ints, devices: int) -> tuple[Ints, I
 
 
 def _flows(moves: Moves, graph: Graph) -> Ints:
-    """For each move: a number for the two ends of its trip."""
+    """For each move, return a number that identifies its trip's origin and destination."""
     _, first, trip, length = np.unique(moves.trip, return_index=True, return_inverse=True, return_counts=True)
     ends = (
         graph.edge_from[moves.edge[first]] * len(graph.nodes) + graph.edge_to[moves.edge[first + length - 1]]

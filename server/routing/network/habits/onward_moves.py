@@ -11,16 +11,16 @@ from fabroute.server.routing.network.moves import Moves
 
 
 class OnwardMoves(NamedTuple):
-    """For each edge that a carrier has just finished."""
+    """Each array has an entry for each edge that a carrier may have just finished."""
 
-    # The commonest next edge of the commonest next device, or -1.
+    # The most common next edge of the most common next device, or -1.
     edge: Ints
-    # The chance that the carrier goes on by that device, and that its trip ends instead.
+    # The probability that the carrier continues on that device, and the probability that its trip ends.
     chance: Floats
     ends: Floats
 
     def likely_route(self, finished: int) -> list[int]:
-        """For as long as it is more likely than not."""
+        """Follow the most common next edges, while the probability of the whole route is above 0.5."""
         route: list[int] = []
         chance = self.chance.item(finished)
         while chance > 0.5 and (finished := self.edge.item(finished)) not in route:
@@ -36,7 +36,7 @@ def learn_onward_moves(moves: Moves, graph: Graph) -> OnwardMoves:
     following: defaultdict[int, Counter[int]] = defaultdict(Counter)
     for edge, after in zip(first[joined].tolist(), second[joined].tolist(), strict=True):
         following[edge][after] += 1
-    # One more move than was seen, which ended there: a single trip proves no habit.
+    # Add one move that ended there as a prior, so that a single trip is not taken for a habit.
     driven = np.bincount(moves.edge, minlength=size) + 1
     onward = OnwardMoves(
         np.full(size, -1), np.zeros(size), 1 - np.bincount(first[joined], minlength=size) / driven

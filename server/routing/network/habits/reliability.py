@@ -1,4 +1,4 @@
-"""How often devices fail and for how long, and how often the log only seems to say so."""
+"""Learns how often devices fail and for how long, and how often strays and aborts look like failures."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -24,22 +24,22 @@ from fabroute.server.routing.network.tuning import (
 from fabroute.server.routing.network.usual_times import UsualTimes
 from fabroute.server.routing.records import SECOND, Log, known_from
 
-# It bounds a model's size.
+# This limits a model's size.
 _KEPT_LENGTHS = 100
 
 
 class Reliability(NamedTuple):
-    """The defaults are the priors. Each weighs as much as one event seen."""
+    """The defaults are the priors. Each has the weight of one observed event."""
 
     outages_per_second: float = PRIOR_OUTAGES_PER_SECOND
     mean_outage_seconds: float = PRIOR_OUTAGE_SECONDS
-    # The chance that a carrier which seems to be waiting at a device is not.
+    # The probability that an open command is a stray.
     stray_share: float = PRIOR_STRAY_SHARE
-    # The chance that a sound device aborts a move.
+    # The probability that a working device aborts a move.
     abort_share: float = PRIOR_ABORT_SHARE
-    # The lengths of the outages seen, or evenly spaced ones among many.
+    # The lengths of the observed outages. If there are many, an evenly spaced sample is kept.
     outage_seconds: Floats = np.zeros(0)
-    # The site ends its alarms with a zero, so one that has had none still stands.
+    # The site ends its alarms with a zero, so an alarm with no zero is still active.
     clears_alarms: bool = False
 
 
@@ -51,7 +51,7 @@ def learn_reliability(
     out = (silent > usual.device_patience[graph.edge_device[moves.edge]]) & ~parked
     lengths = np.minimum(silent - usual.edge_transfer[moves.edge], LONGEST_OUTAGE_SECONDS)[out].clip(0)
     mean = (lengths.sum() + prior.mean_outage_seconds) / (len(lengths) + 1)
-    # An outage shows only if work comes before it ends, so a quiet device is watched for little of its time.
+    # An outage is visible only if work arrives before it ends, so count only part of a quiet device's time.
     watched = np.minimum(gaps, mean).sum()
     start = trips[0].decided_at
     aborts = sum(
@@ -70,7 +70,10 @@ def learn_reliability(
 
 
 def _unkept_plans(log: Log, trips: Sequence[Trip], until: int) -> int:
-    """Commands left open or taken another way, and at a site that logs none, advice that went unused."""
+    """Count the open commands that did not complete their path.
+
+    If the site logs no commands, count advice that was not followed.
+    """
     # The newest commands may simply be held up by an outage.
     start, end = trips[0].decided_at, trips[-1].decided_at - LONGEST_OUTAGE_SECONDS * SECOND
     known = [
@@ -94,7 +97,7 @@ def _unkept_plans(log: Log, trips: Sequence[Trip], until: int) -> int:
 
 
 def placeholder_carriers(log: Log, trips: Sequence[Trip]) -> list[str]:
-    """Ids such as UNKNOWN, which several carriers have at once."""
+    """Return the carrier ids, such as UNKNOWN, that several carriers use at once."""
     carriers = {command.command_id: command.carrier_id for command in log.commands}
     commands: Counter[str] = Counter()
     overlaps: Counter[str] = Counter()

@@ -19,11 +19,11 @@ _UNLEARNED_REORDERING_SECONDS = 1200.0
 
 
 class ServiceOrder(NamedTuple):
-    # For each device: whether it takes the most urgent carrier first, or the first to come.
+    # For each device: true if it takes the most urgent carrier first, false if it takes the earliest.
     by_priority: Flags
-    # For each device: it may serve a carrier that came this much later first, and no more.
+    # For each device: how much later a carrier may arrive and still be served first, in normal operation.
     reordering_seconds: Floats
-    # What a command with no priority is taken to have.
+    # The priority assumed for a command that has none.
     usual_priority: int = 0
 
     @classmethod
@@ -34,7 +34,7 @@ class ServiceOrder(NamedTuple):
 def learn_service_order(
     trips: Sequence[Trip], moves: Moves, graph: Graph, usual: UsualTimes
 ) -> tuple[ServiceOrder, Flags]:
-    """Also which moves were passed over for so long that their carriers cannot have been in the queue."""
+    """Also flag the moves that were passed over for so long that their carriers cannot have been queuing."""
     stated = [trip.priority for trip in trips if trip.priority is not None]
     usual_priority = int(np.quantile(stated, 0.5, method="lower")) if stated else 0
     priority = np.array([usual_priority if trip.priority is None else trip.priority for trip in trips])[
@@ -55,7 +55,7 @@ def learn_service_order(
 
 
 def _serves_by_priority(device: Ints, priority: Ints, joined: Ints, started: Ints, devices: int) -> Flags:
-    """Each start at which the two orders would have chosen differently is a vote for one of them."""
+    """Each start at which priority order and arrival order differ is a vote for one of them."""
     urgent_first, early_first = np.zeros(devices), np.zeros(devices)
     for gap in range(1, COMPARED_STARTS + 1):
         taken, left = slice(None, -gap), slice(gap, None)
@@ -69,13 +69,16 @@ def _serves_by_priority(device: Ints, priority: Ints, joined: Ints, started: Int
         urgent_first += np.bincount(device[taken][jumped], minlength=devices)
         early_first += np.bincount(device[taken][kept_place], minlength=devices)
     plant = urgent_first.sum() / (urgent_first.sum() + early_first.sum() + FEW)
-    # Serving in no order at all would win half the votes.
+    # Require two thirds of the votes, because a random order would get half.
     verdict: Flags = urgent_first + FEW * plant > 2 * (early_first + FEW * (1 - plant))
     return verdict
 
 
 def _passed_by(device: Ints, rank: Ints, joined: Ints, due: Ints) -> Floats:
-    """How much later than each carrier the latest one came that was served before it, with no higher rank."""
+    """For each carrier, return how much later than it the last overtaking carrier arrived.
+
+    Carriers of higher rank do not count.
+    """
     seconds = np.zeros(len(device))
     for gap in range(1, COMPARED_STARTS + 1):
         before, own = slice(None, -gap), slice(gap, None)

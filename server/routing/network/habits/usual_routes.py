@@ -1,4 +1,4 @@
-"""The routes that the site's own dispatcher gives between two places."""
+"""The routes that the site's own MCS uses between two places."""
 
 import math
 from collections import Counter, defaultdict
@@ -10,12 +10,12 @@ from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.trips import Trip, is_whole
 from fabroute.server.routing.records import Log
 
-# Of the busiest flows, which bounds a model's size.
+# Only the busiest flows are kept, to limit a model's size.
 _MOST_ROUTES = 5000
 
 
 class SiteRoute(NamedTuple):
-    """A route by its names, so that it outlasts any model."""
+    """A route given by names, not numbers, so that it stays valid under any model."""
 
     nodes: Sequence[str]
     devices: Sequence[str | None]
@@ -48,7 +48,7 @@ def in_drawn_order(routes: Sequence[SiteRoute], command_id: str) -> list[SiteRou
 
 
 def usual_routes(log: Log, trips: Sequence[Trip], graph: Graph, until: int) -> list[list[int]]:
-    """Each flow's commonest route, as edge numbers. Commands that fabroute advised are left out."""
+    """Return each flow's most common route, as edge numbers. Commands that fabroute advised are left out."""
     advised = {
         decision.command_id for decision in log.decisions if decision.path and decision.decision_time < until
     }
