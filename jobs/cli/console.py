@@ -75,6 +75,26 @@ def progress() -> Iterator[Callable[[str], None]]:
         yield lambda step: err.print(f"[{time.monotonic() - began:5.1f} s] {step}", soft_wrap=True)
 
 
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, float], None]]:
+    """Like `progress`, with the share of the work that is done: a bar on a terminal, else a percentage."""
+    if not err.is_terminal:
+        with progress() as show:
+            yield lambda step, share: show(f"{share:4.0%} {step}")
+        return
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    columns = (
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+        TextColumn("{task.description}", markup=False),
+    )
+    with Progress(*columns, console=err, transient=True, redirect_stdout=False) as display:
+        task = display.add_task("", total=1)
+        yield lambda step, share: display.update(task, description=step, completed=share)
+
+
 def database(settings: "Settings", *, create: bool = False) -> "AbstractContextManager[Engine]":
     """The database that the settings name, with its schema checked. See `open_database`."""
     from fabroute.storage.connection.database import open_database

@@ -26,6 +26,7 @@ COMMANDS = {
     "route": ("service.route:route", "Ask for a dry-run decision and show the candidates."),
     "evaluate": ("evidence.evaluate:evaluate", "Measure how good the predictions are on the newest logs."),
     "simulate": ("evidence.simulate:simulate", "Compare routing policies in a twin fitted from the logs."),
+    "whatif": ("evidence.whatif:whatif", "Ask the twin what a change to the plant would do."),
     "report": ("evidence.report:report", "Write the evidence as one self-contained HTML page."),
     "trial": ("evidence.trial:app", "Measure the gain on the real plant, in alternating blocks of time."),
     "close": ("service.closures:close", "Close a node, an edge or a device, now or for planned hours."),

@@ -9,7 +9,7 @@ from typing import Any
 import simpy
 
 from fabroute.jobs.simulation.engine.demand import Order
-from fabroute.jobs.simulation.engine.plant import Edge, Plant, Service, Stop, downstream
+from fabroute.jobs.simulation.engine.plant import Edge, Plant, Service, Stop, downstream, takers
 from fabroute.jobs.simulation.engine.room import Room
 from fabroute.jobs.simulation.engine.station import Station
 from fabroute.server.routing.records import SECOND, STORED, Event
@@ -99,8 +99,9 @@ class DeviceMovement(Movement):
         self, env: simpy.Environment, plant: Plant, stops: Iterable[Stop], events: list[Event]
     ) -> None:
         super().__init__(env, plant, stops, events)
+        resource_of = {edge: move.resource for edge, move in plant.moves.items()}
+        self._takers = takers(resource_of, plant.relays) if plant.backpressure else {}
         if plant.spillover:
-            resource_of = {edge: move.resource for edge, move in plant.moves.items()}
             for name, others in downstream(resource_of, plant.relays).items():
                 self._stations[name].feeds = [self._stations[other] for other in others]
 
@@ -152,15 +153,18 @@ class DeviceMovement(Movement):
             stretch += (
                 self._plant.spillover * sum([fed.pressure for fed in station.feeds]) / len(station.feeds)
             )
+        if ahead := self._takers.get(edge):
+            queues = sum([self._stations[name].pressure for name in ahead])
+            stretch += self._plant.backpressure * queues / len(ahead)
         length = max(1, int(service.duration.draw(luck, 2 * station.number + 1) * stretch * SECOND))
         started_at = self._now
         carrier.waited += started_at - queued_at
         if "moving" in resource.reports:
             self._events.append(station.edge_event(started_at, edge, "moving", 1))
-        yield env.timeout(length)
         if resource.recovery:
-            env.timeout(int(length * resource.recovery)).callbacks.append(station.release)
-        else:
+            env.timeout(length + int(length * resource.recovery)).callbacks.append(station.release)
+        yield env.timeout(length)
+        if not resource.recovery:
             station.release()
         return started_at
 

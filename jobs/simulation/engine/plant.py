@@ -22,7 +22,7 @@ class Resource:
     servers: int = 1
     # The controller's delay before a carrier joins the queue. The log shows it as queue time.
     response: Duration = field(default=Duration(0))
-    # How long a server stays taken after a move, as a share of that move.
+    # How long a server stays taken after a move, as a share of that move. Below zero, it is free early.
     recovery: float = 0.0
     incidents_per_hour: float = 0.0
     incident: Duration = field(default=Duration(600))
@@ -80,6 +80,8 @@ class Plant:
     dirt: Dirt = field(default=Dirt())
     # Set where carriers ride on rails. Each edge is then a resource, with a server for each vehicle it holds.
     track: Track | None = None
+    # Like `spillover`, for the queue at the very node where the move ends.
+    backpressure: float = 0.0
 
     def move(self, edge: Edge, device: str | None) -> Service:
         for car in self.other_cars.get(edge, ()):
@@ -115,15 +117,21 @@ def pressure(waiting: _Count, servers: int) -> _Count:
     return waiting / (waiting + 2 * servers)
 
 
-def downstream(resource_of: Mapping[Edge, str], relays: frozenset[str]) -> dict[str, list[str]]:
-    """For each resource, the others that take carriers over from it."""
+def takers(resource_of: Mapping[Edge, str], relays: frozenset[str]) -> dict[Edge, list[str]]:
+    """For each edge, the other resources that take carriers on from its end."""
     leaving: dict[str, set[str]] = {}
     for (from_node, _), resource in resource_of.items():
-        leaving.setdefault(from_node, set()).add(resource)
+        if from_node in relays:
+            leaving.setdefault(from_node, set()).add(resource)
+    return {edge: sorted(leaving.get(edge[1], set()) - {own}) for edge, own in resource_of.items()}
+
+
+def downstream(resource_of: Mapping[Edge, str], relays: frozenset[str]) -> dict[str, list[str]]:
+    """For each resource, the others that take carriers over from it."""
     fed: dict[str, set[str]] = {}
-    for (_, to_node), resource in resource_of.items():
-        fed.setdefault(resource, set()).update(leaving.get(to_node, ()) if to_node in relays else ())
-    return {resource: sorted(others - {resource}) for resource, others in fed.items()}
+    for edge, others in takers(resource_of, relays).items():
+        fed.setdefault(resource_of[edge], set()).update(others)
+    return {resource: sorted(others) for resource, others in fed.items()}
 
 
 class Stop(NamedTuple):

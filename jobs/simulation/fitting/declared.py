@@ -13,26 +13,32 @@ from fabroute.server.routing.network.groups import group_means
 _WELL_DRIVEN = 20
 
 
-def with_undriven(durations: Sequence[Duration], graph: Graph) -> list[Duration]:
-    """Such an edge takes its nominal time, times what its device's driven edges take over theirs.
+def expected_seconds(durations: Sequence[Duration], graph: Graph) -> Floats:
+    """Each edge's nominal time, scaled by the ratio of real to nominal time on its device's driven edges.
 
-    It is then put off by as much as one of the plant's well driven edges is, so no policy knows it exactly.
+    An edge with no nominal time gets its device's mean. Only the driven edges' `durations` are read.
     """
-    driven = graph.edge_count > 0
-    if driven.all():
-        return list(durations)
     logged, device = np.array([duration.mean for duration in durations]), graph.edge_device
-    nominal = graph.nominal_seconds
-    timed = np.isfinite(nominal) & (nominal > 0)
+    driven, nominal = graph.edge_count > 0, graph.nominal_seconds
+    timed = np.isfinite(nominal)
 
-    def of_device(values: Floats, known: Flags, otherwise: float) -> Floats:
+    def of_device(values: Floats, known: Flags) -> Floats:
         rows = np.repeat(np.flatnonzero(known), graph.edge_count[known].clip(max=_WELL_DRIVEN))
-        overall = float(values[rows].mean()) if len(rows) else otherwise
+        overall = float(values[rows].mean()) if len(rows) else 1.0
         return group_means(device[rows], values[rows], len(graph.devices), overall)[device]
 
-    expected = np.where(
-        timed, nominal * of_device(logged / nominal, driven & timed, 1.0), of_device(logged, driven, 1.0)
-    )
+    return np.where(timed, nominal * of_device(logged / nominal, driven & timed), of_device(logged, driven))
+
+
+def with_undriven(durations: Sequence[Duration], graph: Graph) -> list[Duration]:
+    """An undriven edge takes its expected time, times an error drawn from those of the well driven edges.
+
+    The error keeps a policy from knowing the edge's time exactly, as none would in a real plant.
+    """
+    driven, timed = graph.edge_count > 0, np.isfinite(graph.nominal_seconds)
+    if driven.all():
+        return list(durations)
+    logged, expected = np.array([duration.mean for duration in durations]), expected_seconds(durations, graph)
     random, means = np.random.default_rng(0), expected.copy()
     for alike in (timed, ~timed):
         errors = (logged / expected)[alike & (graph.edge_count >= _WELL_DRIVEN)]

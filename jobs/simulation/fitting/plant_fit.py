@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -10,14 +10,18 @@ import numpy as np
 
 from fabroute.jobs.simulation.engine.demand import LoggedDemand, Order
 from fabroute.jobs.simulation.engine.durations import Duration, best_fit
-from fabroute.jobs.simulation.engine.plant import Edge, Plant, Resource, Service, downstream
+from fabroute.jobs.simulation.engine.plant import Edge, Plant, Resource, Service, downstream, takers
+from fabroute.jobs.simulation.engine.route_map import Route
 from fabroute.jobs.simulation.fitting.declared import with_undriven
-from fabroute.jobs.simulation.fitting.queueing import (
+from fabroute.jobs.simulation.fitting.queueing import Slowing, fit_resources, fit_slowing
+from fabroute.jobs.simulation.fitting.starts import (
     ENOUGH_SAMPLES,
-    Slowing,
+    MOST_UNEXPLAINED,
+    Starts,
     Timings,
-    fit_resources,
-    fit_slowing,
+    read_starts,
+    timings_of,
+    unexplained_share,
 )
 from fabroute.jobs.simulation.policies.shortest import ShortestPaths
 from fabroute.server.routing.compiled import Floats
@@ -26,7 +30,7 @@ from fabroute.server.routing.network.groups import group_means
 from fabroute.server.routing.network.moves import Moves, span_seconds
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.trips import Trip
-from fabroute.server.routing.records import CRANE_DOWN, SECOND, Bucket, Log
+from fabroute.server.routing.records import CRANE_DOWN, SECOND, Bucket, Closure, Log
 from fabroute.server.routing.state.buckets import KINDS
 from fabroute.storage.errors import FabrouteError
 
@@ -47,17 +51,32 @@ def fit_plant(
     relays = frozenset(node.node_id for node, relay in zip(graph.nodes, graph.relay, strict=True) if relay)
     names = [graph.devices[device] for device in graph.edge_device]
     device_of = {edge: names[number] for edge, number in graph.edge_index.items()}
-    timings = dict(_timings(moves, reference))
+    timings = timings_of(trips, moves, reference)
+    starts = {
+        name: _without_closures(
+            read_starts(own), (row for row in log.closures if row.device == name), int(moves.started_at.min())
+        )
+        for name, own in timings.items()
+        if len(own.edge)
+    }
+    # The device table has the last word on how many servers there are now.
+    declared = {graph.device_aliases.get(row.device_id, row.device_id) for row in log.devices if row.servers}
+    for name in starts.keys() - declared:
+        timings[name] = timings[name]._replace(servers=starts[name].servers)
     # Plain means: the router's own statistics discount the slow moves, which a plant does make.
     logged = group_means(moves.edge, moves.transfer, len(names), 1.0).clip(_LEAST_SECONDS)
-    slowing = fit_slowing(timings, downstream(device_of, relays), logged)
+    onward = takers(device_of, relays)
+    ahead = [
+        onward[edge] if device_of[edge] == name else [] for edge, name in zip(graph.edges, names, strict=True)
+    ]
+    slowing = fit_slowing(timings, downstream(device_of, relays), logged, ahead)
     durations = with_undriven(_durations(timings, slowing, graph, logged), graph)
     services = list(map(Service, names, durations))
     other_cars = defaultdict(list)
     for number, edge in enumerate(graph.edges):
         if number != graph.edge_index[edge]:
             other_cars[edge].append(services[number])
-    fitted = fit_resources(timings, span)
+    fitted = fit_resources(timings, span, starts)
     resources = {
         name: replace(fitted[name], by_priority=by_priority)
         for name, by_priority in zip(graph.devices, reference.service_order.by_priority.tolist(), strict=True)
@@ -79,20 +98,22 @@ def fit_plant(
         other_cars=dict(other_cars),
         route_master=log.edges,
         declared_devices=log.devices,
+        backpressure=slowing.backpressure,
     )
+    unnamed = [own for name, own in starts.items() if name not in plant.devices]
+    if unexplained_share(unnamed) <= MOST_UNEXPLAINED:
+        return plant
     work = np.bincount(moves.edge, moves.transfer, len(graph.edges)) / span
     return _size_unnamed(plant, {edge: work.item(number) for edge, number in graph.edge_index.items()})
 
 
-def _timings(moves: Moves, reference: Reference) -> Iterator[tuple[str, Timings]]:
-    graph = reference.graph
-    device = graph.edge_device[moves.edge]
-    started = (moves.started_at - moves.started_at.min()) / SECOND
-    columns = moves.edge, started - np.nan_to_num(moves.queue), started, started + moves.transfer
-    ends = np.cumsum(np.bincount(device, minlength=len(graph.devices)))
-    groups = np.split(np.argsort(device, kind="stable"), ends[:-1])
-    for name, servers, rows in zip(graph.devices, reference.servers.tolist(), groups, strict=True):
-        yield name, Timings._make([servers, *(column[rows] for column in columns)])
+def _without_closures(starts: Starts, closed: Iterable[Closure], zero: int) -> Starts:
+    """Planned work is no breakdown. `zero` is the moment from which the stalls' seconds count."""
+    stalls = starts.stalls
+    for closure in closed:
+        began, ended = (zero + stalls * SECOND).T
+        stalls = stalls[(ended <= closure.starts_at) | (began >= (closure.ends_at or math.inf))]
+    return starts._replace(stalls=stalls)
 
 
 def _durations(timings: dict[str, Timings], slowing: Slowing, graph: Graph, logged: Floats) -> list[Duration]:
@@ -113,7 +134,10 @@ def _durations(timings: dict[str, Timings], slowing: Slowing, graph: Graph, logg
 
 
 def _size_unnamed(plant: Plant, work: dict[Edge, float]) -> Plant:
-    """Where the log names no device, an edge and the relay that it leads to are each a resource."""
+    """For edges that name no device, and whose waits their own moves do not explain.
+
+    As in the paper, an edge and the relay that it leads to are each a resource, of an assumed size.
+    """
     moves, handoffs = dict(plant.moves), {}
     busy: defaultdict[str, float] = defaultdict(float)
     for edge, (name, duration) in plant.moves.items():
@@ -179,20 +203,22 @@ def _with_telemetry(
 
 
 def _demand(trips: Sequence[Trip], reference: Reference, relays: frozenset[str]) -> LoggedDemand:
-    known = reference.graph.edge_index
+    graph, known = reference.graph, reference.graph.edge_index
     paths = ShortestPaths(dict.fromkeys(known, 1.0), relays)
     orders = []
     for trip in trips:
-        path = [trip.moves[0].edge[0]]
+        path, cars = [trip.moves[0].edge[0]], []
         for move in trip.moves:
             if move.edge[0] == path[-1]:
                 path.append(move.edge[1])
+                cars.append(graph.device_aliases.get(move.row.device or "", move.row.device or ""))
         # A command that was still under way, or that lost a row, is taken as planned.
         if trip.plan and path[-1] != trip.plan[-1] and all(edge in known for edge in pairwise(trip.plan)):
-            path = list(trip.plan)
+            path, cars = list(trip.plan), []
         if path[0] != path[-1] and (relays.issuperset(path[1:-1]) or paths.between(path[0], path[-1])):
+            route = Route.by(path, cars)
             orders.append(
-                Order(trip.decided_at, path[0], path[-1], trip.carrier_type, trip.priority, None, tuple(path))
+                Order(trip.decided_at, path[0], path[-1], trip.carrier_type, trip.priority, None, route)
             )
     if not orders:
         raise FabrouteError(

@@ -113,7 +113,7 @@ def fit_twin(log: Log, until: int, settings: MethodSettings) -> Twin:
     if traversals < MIN_TRAVERSALS or len(trips) < MIN_COMMANDS:
         raise FabrouteError(
             f"A twin needs at least {MIN_TRAVERSALS} completed traversals from {MIN_COMMANDS} commands "
-            f"in the first four fifths of the log, which hold {traversals:,} from {len(trips):,}. "
+            f"to learn from, and has {traversals:,} from {len(trips):,}. "
             "Load more edge_traversal rows with `fabroute import`."
         )
     reference = build_reference(log, trips, until, settings)

@@ -36,6 +36,7 @@ POLICY_LABELS = POLICIES | {STATIC_ON_LAYOUT: "Static, full layout", NOT_TOLD: "
 _CANDIDATE_SETTINGS = {"candidate_count", "max_detour", "candidate_search"}
 _REUSE_PENALTY = 1.5
 
+_Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 
 
@@ -132,9 +133,7 @@ class Workers:
     def __init__(self, arena: Lineup, pool: ProcessPoolExecutor | None) -> None:
         self.arena, self._pool = arena, pool
 
-    def map(
-        self, job: Callable[[Lineup, Replication], _Result], trials: Sequence[Replication]
-    ) -> Iterator[_Result]:
+    def map(self, job: Callable[[Lineup, _Task], _Result], trials: Sequence[_Task]) -> Iterator[_Result]:
         if self._pool is None:
             return (job(self.arena, trial) for trial in trials)
         return self._pool.map(partial(_in_worker, job), trials)
@@ -172,5 +171,5 @@ def _exit_with_parent() -> None:
         os._exit(1)
 
 
-def _in_worker(job: Callable[[Lineup, Replication], _Result], trial: Replication) -> _Result:
+def _in_worker(job: Callable[[Lineup, _Task], _Result], trial: _Task) -> _Result:
     return job(_worker_lineup, trial)

@@ -9,7 +9,7 @@ from fabroute.jobs.simulation.engine.durations import Duration, best_fit
 from fabroute.jobs.simulation.engine.event_loop import draw_shift, simulate
 from fabroute.jobs.simulation.engine.plant import Resource
 from fabroute.jobs.simulation.fitting.twin import fit_twin
-from fabroute.jobs.simulation.made_up.builder import START
+from fabroute.jobs.simulation.made_up.builder import START, history, over_edges
 from fabroute.jobs.simulation.policies.rivals import LoggedRouting
 from fabroute.jobs.simulation.study.lineup import Lineup, workers
 from fabroute.jobs.simulation.study.trust import check_trust
@@ -83,8 +83,17 @@ def test_incidents_and_changeovers_come_back_from_the_log():
     )
 
 
-def test_with_no_devices_edges_and_relays_are_resources_and_the_busiest_runs_at_70_percent():
+def test_with_no_devices_each_edge_gets_the_servers_that_its_waits_show():
+    true = over_edges({("A", "B"): 120, ("B", "C"): 50, ("C", "A"): 15}, per_hour=100)
+    fitted = twin_of(history(true, 12)).plant
+    servers = {name: resource.servers for name, resource in true.resources.items()}
+    assert len(set(servers.values())) == 3
+    assert {name: resource.servers for name, resource in fitted.resources.items()} == servers
+
+
+def test_with_no_devices_and_no_waits_edges_and_relays_are_resources_and_the_busiest_runs_at_70_percent():
     run = grid_run()
+    run = replace(run, traversals=[row._replace(queued_at=row.started_at) for row in run.traversals])
     plant = twin_of(run).plant
     busy = Counter()
     for row in run.traversals:
