@@ -54,3 +54,18 @@ def test_pages_that_the_code_names_exist():
     named = {name for path in sources for name in re.findall(r"docs/[\w/-]+\.md", path.read_text("utf-8"))}
     assert named
     assert not [name for name in named if not (ROOT / name).exists()]
+
+
+def test_code_that_a_link_names_is_in_the_file_that_it_leads_to():
+    named = [
+        (name, page.parent / path)
+        for page in PAGES
+        for name, path in re.findall(r"\[`([\w.]+)`\]\(([^)]+\.py)\)", prose(page))
+    ]
+    assert named
+    assert not [
+        name
+        for name, path in named
+        for part in name.split(".")
+        if not re.search(rf"\b(class|def) {part}\b", path.read_text(encoding="utf-8"))
+    ]
