@@ -1,4 +1,4 @@
-"""What a clock or a person starts."""
+"""The commands and scheduled jobs: everything except answering a request."""
 
-# It makes released names resolve.
+# This import makes the names of earlier releases resolve.
 import fabroute.storage  # noqa: F401

@@ -133,7 +133,7 @@ class Story:
 
 @contextmanager
 def story() -> Iterator[Story]:
-    """Its database is gone afterwards."""
+    """Yield a story in a temporary database, which is deleted afterwards."""
     with (
         tempfile.TemporaryDirectory(prefix="fabroute-demo-") as folder,
         open_database(None, Path(folder)) as engine,

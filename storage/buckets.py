@@ -55,7 +55,7 @@ def buckets_sql(start: str, end: str) -> str:
     """
 
 
-# The planner's guess at a time range grows with the table, until it scans it all or compiles the query.
+# Force index scans. As the table grows, the planner would otherwise scan all of it, or compile the query.
 BY_INDEX = text("SET LOCAL enable_seqscan = off; SET LOCAL jit = off")
 
 _TAKE_PENDING = text(f"""

@@ -128,4 +128,4 @@ def _activate(connection: Connection, model_id: str) -> None:
 
 
 def _no_such_model(model_id: str) -> FabrouteError:
-    return FabrouteError(f"There is no model {model_id!r}. `fabroute models` lists the versions.")
+    return FabrouteError(f"There is no model {model_id!r}. `fabroute models` lists the models.")

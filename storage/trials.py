@@ -66,8 +66,8 @@ _NEWEST = """
 # An earlier time than this before a row's completion is a placeholder for "none", as in training.
 _PLAUSIBLE = "BETWEEN fabroute.micros(completed_at) - 7 * 86400 * 1e6 AND fabroute.micros(completed_at)"
 
-# Every command counts, from whichever of the three tables shows it, asked about or not. A move follows
-# the advice if the newest answer that led through its first node, by then, went the same way.
+# Every command counts, whichever of the three tables shows it, and whether or not the MCS asked about it. A
+# move follows the advice if it matches the newest earlier answer that passed through its first node.
 _JOURNEYS = f"""
     WITH known AS (
         SELECT command_id FROM fabroute.transport_command

@@ -15,7 +15,7 @@ groups:
         annotations:
           summary: Over 5% of answers are fallbacks. The server's log names the cause.
 
-      # Fit the limit to the one that `fabroute status` shows for each feed.
+      # Set the threshold to the limit that `fabroute status` shows for each feed.
       - alert: FabrouteFeedLate
         expr: fabroute_feed_lag_seconds > 300
         annotations:
@@ -55,4 +55,4 @@ groups:
           sum(increase(fabroute_deliveries_over_p90_total[6h]))
           / (sum(increase(fabroute_prediction_error_seconds_count[6h])) > 100) > 0.2
         annotations:
-          summary: Over a fifth of deliveries outlast their P90. The plant has changed, so rebuild.
+          summary: Over a fifth of deliveries take longer than their P90. The plant has changed, so rebuild.

@@ -26,9 +26,9 @@ def answer_as_json(response: pb.SelectRouteResponse) -> dict[str, Any]:
 
 
 def show_answer(response: pb.SelectRouteResponse, console: Console, most: int | None = None) -> None:
-    """The choice and its reason, then the candidates: the chosen one, and the others from the quickest.
+    """Print the choice and its reason, then the candidates: the chosen one first, then the others by time.
 
-    `most` cuts the list short.
+    `most` limits the length of the list.
     """
     basis = response.basis
     if response.HasField("selected"):
@@ -63,7 +63,7 @@ def show_answer(response: pb.SelectRouteResponse, console: Console, most: int | 
     for number, candidate in enumerate(ranked[:most], start=1):
         if candidate.HasField("explanation"):
             console.print(
-                Text(f"\nRoute {number}: where it waits, and what moves its queue estimate", "bold")
+                Text(f"\nRoute {number}: its longest wait, and the main factors in its queue time", "bold")
             )
             console.print(Padding(_explanation(candidate.explanation), (0, 0, 0, 2), expand=False))
 
@@ -92,7 +92,7 @@ def _table(candidates: Sequence[pb.CandidateScore], first_is_chosen: bool) -> Ta
 
 
 def _counts_moves(candidates: Sequence[pb.CandidateScore]) -> bool:
-    """A server that knows no devices and counts no moves leaves both unset."""
+    """An older server leaves both the devices and the counts of moves unset."""
     return any(edge.times_seen or edge.device for candidate in candidates for edge in candidate.edges)
 
 
@@ -135,5 +135,5 @@ def _explanation(explanation: pb.Explanation) -> Text:
 
 
 def _safe(text: str) -> str:
-    """A node's name must not be able to steer the terminal."""
+    """Escape control characters, so that a node's name cannot control the terminal."""
     return "".join(letter if letter >= " " and not "\x7f" <= letter <= "\x9f" else "?" for letter in text)

@@ -16,7 +16,7 @@ _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 # Name: (module in this package and its function or Typer group, one line of help).
 COMMANDS = {
-    "demo": ("evidence.demo:demo", "See the whole story on made-up traffic, in a throwaway database."),
+    "demo": ("evidence.demo:demo", "Show what fabroute does, on made-up traffic in a temporary database."),
     "import": ("data.importing:import_files", "Load a site's exported logs."),
     "rebuild": (
         "service.rebuild:rebuild",
@@ -31,7 +31,7 @@ COMMANDS = {
     "trial": ("evidence.trial:app", "Measure the gain on the real plant, in alternating blocks of time."),
     "close": ("service.closures:close", "Close a node, an edge or a device, now or for planned hours."),
     "open": ("service.closures:open_again", "End a closure."),
-    "closures": ("service.closures:closures", "List the closures in force and to come."),
+    "closures": ("service.closures:closures", "List the current and planned closures."),
     "edges": ("data.edges:app", "Write the edges that probably exist, for an engineer to check."),
     "doctor": ("data.doctor:doctor", "Check the database, and name the fix for each fault."),
     "status": ("service.status:status", "Show the schema, model, feeds, jobs and data problems."),
@@ -129,7 +129,7 @@ def run(arguments: Sequence[str]) -> int:
 def main() -> None:
     # Unwinding on SIGTERM rolls transactions back and stops the embedded server.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    # Imports make many objects that last, and looking through them for garbage is much of a start or an exit.
+    # Imports create many long-lived objects. Scanning them for garbage would take much of the start-up time.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     # Else pydantic reads the metadata of every installed package, to look for plugins.
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")

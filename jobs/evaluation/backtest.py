@@ -1,4 +1,4 @@
-"""The chronological split: the first four fifths teach, and the last fifth tests."""
+"""Splits the log by time: the first four fifths are for training, and the last fifth is for testing."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -36,7 +36,10 @@ def whole_log(engine: Engine, settings: Settings) -> tuple[Log, list[Trip]]:
 
 
 def split_time(trips: Sequence[Trip]) -> int:
-    """When the command that ends the first four fifths of the traversals was decided. Oldest trip first."""
+    """Return the decision time at which four fifths of the traversals have passed.
+
+    `trips` are oldest first.
+    """
     rows = np.cumsum([0, *(len(trip.moves) for trip in trips)])
     return trips[min(len(trips) - 1, int(np.searchsorted(rows, TRAINING_SHARE * rows[-1])))].decided_at
 

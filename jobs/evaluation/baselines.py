@@ -1,4 +1,4 @@
-"""Predictions that take no learning: the history's mean or median, overall and for each edge."""
+"""Baselines that need no model: the mean or median of the history, overall and for each edge."""
 
 from collections.abc import Callable
 

@@ -38,7 +38,7 @@ class Deliveries:
     # One entry for each delivery and deadline.
     missed: Flags
     miss_probability: Floats
-    # The one that made the promises.
+    # The model that made the promises.
     model: Model | None = None
 
     @classmethod
@@ -103,7 +103,7 @@ def _served_promises(
 
 
 def _slices(trial: Backtest, trips: list[Trip], waiting: Floats, moving: Floats) -> dict[str, Flags]:
-    """None is drawn from how long a delivery took, as that would pick out the broken promises."""
+    """No slice depends on how long a delivery took, because that would select the broken promises."""
     edges = np.array([len(trip.moves) for trip in trips], np.float64)
     long = _upper_half(edges if len(set(edges)) > 1 else moving)
     commands_in = Counter(trip.decided_at // HOUR for trip in trial.later)

@@ -63,7 +63,7 @@ def run_experiment(
 
 
 class _Run:
-    """The fits of one seed. Variants whose settings come to the same share a fit."""
+    """The fits of one seed. Variants with equal settings share a fit."""
 
     def __init__(self, trial: Backtest, seed: int, progress: Progress) -> None:
         self._trial, self._progress = trial, progress

@@ -13,7 +13,7 @@ from fabroute.server.routing.prediction.predictor import Timing
 from fabroute.server.routing.settings import MethodSettings
 from fabroute.server.routing.training.model_fit import targets
 
-# Each rival, and the package that it needs.
+# Each other regressor, and the package that it needs.
 RIVALS = {"random_forest": "sklearn", "extra_trees": "sklearn", "xgboost": "xgboost", "catboost": "catboost"}
 
 _FOREST_TREES = 100

@@ -41,7 +41,7 @@ class Split:
     train_traversals: int
     test_traversals: int
     test_commands: int
-    # Those whose every edge is declared, or has the history that an answer needs.
+    # The commands whose edges are all declared, or have enough history to be scored.
     supported_commands: int
 
 
@@ -82,7 +82,7 @@ class Evaluation:
     methods: dict[str, Scores]
     ablations: dict[str, Scores]
     spread: dict[str, Scores]
-    # These two are of the first seed.
+    # These two come from the first seed only.
     risk_calibration: list[list[Band]]
     promises: PromiseCheck
     rivals_not_installed: list[str]

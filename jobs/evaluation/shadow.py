@@ -1,4 +1,4 @@
-"""What the decision log says: how the advice compared with what the MCS did, and how true it came."""
+"""Compares the advice in the decision log with the routes that carriers took, and with their times."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from fabroute.server.routing.records import DAY, SECOND
 from fabroute.storage.reads.advice import Advice, CallCount, advice_given, call_counts
 from fabroute.storage.reads.plant_log import snapshot
 
-# A longer one starts at a placeholder, such as 1900-01-01.
+# A delivery that seems longer than this has a placeholder for its start, such as 1900-01-01.
 _LONGEST_DELIVERY = 30 * DAY
 
 
@@ -21,7 +21,8 @@ class AdviceResult(NamedTuple):
     """One piece of advice, beside the route that the carrier took."""
 
     followed: bool
-    # The predicted time of the route taken, less that of the advice. None where the former was no candidate.
+    # The predicted time of the route taken, minus that of the advice. None if the route taken was not a
+    # candidate.
     saving: float | None
     predicted: float
     p90: float
@@ -95,7 +96,7 @@ class DecisionRecord(NamedTuple):
 def read_decision_log(engine: Engine) -> DecisionRecord:
     with snapshot(engine) as connection:
         counts = call_counts(connection)
-        # Candidates and moves are most of the log's size, and the outcome holds what they tell.
+        # Drop the candidates and moves to save memory. The outcome has all that is needed from them.
         answers = [
             (advice._replace(candidates=None, plan=None, moves=None, path=()), _outcome_of(advice))
             for advice in advice_given(connection)
@@ -130,7 +131,9 @@ def _outcome_of(advice: Advice) -> AdviceResult | None:
 
 
 def _route_taken(advice: Advice) -> tuple[list[str] | None, float | None]:
-    """The traversals tell once the carrier has arrived. Until then its plan does, if it has kept to it."""
+    """Return the route from the traversals if the carrier has arrived, or else from a plan that it has kept
+    to.
+    """
     # Where the command had alternatives, any of them may be the end.
     ends = {advice.destination, advice.path[-1], *(path[-1] for path, _ in advice.candidates or ())}
     plan = list(advice.plan or ())

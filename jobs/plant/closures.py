@@ -47,7 +47,7 @@ def describe_target(target: Target) -> str:
 
 
 def closures_at(connection: Connection, at: int, ended_too: bool = False) -> list[ListedClosure]:
-    """Those in force and to come, by their start."""
+    """Return the current and planned closures, sorted by start."""
     rows = read_closures_from(connection, None if ended_too else at)
     return listed(rows, at, plant_names(connection)) if rows else []
 
@@ -101,7 +101,7 @@ def target_problem(target: Target, names: PlantNames) -> str | None:
     if not (node or device) or (to_node and not node) or (node and device and not to_node):
         return "It must name a node, or both nodes of an edge, or a device alone."
     if (node, to_node, None) in names.edges:
-        # An edge that names no car is closed whichever is named.
+        # An edge with no device name is closed, whichever device the closure names.
         return None
     if not to_node and (node or device) in names.equipment:
         return None

@@ -22,7 +22,9 @@ class Guesses:
 
 
 def guess_edges(seen: set[EdgeKey], declared: set[EdgeKey], through_shares: Mapping[str, float]) -> Guesses:
-    """None is seen or declared already, so importing them cannot switch an edge back on."""
+    """Guess only edges that are neither seen nor declared, so that importing them cannot
+    re-enable an edge.
+    """
     served: defaultdict[str, set[tuple[str, str]]] = defaultdict(set)
     bringers: defaultdict[str, set[str]] = defaultdict(set)
     takers: defaultdict[str, set[str]] = defaultdict(set)
@@ -33,7 +35,9 @@ def guess_edges(seen: set[EdgeKey], declared: set[EdgeKey], through_shares: Mapp
             bringers[end].add(device)
 
     def turns_back(start: str, end: str, device: str) -> bool:
-        """As a shuttle would from a stocker's way out to the same stocker's way in."""
+        """Whether the edge hands a carrier straight back, such as from a stocker's exit to its
+        own entrance.
+        """
         return bool(bringers[start] & takers[end] - {device})
 
     guesses = Guesses()

@@ -35,8 +35,8 @@ LEAD_IN = 3 * DAY
 # rows). At most one row in 20, or else a single row, is treated as an outlier.
 _STRAY_RULES = ((12 * HOUR, 20), (7 * DAY, 1000))
 _STRAY_SHARE = 20
-# A gap of 90 days splits the log into eras, one of which usually has a wrong year. An era's size is the
-# number of rows in its last 7 days.
+# A gap of 90 days splits the log into separate periods, called eras. One of them usually has a wrong year. An
+# era's size is the number of rows in its last 7 days.
 _ERA_SILENCE, _ERA_DAYS = 90 * DAY, 7 * DAY
 _EARLIEST = -1000 * 365 * DAY
 _EVENTS_A_TRAVERSAL = 3
@@ -86,7 +86,9 @@ def period_start(until: int, settings: Settings) -> int:
 
 
 def bounded_start(engine: Engine, until: int, settings: Settings) -> int:
-    """`period_start`, or later where the period holds more rows than the settings let into memory."""
+    """Return `period_start`, or a later time if the period has more rows than the settings allow
+    in memory.
+    """
     start, most = period_start(until, settings), settings.max_loaded_traversals
     with plant_log.snapshot(engine) as connection:
         start = plant_log.start_within(connection, "edge_traversal", start, until, most)
@@ -94,9 +96,9 @@ def bounded_start(engine: Engine, until: int, settings: Settings) -> int:
 
 
 def load_log(engine: Engine, start: int, until: int) -> Log:
-    """What was known before `until`, from `start` on, in an order that does not depend on the tables'.
+    """Load the rows from `start` on that were known before `until`, in a fixed order.
 
-    It needs no refresh first. A command that has any row in the stretch comes whole.
+    No refresh is needed first. If a command has any row in the period, all its rows are loaded.
     """
     with plant_log.snapshot(engine) as connection:
         shared: dict[Any, Any] = {}

@@ -60,6 +60,6 @@ def roll_back(engine: Engine) -> str:
             continue
         return version.model_id
     raise FabrouteError(
-        "There is no earlier usable model to roll back to. `fabroute models` lists the versions, "
+        "There is no earlier usable model to roll back to. `fabroute models` lists the models, "
         "and `fabroute models activate ID` picks one."
     )

@@ -46,8 +46,9 @@ def open_steps(steps: Ints, moment: int, own: int) -> Ints:
 
 @compiled
 def recent_work(finishes: Ints, moment: int, devices: int, edge_transfer: Floats) -> tuple[Ints, Ints, Ints]:
-    """For each device, within the long window: the sums above; its latest finishes, newest first; and
-    the latest time at which a carrier that it has since served joined its queue."""
+    """For each device, within the long window, return three things: the sums above, its latest finishes
+    (newest first), and the latest time at which a carrier that it has served joined its queue.
+    """
     sums = np.zeros((devices, len(WINDOWS), 5), np.int64)
     latest = np.full((devices, KEPT_FINISHES), LONG_AGO, np.int64)
     served_through = np.full(devices, LONG_AGO, np.int64)

@@ -52,7 +52,10 @@ def queues_now(
 
 @compiled
 def commands_due(steps: Ints, current: Ints, edge_device: Ints, served_through: Ints) -> tuple[Ints, Ints]:
-    """How many commands are at or bound for each device, and those of `current` that are likely to move."""
+    """Count the commands at or bound for each device.
+
+    Also return the commands in `current` that are likely to move.
+    """
     due, moving = np.zeros(len(served_through), np.int64), np.empty(len(current), np.int64)
     count = 0
     for step in current:

@@ -21,7 +21,7 @@ _LEAST_IDLE_SECONDS = 60
 class QueueTerms:
     """The defaults add nothing."""
 
-    # The share of a forecast wait that comes true, up to the longest in training. All of the rest does.
+    # The share of a forecast wait that comes true. Any excess over the longest in training counts in full.
     slope: float = 0.0
     longest_forecast: float = 1e30
     # The share of a stoppage's expected wait that comes true.
@@ -70,7 +70,10 @@ def _slope(forecast: Floats, queue: Floats) -> float:
 
 
 def _stoppage_weight(stoppage: Floats, queue: Floats) -> float:
-    """With few signs of a stoppage to judge by, nearly one."""
+    """Return the share of a stoppage's expected wait that comes true.
+
+    It is near 1 if there are few stoppages.
+    """
     signs = stoppage > 0
     came_true = min(1.0, queue[signs].sum() / stoppage.sum()) if signs.any() else 1.0
     return float((signs.sum() * came_true + _STOPPAGE_PRIOR_ROWS) / (signs.sum() + _STOPPAGE_PRIOR_ROWS))

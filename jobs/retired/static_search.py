@@ -1,4 +1,4 @@
-"""Paths that really differ: each one found makes its devices dearer for the next search.
+"""Finds paths that differ from each other. Each path found raises its devices' cost for the next search.
 
 Plain k-shortest paths mostly reach the same cranes by other ports, or share most of a long rail. The search
 steps from edge to edge rather than node to node, so that it can forbid passing through a tool, or a turn.

@@ -1,1 +1,1 @@
-"""What the clock starts, and the record of each run."""
+"""The scheduled jobs, and the record of each run."""

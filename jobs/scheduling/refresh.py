@@ -1,4 +1,4 @@
-"""The minute's job: bring the buckets up to date, and prune the change notes."""
+"""The job that runs each minute. It updates the buckets, and prunes the change notes."""
 
 from collections.abc import Callable
 

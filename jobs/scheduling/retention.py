@@ -1,4 +1,4 @@
-"""The hour's job, where a site asks for it: delete what is old and no longer needed."""
+"""The hourly job that deletes old rows, if the site has set a retention period."""
 
 import threading
 

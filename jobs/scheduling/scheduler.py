@@ -1,7 +1,7 @@
-"""The scheduled jobs. Every replica looks whether one is due, and the first to claim it runs it.
+"""The scheduled jobs. Every replica checks whether one is due, and the first to claim it runs it.
 
-What is due follows from the recorded runs alone. So one rule covers the timetable, a run that was missed
-while nothing was up, and a run whose runner died.
+Whether a job is due depends only on the recorded runs. So one rule covers the schedule, a run that was missed
+while no process was up, and a run whose process died.
 """
 
 import logging

@@ -1,1 +1,1 @@
-"""How a site stands, and what in it needs a person."""
+"""A site's status, and what needs attention."""

@@ -111,7 +111,7 @@ def _schema(facts: Facts, server: ServerFacts, settings: Settings) -> Iterator[D
         fix = "Restore them from a backup. `fabroute db upgrade --sql` prints their definitions."
         yield Diagnosis("schema", Grade.FAULT, f"Missing: {_some(missing)}.", fix)
         return
-    later = "" if revision == schema.REVISION else ", which is later than this release's and still serves it"
+    later = "" if revision == schema.REVISION else ", which is newer than this release but compatible with it"
     yield Diagnosis("schema", Grade.OK, f"Revision {revision}{later}.")
     yield _role(facts, server, settings)
     yield _triggers(facts)
@@ -163,13 +163,14 @@ def _role(facts: Facts, server: ServerFacts, settings: Settings) -> Diagnosis:
         lacks["server"] += facts.missing_rights("retention")
     if not any(lacks.values()):
         return Diagnosis("role", Grade.OK, f"{server.role} can feed the tables, serve and run the jobs.")
-    # Judged as whichever of the two it comes nearer to.
+    # Treat the role as a feed or as a server, whichever it lacks fewer rights for.
     work = min(lacks, key=lambda work: len(lacks[work]))
     duty = {"server": "serve and run the jobs", "feed": "feed the tables"}[work]
     if not lacks[work]:
         return Diagnosis("role", Grade.OK, f"{server.role} can {duty}.")
     fix = _ROLES_FIX.format(" --retention" * retention)
-    # Emptying a table is a feed's own affair, and the first release did not grant it.
+    # A missing TRUNCATE right is only a warning, because a feed may not need it and release 0.1.0 did not
+    # grant it.
     grade = Grade.WARNING if all(right.startswith("TRUNCATE") for right in lacks[work]) else Grade.FAULT
     return Diagnosis("role", grade, f"To {duty}, {server.role} lacks {_some(lacks[work])}.", fix)
 
@@ -177,7 +178,11 @@ def _role(facts: Facts, server: ServerFacts, settings: Settings) -> Diagnosis:
 def _triggers(facts: Facts) -> Diagnosis:
     if schema.is_publisher(facts.value):
         if facts.publishes():
-            return Diagnosis("triggers", Grade.OK, "None, as is right for a publisher. No server can use it.")
+            return Diagnosis(
+                "triggers",
+                Grade.OK,
+                "None, which is right for a publisher. Servers cannot use this database.",
+            )
         found = "Their functions were dropped, as for a publisher, but no table is published."
         fix = "Make them again. `fabroute db upgrade --sql` prints their definitions."
         return Diagnosis("triggers", Grade.FAULT, found, f"{fix} Then run `fabroute db upgrade`.")
@@ -234,7 +239,7 @@ def _loading(engine: Engine, active: ModelVersion, settings: Settings) -> Diagno
     try:
         Router(model, settings.policy).warm_up()
     except Exception as error:
-        found = f"Model {active.model_id} is whole, but cannot route on this host: {error!r}."
+        found = f"Model {active.model_id} is intact, but cannot route on this host: {error!r}."
         return Diagnosis("model", Grade.FAULT, found, "Install fabroute again, or run `fabroute rebuild`.")
     return Diagnosis("model", Grade.OK, f"Model {active.model_id} loads and routes.")
 

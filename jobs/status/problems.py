@@ -17,18 +17,18 @@ _NOUNS = {
 # The gravest first.
 _FAULTS = {
     "stray": "Dated in the future, or far after all other rows: {}. Check the source's clock and zone.",
-    "early_finish": "Completed before they started: {}. They do not train.",
-    "no_start": "No start time: {}. They do not train.",
-    "very_long": "Took over a day: {}. Up to a week they train as they are, so correct wrong ones.",
+    "early_finish": "Completed before they started: {}. They are not used for training.",
+    "no_start": "No start time: {}. They are not used for training.",
+    "very_long": "Took over a day: {}. Correct those that are wrong, because they may affect training.",
     "early_start": "Started before they were queued: {}. Their wait is taken as zero.",
     "path_ends": "A path that does not run from origin to destination: {}.",
     "ended_early": "Ended before they were decided: {}. They never count as load.",
-    "standing": "The same node at both ends: {}. They do not train.",
+    "standing": "The same node at both ends: {}. They are not used for training.",
     "not_finite": "A value that is not a finite number: {}. They are left out.",
     "negative": "A negative value: {}.",
-    "no_command": "No row in transport_command: {}. Their commands are pieced together, with no carrier.",
+    "no_command": "No row in transport_command: {}. Their commands are inferred from the moves.",
     "no_queue": "No queued_at: {}. The previous edge's completion is used where there is one.",
-    "aborted": "Not completed: {}. They do not train.",
+    "aborted": "Not completed: {}. They are not used for training.",
 }
 _KIND_SHOWN = 40
 

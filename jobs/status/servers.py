@@ -1,4 +1,4 @@
-"""Running servers that need a person, by their last answers."""
+"""Finds running servers that need attention, from their last answers."""
 
 from collections.abc import Iterator
 from datetime import timedelta
@@ -10,7 +10,7 @@ from fabroute.storage.models import ModelVersion
 from fabroute.storage.reads.replicas import LastAnswer, last_answers
 from fabroute.storage.schema import REVISION
 
-# A server goes on with the model before, while it loads and compiles the next.
+# A server keeps using the previous model while it loads and compiles a new one.
 _TIME_TO_LOAD = timedelta(minutes=2)
 _MODEL_FIX = "Its log gives the cause. Restart it, or run `fabroute models rollback`."
 _RELEASE_FIX = "Restart it with this release, unless you have done so since."
@@ -21,7 +21,10 @@ def server_faults(connection: Connection, active: ModelVersion | None) -> Iterat
     for answer in last_answers(connection):
         server = f"At {show_time(answer.called_at)}, the server {answer.replica}"
         if answer.server_revision is None:
-            yield f"{server} ran a release before 0.3.0, which does not know all closures.", _RELEASE_FIX
+            yield (
+                f"{server} ran a release before 0.3.0, which does not understand every closure.",
+                _RELEASE_FIX,
+            )
         elif answer.fallback_reason == "database_unavailable" and answer.server_revision < REVISION:
             yield f"{server} ran an earlier release, and could not use the database.", _RELEASE_FIX
         elif active and (lack := _lack_of_model(answer, active)):

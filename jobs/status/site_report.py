@@ -1,4 +1,4 @@
-"""How a site stands, and what in it needs a person."""
+"""Collects a site's status, and what needs attention."""
 
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
@@ -58,7 +58,7 @@ class SiteStatus:
     choice: dict[str, Any] | None = None
     # Those in force and to come.
     closures: list[ListedClosure] = field(default_factory=list)
-    # As `fabroute trial status` gives it, until the trial has ended and holds nothing back.
+    # The trial's status. None once it has ended, unless its guard still stops fabroute from routing.
     trial: dict[str, Any] | None = None
 
 
@@ -161,7 +161,7 @@ def _check_jobs(status: SiteStatus, connection: Connection, settings: Settings, 
     status.jobs = {job: run for job in JOBS for run in recent_runs(connection, job, 1)}
     status.next_rebuild = rebuild_due_at(connection, settings.schedule, now)
     for job, run in status.jobs.items():
-        # Choosing a model by hand settles a bad rebuild, and a job that no longer runs cannot recover.
+        # Stop reporting a bad rebuild once a model was activated by hand. Also skip jobs that no longer run.
         activated_at = status.model.activated_at if status.model else None
         settled = {
             "rebuild": activated_at is None or activated_at.timestamp() > run.started_at.timestamp(),

@@ -1,4 +1,7 @@
-"""A trial's results from its commands, by intention to treat. The service and the twin both use this."""
+"""A trial's results. Each command counts in its assigned arm, whatever route it took ("intention to treat").
+
+The service and the twin both use this.
+"""
 
 import math
 from dataclasses import dataclass
@@ -21,8 +24,9 @@ from fabroute.server.routing.records import DAY, SECOND
 
 # The key in a trial's design, and its default: a change in the mean below this percentage does not matter.
 MARGIN, DEFAULT_MARGIN = "margin_percent", 2.0
-# In multiples of the P95 of both arms together, so that they suit any plant and favour neither arm:
-# how long a block waits for its open deliveries, and the time beyond which a clock must be wrong.
+# Two multiples of the P95 of both arms together, so that they suit any plant and favour neither arm. The
+# first is how long a block waits for its open deliveries. The second is the time above which a delivery is an
+# outlier.
 _PATIENCE, _INCREDIBLE = 4, 30
 LONGEST_DAYS = 365
 
@@ -36,14 +40,14 @@ class Verdict(StrEnum):
 
 
 class ArmCounts(NamedTuple):
-    """Of the commands in the counted blocks, after the washouts."""
+    """Counts of the commands in the counted blocks, after the washouts."""
 
     commands: int
     delivered: int
     asked: int
     # Asked about, but given no route because of a fault.
     fallbacks: int
-    # Of the deliveries that had advice.
+    # The share of the advised deliveries that followed the advice.
     followed_share: float | None
 
 
@@ -60,7 +64,7 @@ class Findings:
     # Commands left out: in a washout, or in a block that cannot be counted yet.
     in_washout: int
     pending: int
-    # Until a verdict, if the figures stay as they are. None where nothing tells, or it is over a year.
+    # The days until a verdict, if the figures stay as they are. None if that is unknown, or over a year.
     days_left: float | None
 
     @property
@@ -100,18 +104,19 @@ class Findings:
 
 
 def analyse(trial: Trial, journeys: Journeys, clock: int) -> Findings:
-    """`clock` is how far the log of traversals reaches."""
+    """`clock` is the time of the newest logged traversal."""
     until = clock if trial.ends_at is None else min(clock, trial.ends_at)
     journeys = journeys.where((trial.starts_at <= journeys.set_out) & (journeys.set_out < until))
     length = trial.block_seconds * SECOND
     block, offset = np.divmod(journeys.set_out - trial.starts_at, length)
-    # Every block loses its start, switch or none, so that what is measured does not depend on the tosses.
+    # Every block has a washout, even if the arm did not change, so that what is measured does not depend on
+    # the tosses.
     measured = offset >= trial.washout_seconds * SECOND
 
     arrived = (journeys.seconds >= 0) & (journeys.seconds * SECOND <= clock - journeys.set_out)
     slow = max(1.0, float(np.quantile(journeys.seconds[arrived], 0.95))) if arrived.any() else 0.0
     recent = clock - journeys.set_out < _PATIENCE * slow * SECOND
-    # Counting a block before its slow carriers are in would flatter the slower arm.
+    # Counting a block before its slow carriers have arrived would favour the slower arm.
     awaited = (
         measured & recent & (journeys.unsettled | (journeys.seconds * SECOND > clock - journeys.set_out))
     )
@@ -177,9 +182,10 @@ def tosses_within(trial: Trial, blocks: int) -> int:
 def blocks_needed(
     trial: Trial, error: float, blocks: int, reach: float, *, busy: float = 1, spare: float = 0
 ) -> int | None:
-    """How many blocks bring the interval within `reach`, when `blocks` gave a standard error of `error`.
+    """Return how many blocks narrow the interval to `reach`, given that `blocks` gave a standard error of
+    `error`.
 
-    `busy` is the share of tosses that see traffic, and `spare` adds that many standard errors.
+    `busy` is the share of tosses that have traffic, and `spare` adds that many standard errors.
     """
     needed = 2
     while needed * trial.block_seconds * SECOND <= LONGEST_DAYS * DAY:

@@ -54,7 +54,7 @@ def start(
     margin: float = DEFAULT_MARGIN,
     control: str = MCS,
 ) -> Trial:
-    """A replay that starts before an ended trial runs at most up to that one."""
+    """Start a trial. A replay that starts before an ended trial must end when that one starts."""
     check_blocks(block_seconds, washout_seconds)
     if days is not None and not 2 * block_seconds * SECOND <= days * DAY <= LONGEST_DAYS * DAY:
         raise FabrouteError(f"--days must cover two blocks, and be at most {LONGEST_DAYS}.")
@@ -145,7 +145,7 @@ def resume(engine: Engine) -> int:
             with _editing(engine, stored) as connection:
                 change_trial(connection, trial.trial_id, trial.ends_at, because, design)
             return int(trial.trial_id)
-    raise FabrouteError("The guard is holding nothing back, so there is nothing to resume.")
+    raise FabrouteError("The guard has not stopped fabroute's routing, so there is nothing to resume.")
 
 
 def needs_guard(connection: Connection) -> bool:
@@ -170,7 +170,7 @@ def guard(engine: Engine) -> str | None:
 
 
 def keep_result(engine: Engine, standing: TrialStanding) -> None:
-    """Store an ended trial's result, unless the stored one rests on as much of the log."""
+    """Store an ended trial's result, unless the stored result is based on at least as many rows."""
     if standing.state != ENDED:
         return
     trial_id, findings = standing.trial.trial_id, standing.findings
@@ -190,7 +190,7 @@ def keep_results_before(engine: Engine, cutoff: int) -> None:
 
 
 def end_if_harmful(engine: Engine, standing: TrialStanding) -> TrialStanding | None:
-    """How the trial stands afterwards, or None where this changed nothing."""
+    """End the trial if it is harmful, and return its new status. Return None if nothing changed."""
     trial = standing.trial
     if standing.state != RUNNING or not standing.findings.harms:
         return None

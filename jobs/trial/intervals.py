@@ -1,8 +1,9 @@
-"""Intervals that hold at every look at once, for the difference between two arms.
+"""Confidence intervals for the difference between two arms, which stay valid however often they are read.
 
-A change is ruled out when, with it taken away, the tosses' arm-to-arm contrasts still lean one way. With no
-change each contrast takes its sign from its own toss, whatever the queues did. The test of those contrasts
-is the scale-invariant t-test with a Gaussian mixture of Wang and Ramdas (arXiv:2310.03722).
+A toss's contrast is the difference between its blocks in the two arms. A possible change is rejected if,
+after it is subtracted, the contrasts are still mostly of one sign. With no real change, each contrast's sign
+is decided by its coin toss, whatever the queues did. The test is the scale-invariant t-test with a Gaussian
+mixture, of Wang and Ramdas (arXiv:2310.03722).
 """
 
 import math
@@ -30,7 +31,7 @@ class Sample(NamedTuple):
 
 
 class ArmDifference(NamedTuple):
-    """fabroute's arm less the usual one. A bound that the data cannot give yet is None."""
+    """fabroute's arm minus the control arm. A bound is None if there is not yet enough data for it."""
 
     usual: float
     fabroute: float
@@ -40,7 +41,7 @@ class ArmDifference(NamedTuple):
     percent: float | None
     percent_low: float | None
     percent_high: float | None
-    # Of the difference, for a mean.
+    # The standard error of the difference. It is set only for a mean.
     standard_error: float | None = None
 
     @property
@@ -53,13 +54,16 @@ class ArmDifference(NamedTuple):
 
 
 def boundary(tosses: int) -> float:
-    """What (sum of contrasts)² / (sum of their squares) must reach. It cannot pass `tosses`."""
+    """Return the value that (sum of contrasts)² / (sum of their squares) must reach.
+
+    That ratio is at most `tosses`.
+    """
     weight = tosses + _PRECISION
     return weight * (1 - math.pow(ERROR_RATE**2 * _PRECISION / weight, 1 / tosses))
 
 
 def standard_errors(tosses: int) -> float:
-    """Half an interval's width. A single look would have about 2."""
+    """Return an interval's half-width in standard errors. An ordinary t-test would give about 2."""
     bound = boundary(tosses)
     return math.sqrt(bound * (tosses - 1) / (tosses - bound)) if tosses >= FEWEST_TOSSES else math.inf
 
@@ -81,10 +85,10 @@ def mean_change(sample: Sample) -> ArmDifference | None:
 
 
 def tail_change(sample: Sample, share: float = 0.05) -> ArmDifference | None:
-    """For the quantile that `share` of the values pass.
+    """Estimate the change in the quantile that `share` of the values exceed.
 
-    Shifting one arm decides how many of the pooled slowest values are fabroute's. So each such count
-    is tested, and those that stand give the shifts that stand.
+    Shifting one arm's values changes how many of the pooled slowest values are fabroute's. Each such count is
+    tested, and the interval holds the shifts whose counts are not rejected.
     """
     in_fabroute = sample.in_fabroute
     if in_fabroute.all() or not in_fabroute.any():
@@ -118,16 +122,16 @@ def tail_change(sample: Sample, share: float = 0.05) -> ArmDifference | None:
 
 
 class _Contrast:
-    """For each toss: fabroute's total less the usual arm's, of what the trips' own lengths leave unexplained.
+    """For each toss: fabroute's total minus the control arm's, after subtracting each trip's usual time.
 
-    A trip's length is its mean under the other tosses, so a toss cannot explain its own effect away.
+    A trip's usual time is its mean in the other tosses, so that a toss's own effect is not subtracted.
     """
 
     def __init__(self, sample: Sample) -> None:
         self._toss, self._trip = _numbered(sample.toss), _numbered(sample.trip)
         self._cell = _numbered(self._trip * (self._toss.max() + 1) + self._toss)
         self._sign = np.where(sample.in_fabroute, 1.0, -1.0)
-        # One more, at the plant's mean, stands in for a trip that is seldom made.
+        # Add one observation at the plant's mean, as a prior for rare trips.
         self._others = self._elsewhere(np.ones(len(self._toss))) + 1
 
     def __call__(self, values: Floats) -> Floats:
@@ -160,10 +164,10 @@ def _solve(observed: Floats, unit: Floats) -> tuple[float | None, float | None, 
 
 
 def _for_skew(contrasts: Floats, change: float) -> float:
-    """Standard errors to add to the bound that is further from zero, with the change's sign.
+    """Return the standard errors to add to the bound that is further from zero, with the change's sign.
 
-    Where rare jams carry the change, a short trial has seldom met its share of them.
-    This is the first Edgeworth term for that skew.
+    If rare jams cause the change, a short trial usually sees too few of them. This is the first Edgeworth
+    correction for that skew.
     """
     scatter = float(contrasts @ contrasts)
     if not scatter or len(contrasts) < FEWEST_TOSSES:
@@ -173,12 +177,12 @@ def _for_skew(contrasts: Floats, change: float) -> float:
 
 
 def _standing(contrasts: Floats, change: float) -> Numbers:
-    """Which rows of contrasts do not lean too far. Each row takes one shift away."""
+    """Return the rows of contrasts that the test does not reject. Each row has one shift subtracted."""
     tosses, leans = contrasts.shape[1], contrasts.sum(axis=1)
     stands = leans**2 <= boundary(tosses) * (contrasts**2).sum(axis=1)
     if tosses >= FEWEST_TOSSES:
-        # A large shift takes one arm's jams out of the tail, and their noise with them. The jams
-        # still happened, so a shift also stands if it is within the noise that the estimate has.
+        # A large shift moves one arm's jams out of the tail, which hides their noise. So also accept a shift
+        # that is within the noise at the estimate.
         level = contrasts[np.abs(leans).argmin()]
         error, further = math.sqrt(level @ level * tosses / (tosses - 1)), _for_skew(level, change)
         reach = standard_errors(tosses) + np.where(leans * further < 0, abs(further), 0)
@@ -202,7 +206,7 @@ def _numbered(labels: Numbers) -> Numbers:
 
 
 def _rounded(*figures: float | None) -> ArmDifference:
-    """Or rounding error would pass for a difference where nothing varies."""
+    """Round the figures, so that floating-point error cannot look like a difference."""
     return ArmDifference._make(
         None if figure is None else round(float(figure), 6) + 0.0 for figure in figures
     )

@@ -13,7 +13,7 @@ _MEASURES = {
     "undelivered": "Not delivered",
 }
 _SUBJECTS = {"mean": "mean delivery time", "p95": "P95 delivery time", "undelivered": "share not delivered"}
-# Below this share of commands on advice, the arms are too alike for the result to pass without a word.
+# If less than this share of the commands followed the advice, warn that the arms were much alike.
 _MOSTLY = 0.8
 
 
@@ -56,7 +56,7 @@ def advice_sentences(findings: Findings) -> list[str]:
     if not asked:
         return [
             "The decision log has no live call for these commands, so nothing shows that the arms differed. "
-            "Shadow calls and dry runs steer no carrier."
+            "Shadow calls and dry runs do not route carriers."
         ]
     control = (
         "" if theirs.followed_share is None else f", and {percent(theirs.followed_share)} in the usual one"

@@ -30,7 +30,8 @@ NO_CHOICE = (
 # Each divides a day into pairs. The washout is a quarter.
 _BLOCKS = tuple(round(hours * 3600) for hours in (0.5, 1, 2, 4, 6, 12))
 _POWER = 0.8
-# At a verdict the gain is about three standard errors, so a fifth of it is well inside the interval.
+# The largest carry-over allowed, as a share of the gain. At a verdict the gain is about three standard
+# errors, so a fifth of it is well inside the interval.
 _BEARABLE_CARRY_OVER = 0.2
 _ORDERS_OF_ARMS = 12
 _LEAST_CHOICE_SHARE = 0.01
@@ -118,7 +119,10 @@ def plan_on_log(
 def rehearse(
     twin: Twin, new_policy: Callable[[], Policy], wanted: Rehearsal, progress: Progress = lambda _: None
 ) -> TrialPlan:
-    """Try the shortest block whose washout outlasts most deliveries, then longer ones if it carries over."""
+    """Try the shortest block whose washout is longer than most deliveries.
+
+    Try longer blocks if queues carry over.
+    """
     shift, static = twin.shift(wanted.seed, 24 * wanted.days, wanted.load), StaticRouting(twin)
     start = shift.start + WARM_UP_HOURS * HOUR
 
@@ -159,7 +163,7 @@ def _judge(trial: Trial, days: int, switched: Journeys, fabroute: Journeys, usua
     level, change = usual.seconds.mean(), fabroute.seconds.mean() - usual.seconds.mean()
     carried, carried_error = _carry_over(trial, switched, spliced(trial, fabroute, usual))
 
-    # Other orders of the arms need no further run, and steady the estimate of the noise.
+    # Other orders of the arms need no further run, and give a better estimate of the noise.
     others = (trial._replace(seed=trial.seed + number) for number in range(_ORDERS_OF_ARMS))
     clock = trial.starts_at + 100 * days * DAY
     means = (analyse(other, spliced(other, fabroute, usual), clock).changes.get("mean") for other in others)

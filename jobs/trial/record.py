@@ -44,7 +44,7 @@ def clock_of(engine: Engine, trial: Trial) -> TrialClock:
 
 
 def is_over(trial: Trial, ended_because: str | None, present: int) -> bool:
-    """A replay is over once stopped, though its rows may fall short of the time given."""
+    """Whether the trial has ended. A stopped replay has ended, even if its rows do not reach its end time."""
     if trial.ends_at is None:
         return False
     return trial.ends_at <= max(present, trial.starts_at) or bool(

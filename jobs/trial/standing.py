@@ -151,7 +151,8 @@ def read_standing(engine: Engine, trial_id: int | None = None) -> TrialStanding 
         journeys = from_rows(journey_rows(connection, trial.starts_at, until))
         kept = stored_result(connection, trial.trial_id)
     findings = analyse(trial, journeys, clock.logged)
-    # Late rows still improve an ended trial's result. Once rows are deleted, the stored result knows more.
+    # Late rows can still improve an ended trial's result. After rows are deleted, the stored result is
+    # better.
     if kept and Findings.from_json(kept).evidence > findings.evidence:
         findings = Findings.from_json(kept)
         clock = TrialClock(kept["logged_until"], max(clock.present, trial.ends_at or clock.present))

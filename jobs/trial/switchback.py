@@ -53,6 +53,6 @@ def in_fabroute_arm(trial: Trial, journeys: Journeys) -> Flags:
 
 
 def spliced(trial: Trial, fabroute: Journeys, usual: Journeys) -> Journeys:
-    """The trial that would be if nothing carried over, from two runs of the same orders, one in each arm."""
+    """Build a trial with no carry-over, from two runs of the same orders, one in each arm."""
     ours = in_fabroute_arm(trial, usual)
     return Journeys._make(np.where(ours, one, other) for one, other in zip(fabroute, usual, strict=True))

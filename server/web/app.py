@@ -58,7 +58,7 @@ def page_app(board: Board, token: str | None) -> Starlette:
     def now(_: Request) -> Response:
         snapshot, age = board.snapshot()
         if snapshot is None:
-            return _error(503, "The first look at the plant is still being taken.")
+            return _error(503, "The plant's state is still being read. Try again.")
         return Response(snapshot, media_type="application/json", headers={"Age": f"{age:.0f}"})
 
     def decision(request: Request) -> Response:

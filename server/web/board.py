@@ -142,7 +142,7 @@ class Board:
             )
         if feeds := sight.get("stale_feeds"):
             warnings.append(
-                f"Stale: no new rows in {' or '.join(feeds)} for longer than this plant is ever silent. "
+                f"Stale: no new rows in {' or '.join(feeds)} for unusually long. "
                 "The map is out of date, and calls fall back to the MCS's own routing."
             )
         stale = bool(warnings)

@@ -41,7 +41,7 @@ Parameter = str | int | None
 
 
 class NotQuick(Exception):
-    """The work would not be done by `hurry_until`. Nothing is harmed, and it can be asked for again."""
+    """The work cannot finish by `hurry_until`. Nothing was changed, so it can be tried again."""
 
 
 class _NoAnswer(psycopg.OperationalError):
@@ -74,7 +74,7 @@ class BoundedConnection:
         return self._connection is not None
 
     def silence(self) -> float:
-        """Seconds for which the database has not answered a query that should be instant."""
+        """Return how many seconds the database has left a trivial query unanswered."""
         since, witness = self._locked_out_since or self._silent_since, self._witness
         # An answer that has arrived, and only waits for its thread to be run, is not silence.
         if not (since or witness) or (self._socket >= 0 and _ready(self._socket, select.POLLIN, 0)):

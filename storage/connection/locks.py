@@ -41,7 +41,7 @@ def hold_sql(lock: Lock) -> str:
 
 
 def try_hold(connection: Connection, lock: Lock) -> bool:
-    """The same without waiting. False where another transaction has it."""
+    """Like `hold`, without waiting. Return False if another transaction has the lock."""
     return bool(connection.scalar(text(f"SELECT pg_try_advisory_xact_lock({_NAMESPACE}, {lock.value})")))
 
 

@@ -60,9 +60,9 @@ _BRIEF_COMMANDS = 500
 # Past this many noted commands and minutes, reading everything again is quicker than listing them.
 _MOST_NOTED = 5000
 
-# A later call for the same time or an earlier one supersedes a call for good. Leaving those out keeps a
-# command that is asked about over and over from slowing every read. The first call holds the promise,
-# and after a cancellation any call may.
+# A call is permanently replaced by a later call with the same or an earlier decision time. Skipping replaced
+# calls keeps reads fast when a command is asked about many times. The first call is kept for its promise, and
+# so is any call after a cancellation.
 _STANDING_DECISIONS = f"""(SELECT json_agg(json_build_array({DECISION_COLUMNS})) FROM (
         SELECT command_id, decision_time, called_at, origin, path, devices, carrier_id, priority, asked_again,
         waiting_since, total_seconds, total_p90_seconds, deadline, destination, carrier_type, outcome,
@@ -79,8 +79,8 @@ _STANDING_DECISIONS = f"""(SELECT json_agg(json_build_array({DECISION_COLUMNS}))
 
 
 _STARTED = "fabroute.micros(pg_postmaster_start_time())"
-# Rows can come unnoted while a trigger is missing or switched off, as in a restore. That also fills each
-# table before it makes the table's index, which is the only sign for the tables that have no trigger.
+# Detects a restore. While a trigger is missing or disabled, rows can change with no note. A restore also
+# fills each table before it builds the index, which is the only sign for tables that have no trigger.
 _WATCHING = f"""(SELECT sum(oid::bigint + xmin::text::bigint) FROM pg_trigger
         WHERE tgrelid IN ({schema.WATCHED_TABLES}) AND tgname IN ('note_insert', 'note_update')),
     to_regclass('fabroute.bucket_minute')::oid, to_regclass('fabroute.pending_minute_minute')::oid"""
@@ -88,7 +88,7 @@ _WATCHING = f"""(SELECT sum(oid::bigint + xmin::text::bigint) FROM pg_trigger
 _INCARNATION = f"""CASE WHEN NOT pg_is_in_recovery() THEN
     concat_ws('@', {_STARTED}, 'fabroute.change_note'::regclass::oid, {PARTITIONS_VERSION},
         {_WATCHING}) END"""
-# Named in every brief read, so that a lock on them shows at once, and not in a read that may be long.
+# Every short read names these tables, so that a lock on them is noticed at once and not during a long read.
 _NOT_LOCKED = """NOT EXISTS (
     SELECT FROM fabroute.telemetry_event, fabroute.bucket, fabroute.pending_minute, fabroute.model WHERE false
 )"""
@@ -208,7 +208,7 @@ def _readings_in(start: str, end: str) -> str:
 
 
 READINGS = f"SELECT json_agg(json_build_array({EVENT_COLUMNS})) FROM {_readings_in('$1', '$2')}"
-# $3: the earliest decision time. A reading that is not known by then hides no older one.
+# $3 is the earliest decision time. A reading that is not known by then does not replace an older one.
 _LATE = "recorded_at >= (SELECT fabroute.moment($3))"
 NEWEST_READINGS = f"""
     SELECT json_agg(reading) FROM (
@@ -318,7 +318,9 @@ def read_readings(link: BoundedConnection, start: int, end: int) -> Rows:
 
 
 def read_newest_readings(link: BoundedConnection, start: int, end: int, earliest: int) -> Rows:
-    """Of the same, those that can be their place's newest at a decision time from `earliest` on."""
+    """Like `read_readings`, but only those that can be their place's newest at a decision time from
+    `earliest` on.
+    """
     return _listed(link.value(NEWEST_READINGS, (start, end, earliest), patient=True))
 
 

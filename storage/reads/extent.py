@@ -4,12 +4,12 @@ from sqlalchemy import Connection, text
 
 from fabroute.storage.reads.plant_log import FEEDS
 
-# Each costs one step down an index, however many rows it has.
+# This limits the work. Each day costs one index lookup, however many rows it has.
 _MOST_DAYS = 400
 
 
 def busy_days(connection: Connection, before: int) -> list[int]:
-    """The own time of the newest row, then of the newest that is a day older than that, and so on."""
+    """Return the time of the newest row, then of the newest row that is a day older than that, and so on."""
 
     def newest(end: str) -> str:
         feeds = (
@@ -29,7 +29,7 @@ def busy_days(connection: Connection, before: int) -> list[int]:
 
 
 def rows_between(connection: Connection, start: int, end: int) -> int:
-    """Of all feeds, with an own time in (start, end]."""
+    """Count the rows of all feeds whose own time is in (start, end]."""
     counts = (
         f"""(SELECT count(*) FROM fabroute.{table}
             WHERE {own} > fabroute.moment(:start) AND {own} <= fabroute.moment(:end))"""

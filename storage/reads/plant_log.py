@@ -76,7 +76,7 @@ _QUERIES = {
 }
 
 
-# Those that this role may read. Tables that a site keeps in the schema are none of fabroute's business.
+# The tables that this role may read. Any tables that the site keeps in the schema are ignored.
 _TABLES = text("""
     SELECT name FROM unnest('{
         node, edge, device, closure, transport_command, edge_traversal, telemetry_event,

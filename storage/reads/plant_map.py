@@ -55,7 +55,9 @@ def plant_names(connection: Connection) -> PlantNames:
 
 
 def through_shares(connection: Connection) -> dict[str, float]:
-    """The share of each device's moves in which it had brought the carrier, and then took it on, itself."""
+    """Return, for each device, the share of its moves that directly follow another of its moves of the same
+    carrier.
+    """
     query = f"""
         SELECT device, avg(through::integer)::float8 FROM (
             SELECT device,

@@ -29,11 +29,11 @@ def upgrade(
         bool,
         typer.Option(
             "--keep-old-servers",
-            help="Let running servers of a release before 0.3.0 go on routing, by their old rules.",
+            help="Let running servers older than 0.3.0 keep routing, by their old rules.",
         ),
     ] = False,
 ) -> None:
-    """Create the schema, or migrate it, in one transaction. It also puts back missing triggers."""
+    """Create or migrate the schema, in one transaction. It also restores missing triggers."""
     if sql:
         script = schema.upgrade_sql(start, keep_old_servers)
         print_json({"sql": script}) if as_json else print(script, end="")
@@ -58,7 +58,7 @@ def upgrade(
     else:
         say(f"{'Migrated the schema to' if found else 'Created the schema at'} revision {revision}.")
     if found and found < SELF_CHECKING:
-        state = "does not know all closures" if keep_old_servers else "gives no more routes"
+        state = "does not understand every closure" if keep_old_servers else "gives no more routes"
         warn(f"Any server that still runs an earlier release {state}. Restart each with this release.")
 
 

@@ -31,11 +31,11 @@ def guess(
     ] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Write, as an `edge` file, the pairs of ports that one device serves but was never seen to join.
+    """Write an `edge` file of the moves that a device can probably make, but that the log does not show.
 
     Nothing is stored. Delete the rows that are wrong, then run `fabroute import FILE`.
     """
-    # An engineer may have spent hours checking it.
+    # Never overwrite the file, because an engineer may have spent hours checking it.
     if output and output.is_file():
         raise FabrouteError(f"{output} exists already. Name another file, or delete it.")
     with database(load_settings()) as engine, plant_log.snapshot(engine) as connection:

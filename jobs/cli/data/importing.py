@@ -79,7 +79,7 @@ def import_files(
     ] = False,
     as_json: JsonFlag = False,
     shape: Annotated[
-        str | None, typer.Option(metavar="NAME", help=f"What a row is, if in doubt: {', '.join(SHAPES)}.")
+        str | None, typer.Option(metavar="NAME", help=f"What one row stands for: {', '.join(SHAPES)}.")
     ] = None,
     join_with: Annotated[
         str | None,
@@ -92,7 +92,7 @@ def import_files(
         ),
     ] = None,
     prune: Annotated[
-        bool, typer.Option("--prune", help="Switch off the stored edges that this route master leaves out.")
+        bool, typer.Option("--prune", help="Disable the stored edges that this route master does not list.")
     ] = False,
     save_map: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Save the mapping and options, to pass as --map FILE.")
@@ -110,7 +110,7 @@ def import_files(
     leave_out: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="COLUMN=VALUE", help="Leave out the rows with this value. * is any. Repeatable."
+            metavar="COLUMN=VALUE", help="Leave out the rows with this value. * means any value. Repeatable."
         ),
     ] = None,
     accept: Annotated[
@@ -134,13 +134,13 @@ def import_files(
     speed: Annotated[
         str | None,
         typer.Option(
-            "--speed", metavar="SPEED", help="For rails that have a length but no speed, as 2.5m/s."
+            "--speed", metavar="SPEED", help="The speed of rails that have only a length, such as 2.5m/s."
         ),
     ] = None,
 ) -> None:
     """Load exports: CSV, .xlsx, JSON Lines, Parquet or zip. The header says what a file holds.
 
-    Each file loads whole or not at all, and loading it again doubles nothing.
+    Each file loads completely or not at all. Loading it again adds no duplicates.
     """
     settings, site_map = load_settings(), read_site_map(mappings or ())
     flags = {"timezone": timezone, "encoding": encoding, "date-order": date_order, "decimal": decimal}

@@ -49,7 +49,10 @@ def demo(
         ),
     ] = "127.0.0.1:0",
 ) -> None:
-    """See the whole story on made-up traffic, in a throwaway database. Your own database is not touched."""
+    """Show what fabroute does, on made-up traffic in a temporary database.
+
+    Your own database is not touched.
+    """
     from fabroute.jobs.demo import SETTINGS, story
     from fabroute.jobs.report.page import check_writable, write_report
 
@@ -136,7 +139,7 @@ def _show_scenes(told: "Story", calm: "Scene", congested: "Scene") -> None:
         told.played_out(congested.at, scene.answer.selected.path.nodes) for scene in (congested, calm)
     )
     say(
-        f"\nPlayed out in the plant: {advised:.0f} s by this route, {usual:.0f} s by the calm moment's.",
+        f"\nIn the simulated plant: {advised:.0f} s by this route, {usual:.0f} s by the route from step 2.",
         "bold",
     )
 
@@ -149,7 +152,7 @@ def _show_comparison(comparison: "Comparison") -> None:
     _draw(waiting_bars(comparison))
     if lead := comparison.lead:
         say(f"\nWaiting under fabroute, against the order count: {lead['waiting']}", "bold")
-    say("That rival has the same route master, is tuned, and shuns devices with open commands.", "dim")
+    say("The order count is a tuned baseline that avoids devices with many open commands.", "dim")
 
 
 def _show_next(output: Path) -> None:

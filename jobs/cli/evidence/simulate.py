@@ -21,7 +21,7 @@ def simulate(
     load: Annotated[float, typer.Option(min=0.05, max=3, help="Demand, as a multiple of the log's.")] = 1.0,
     replications: Annotated[int, typer.Option(min=2, max=500, help="Paired runs of each policy.")] = 8,
     hours: Annotated[float, typer.Option(min=0.25, max=168, help="Hours measured in each run.")] = 8,
-    seed: Annotated[int, typer.Option(min=0, max=2**31 - 1, help="Another seed draws other traffic.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, max=2**31 - 1, help="Another seed gives other traffic.")] = 0,
     policy: Annotated[
         list[str] | None,
         typer.Option(
@@ -34,7 +34,7 @@ def simulate(
         str | None,
         typer.Option(
             metavar="NAME",
-            help="Use no database, but a made-up plant: small, hub, grid, floors, rail, or a file of rails.",
+            help="Use a made-up plant: small, hub, grid, floors, rail, or a file of rails.",
         ),
     ] = None,
     layout: Annotated[bool, typer.Option(help="Use the edge and device tables.")] = True,
@@ -50,7 +50,8 @@ def simulate(
         ),
     ] = None,
     shelves: Annotated[
-        int, typer.Option(min=0, max=1000, help="Let stockers fill up. Relays with no capacity get this one.")
+        int,
+        typer.Option(min=0, max=1000, help="Let stockers fill up. A relay with no capacity holds this many."),
     ] = 0,
     priorities: Annotated[
         bool, typer.Option("--priorities", help="Let every device serve by priority.")
@@ -142,7 +143,7 @@ def _show(comparison: "Comparison") -> None:
             for metric in ("mean", "p95", "waiting", *urgent):
                 say(f"  {labels[metric]:12} {lead[metric]}")
     if rivals := [result for result in results.values() if result.entrant.settings]:
-        say("\nThe rivals' best settings, found on other traffic", "bold")
+        say("\nThe baselines' best settings, found on other traffic", "bold")
         for result in rivals:
             settings = ", ".join(f"{name}={value}" for name, value in result.entrant.settings.items())
             say(f"  {result.label}: {settings}")

@@ -85,7 +85,7 @@ def status(
     trial_id: Annotated[int | None, typer.Argument(metavar="[ID]", help="Default: the newest.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Show the measured change and how much longer it needs. The guard acts here too."""
+    """Show the measured change, and how much longer the trial needs. If it is clearly harmful, end it."""
     from fabroute.jobs.trial.control import end_if_harmful, keep_result
     from fabroute.jobs.trial.standing import RUNNING, read_standing
     from fabroute.storage.trials import may_change_trials
@@ -115,7 +115,7 @@ def stop(
     reason: Annotated[str | None, typer.Option(help="Kept with the trial.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """End the trial and show its result. From then on, every answer is fabroute's own choice."""
+    """End the trial and show its result. From then on, fabroute chooses every route."""
     from fabroute.jobs.trial import control
     from fabroute.jobs.trial.standing import read_standing
 
@@ -126,7 +126,7 @@ def stop(
             control.keep_result(engine, standing)
     if standing:
         if standing.findings.harms:
-            warn("fabroute's arm was worse, and its choice now goes to every command. Consider shadow mode.")
+            warn("fabroute's arm was worse, but fabroute now routes every command. Consider shadow mode.")
         _show(standing, as_json)
 
 
@@ -137,7 +137,7 @@ def resume(as_json: JsonFlag = False) -> None:
 
     with database(load_settings()) as engine:
         trial_id = control.resume(engine)
-    print_json({"trial_id": trial_id}) if as_json else say("Answers are fabroute's own choice again.")
+    print_json({"trial_id": trial_id}) if as_json else say("fabroute chooses the routes again.")
 
 
 @app.command()
@@ -150,10 +150,10 @@ def plan(
         int, typer.Option(min=2, max=60, help="Days to simulate. More give a steadier plan.")
     ] = 6,
     load: Annotated[float, typer.Option(min=0.05, max=3, help="Demand, as a multiple of the log's.")] = 1.0,
-    seed: Annotated[int, typer.Option(min=0, max=2**31 - 1, help="Another seed draws other traffic.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, max=2**31 - 1, help="Another seed gives other traffic.")] = 0,
     as_json: JsonFlag = False,
 ) -> None:
-    """Rehearse a trial in a twin of the plant, and suggest its block length and duration."""
+    """Simulate a trial in a twin of the plant, and suggest its block length and duration."""
     from fabroute.jobs.evaluation.backtest import whole_log
     from fabroute.jobs.rebuild.log_loading import newest_data
     from fabroute.jobs.trial.control import check_blocks

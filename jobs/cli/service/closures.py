@@ -55,7 +55,8 @@ def close(
         ),
     ] = None,
     until: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Such as 11:00. Default: further notice.")
+        str | None,
+        typer.Option(metavar="TIME", help="When it ends, such as 11:00. Default: until you open it."),
     ] = None,
     length: Annotated[
         str | None, typer.Option("--for", metavar="DURATION", help="Such as 90m or 2h, in place of --until.")
@@ -74,7 +75,7 @@ def close(
         starts_at = now if start is None else parse_time(start, "--from")
         ends_at = _end(starts_at, until, length)
         names = plant_names(connection)
-        # One that is dated back is history, which counts at its own time.
+        # A closure dated in the past gets no recorded_at, so that it counts from its own time.
         recorded_at = now if starts_at > now - MINUTE else None
         targets = _as_meant(target, names)
         overlapping = [
@@ -100,7 +101,7 @@ def close(
     for other in listed((row for row in overlapping if target_of(row) not in repeated), now, names):
         warn(f"It overlaps another closure of {other.sentence}. Both are stored.")
     if closure.problem:
-        warn(f"It is stored, but closes nothing. {closure.problem} `fabroute open` takes it back.")
+        warn(f"It is stored, but closes nothing. {closure.problem} Use `fabroute open` to end it.")
     elif closure.state == "ended":
         warn("It has already ended, so it counts only for decision times in the past.")
 
@@ -115,7 +116,7 @@ def open_again(
     ] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """End a closure, named as it was closed. Its row stays, so the hours that it held still count."""
+    """End a closure. Give the same ids as you gave to `close`. The closure stays in the history."""
     typed = _target(node, to_node, device)
     with _transaction() as (connection, now):
         moment = now if at is None else parse_time(at, "--at")
@@ -146,7 +147,7 @@ def closures(
     ended_too: Annotated[bool, typer.Option("--all", help="Also those that have ended.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """List the closures in force and to come, and flag those that close nothing."""
+    """List the current and planned closures, and flag those that match nothing in the plant."""
     with _transaction() as (connection, now):
         found = closures_at(connection, now if at is None else parse_time(at, "--at"), ended_too)
     if as_json:
@@ -194,8 +195,10 @@ def _require_storable(*texts: str | None) -> None:
 
 
 def _as_meant(target: Target, names: PlantNames) -> list[Target]:
-    """A lone id that no node has may be a device's. A stocker often shares its id with its crane: both
-    close."""
+    """Interpret a single id, which may name a node or a device.
+
+    If a stocker and its crane share it, close both.
+    """
     if target.to_node or target.node_id not in names.devices - names.nodes:
         return [target]
     return [Target(device=target.node_id), *[target] * (target.node_id in names.equipment)]

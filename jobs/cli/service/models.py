@@ -23,7 +23,7 @@ _FIGURES = {
 
 @app.callback(invoke_without_command=True)
 def models(context: typer.Context, as_json: JsonFlag = False) -> None:
-    """List, activate, roll back and prune models. Alone, it lists them."""
+    """List, activate, roll back and prune models. With no subcommand, list them."""
     context.obj = as_json
     if context.invoked_subcommand is None:
         list_versions(context)
@@ -31,7 +31,7 @@ def models(context: typer.Context, as_json: JsonFlag = False) -> None:
 
 @app.command("list")
 def list_versions(context: typer.Context, as_json: JsonFlag = False) -> None:
-    """List the versions, newest first, with their figures."""
+    """List the models, newest first, with their errors."""
     with database(load_settings()) as engine, engine.connect() as connection:
         versions = list_models(connection)
     if as_json or context.obj:
@@ -46,7 +46,7 @@ def list_versions(context: typer.Context, as_json: JsonFlag = False) -> None:
 def activate(
     context: typer.Context, model_id: Annotated[str, typer.Argument(metavar="ID")], as_json: JsonFlag = False
 ) -> None:
-    """Make a version the one that answers. Running servers follow by themselves."""
+    """Activate a model. Running servers switch to it within seconds."""
     rollback(context, model_id, as_json)
 
 
@@ -56,7 +56,7 @@ def rollback(
     model_id: Annotated[str | None, typer.Argument(metavar="[ID]")] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Return to the version that served before the active one, or to the one named."""
+    """Return to the model that was active before this one, or to the model that you name."""
     from fabroute.jobs.rebuild import stored_models as stored
 
     with database(load_settings()) as engine:
@@ -71,11 +71,12 @@ def rollback(
 def prune(
     context: typer.Context,
     keep: Annotated[
-        int | None, typer.Option(min=0, help="Newest versions to keep. Default: FABROUTE_KEPT_MODELS.")
+        int | None,
+        typer.Option(min=0, help="How many of the newest models to keep. Default: FABROUTE_KEPT_MODELS."),
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Delete old versions, as each rebuild does. The active one stays, and the one before it."""
+    """Delete old models, as each rebuild does. The active model and the one before it are kept."""
     settings = load_settings()
     with database(settings) as engine:
         deleted = prune_models(engine, settings.kept_models if keep is None else keep)
@@ -104,6 +105,6 @@ def _show(versions: list[ModelVersion]) -> None:
     for version, row in zip(versions, rows, strict=True):
         table.add_row(*row, style="bold" if version.active else None)
     out.print(table, crop=False)
-    say("\nError: an edge's time on held-out commands. Baseline: the same for each edge's mean.", "dim")
+    say("\nError: the mean error per edge on held-out commands. Baseline: that of each edge's mean.", "dim")
     for version in versions:
         say(f"{version.model_id}: {version.verdict}")

@@ -26,9 +26,9 @@ def rebuild(
     force: Annotated[bool, typer.Option("--force", help="Activate it even if it fails the check.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Build graph, thresholds, models and corrections, and activate them if they pass the check.
+    """Build a model from the logs, and activate it if it passes the check.
 
-    A site's first model is always activated. Running servers pick a new model up by themselves.
+    A site's first model is always activated. Running servers switch to a new model within seconds.
     """
     end = None if until is None else parse_time(until, "--until")
     settings = load_settings()
@@ -73,7 +73,7 @@ def _show(rebuilt: "Rebuilt") -> None:
     for old, new in figures["replaced_devices"].items():
         say(f"  Device {old!r} seems replaced by {new!r}, so it is not used. To keep it, declare its edges.")
     touched = {rule: rows for rule, rows in rebuilt.cleaning.items() if rows}
-    say("Rows with dirty times" + ("" if touched else ": none"), "bold")
+    say("Rows with missing or impossible times" + ("" if touched else ": none"), "bold")
     for rule, rows in touched.items():
         say(f"  {rows:>9,} {CLEANING_RULES[rule]}")
     say(f"Mean error of an edge's time, on {figures['held_out_commands']:,} held-out commands", "bold")

@@ -46,15 +46,18 @@ def route(
     ] = None,
     deadline: Annotated[str | None, typer.Option(metavar="TIME", help="When it must have arrived.")] = None,
     priority: Annotated[
-        int | None, typer.Option(min=-(2**31), max=2**31 - 1, show_default=False, help="As in the log.")
+        int | None,
+        typer.Option(min=-(2**31), max=2**31 - 1, show_default=False, help="Higher is more urgent."),
     ] = None,
-    carrier_type: Annotated[str | None, typer.Option(help="As in the log.")] = None,
+    carrier_type: Annotated[
+        str | None, typer.Option(help="The carrier's type, as the log writes it.")
+    ] = None,
     explain: Annotated[bool, typer.Option("--explain", help="Say where each route waits, and why.")] = False,
     server: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Ask this running server, not the database.")
     ] = None,
     tls_ca: Annotated[
-        Path | None, typer.Option(help="The authority behind that server's certificate.")
+        Path | None, typer.Option(help="The authority that signed the server's certificate.")
     ] = None,
     tls_certificate: Annotated[
         Path | None, typer.Option(help="A client certificate, for mutual TLS.")
@@ -115,7 +118,7 @@ def _alternative(typed: str) -> pb.Alternative:
 
 
 def _trim(command: pb.Command, known: set[str]) -> None:
-    """An id that was copied from a padded report loses its spaces, unless it is stored with them."""
+    """Strip the spaces from an id copied from a padded report, unless it is stored with them."""
 
     def trimmed(name: str) -> str:
         return name if name in known else name.strip()
@@ -164,7 +167,7 @@ def _answer(call: Call, engine: Engine, settings: Settings) -> pb.SelectRouteRes
 
 
 def _ends_of_feeds(engine: Engine) -> list[int]:
-    """Latest first. The feeds of an export seldom end together."""
+    """Return when each feed ends, latest first. The feeds of an export seldom end together."""
     until = newest_data(engine)
     if until is None:
         return []

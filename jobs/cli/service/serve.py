@@ -51,7 +51,7 @@ def serve(
 ) -> None:
     """Serve the RPCs and run the scheduled jobs, until SIGTERM or Ctrl-C.
 
-    The port opens once the server can answer. Each option but --no-jobs and --web is also a setting.
+    The port opens when the server can answer. Every option except --no-jobs and --web is also a setting.
     """
     settings = load_settings()
     given = {
@@ -71,7 +71,7 @@ def serve(
         PageAddress(settings.web_listen, settings)
     from fabroute.server.running import running
 
-    # A call gives up the interpreter several times, and would wait 5 ms each time behind a loading model.
+    # A call releases the GIL several times. By default it would wait 5 ms each time while a model is loading.
     sys.setswitchinterval(0.0005)
     with ExitStack() as stack:
         stack.enter_context(logging_to_stderr(settings))

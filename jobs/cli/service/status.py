@@ -15,7 +15,7 @@ _MOST_CLOSURES = 10
 
 
 def status(as_json: JsonFlag = False) -> None:
-    """Show the model, closures, feeds, jobs and data problems. Exits with 1 when something needs a person."""
+    """Show the model, closures, feeds, jobs and data problems. Exits with 1 if something needs attention."""
     settings = load_settings()
     try:
         with database(settings) as engine:
@@ -47,7 +47,7 @@ def _show(found: SiteStatus) -> None:
     show_closures(found.closures[:_MOST_CLOSURES], "  ")
     if len(found.closures) > _MOST_CLOSURES:
         say(f"  `fabroute closures` lists all {len(found.closures):,}.")
-    say("Feeds" if found.live else "Feeds (nothing from the last week, so not judged by the clock)", "bold")
+    say("Feeds" if found.live else "Feeds (no rows in the last week, so their age is not checked)", "bold")
     for table, feed in found.feeds.items():
         say(f"  {table:<18} {_freshness(feed)}", "red" if feed.stale else None)
     say("Jobs", "bold")

@@ -13,7 +13,7 @@ REJECTS_SUFFIX = ".rejects.csv"
 
 
 def is_hidden(name: str) -> bool:
-    """Systems and spreadsheets keep notes of their own in such files."""
+    """Whether this is a hidden file, in which a system or a spreadsheet keeps its own notes."""
     return name.startswith((".", "~$"))
 
 

@@ -75,7 +75,8 @@ def _times(head: Head, header: Header, left: Sequence[Offer]) -> Iterator[Questi
         ]
         if not fitting:
             continue
-        # With no name to go by, a move is queued at the first of them, and starts or ends at the last.
+        # If no name helps, take the earliest of these times for queued_at, and the latest for a start or an
+        # end.
         by_name = pair_by_name(fitting, [column], left).get(column)
         offer = (
             by_name[0]

@@ -175,7 +175,7 @@ class Statuses:
             by_name == fine == COMPLETED or words_of(name) & _IN_FORCE.get(self._header.table, {"valid"})
         ):
             return {code: fine if flags[code] else self._undoing[0] for code in codes}
-        # Where most edges have the state 0, that is not off.
+        # If most edges have the state 0, then 0 does not mean off.
         if (
             code_words.names_a_status(name)
             and self._header.table == "edge"

@@ -39,7 +39,7 @@ def named(shape: RowShape, names: Sequence[str], site_map: SiteMap) -> dict[str,
     # swapped.
     if shape.name != "edge":
         native.pop("direction", None)
-    # A mapping overrules a column that merely happens to have our name.
+    # A mapping takes precedence over a column that happens to have fabroute's name.
     return native | mapped
 
 

@@ -19,7 +19,7 @@ def legs_from_visits(
     notes: Notes,
     faults: list[tuple[int, str]],
 ) -> list[Leg]:
-    """The stay at a place is the wait for the leg that leaves it. A step over `longest` is no leg."""
+    """Make a leg from each pair of visits. The stay is its wait. A step longer than `longest` is left out."""
     is_numbered = all(row.command_id and row.seq is not None for row in rows)
     stays: list[SourceRow] = []
     for row in sorted(rows, key=lambda row: row.seq or 0) if is_numbered else rows:

@@ -22,7 +22,7 @@ _ISO = re.compile(r"p([0-9]+d)?t((?:[0-9.]+[hms])+)")
 
 
 def seconds_in(text: str) -> float | None:
-    """None if the text is no length of time, or does not say its units, as `90` and `01:30` do not."""
+    """Return None if the text is not a duration, or has no units, as in `90` and `01:30`."""
     text = text.lower()
     if iso := _ISO.fullmatch(text):
         text = (iso[1] or "") + iso[2]

@@ -7,7 +7,7 @@ from datetime import timedelta
 from itertools import takewhile
 from typing import NamedTuple
 
-# A workbook or a database gives a date a time of day, and a time of day a date.
+# A workbook or a database adds a dummy time to a plain date, and a dummy date to a plain time.
 MIDNIGHT = re.compile(
     r"(?:[T ]+|(?<=[0-9]{4}):)(?:0?0[:.]00(?:[:.]00(?:\.0+)?)?|12[:.]00[:.]00(?:\.0+)? AM)$"
 )

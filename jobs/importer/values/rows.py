@@ -199,7 +199,7 @@ class RowReader:
         header, before = self._header, dict[int, list[Any]]()
         for column in (column for column in TIMES if header.places.get(column) in header.clock_digits):
             date, place = header.sources(column)[0], header.places[column]
-            # A closure never ends as it starts, or before. In a log, a small step back is a clock's error.
+            # A closure's end must be after its start. In a log, a small step back is only a clock error.
             back = -1 if column == "ends_at" else 12 * HOUR
             times, earlier = columns[column], before.setdefault(date, [None] * len(batch.lines))
             for index, time in enumerate(times):

@@ -92,7 +92,7 @@ class TimeTally:
     with_time: int = 0
     with_seconds: int = 0
     local_example: Witness | None = None
-    # Numbers that are no clock, and may count from any start.
+    # Numbers that are not clock times, and may count from any start.
     counts: int = 0
     count_example: Witness | None = None
 
@@ -221,7 +221,7 @@ class Survey:
             tally.with_time += count * (len(alike.shape) > 5)
             local = any(fits.values())
             if _COUNT.fullmatch(alike.shape):
-                # A whole day number is no time either, except in a closure.
+                # A whole day number has no time of day, so it counts only in a closure.
                 days = max(fits.values()) * (len(alike.shape) > 5 or self._header.takes_days)
                 tally.counts += max(0, sum(bool(value.strip("0.,")) for value in alike.values) - days)
                 tally.count_example = tally.count_example or self._witness(column, batch, alike.indices[0])

@@ -32,9 +32,9 @@ class Trust(NamedTuple):
 
     def __str__(self) -> str:
         verdict = (
-            "The twin queues like the plant."
+            "The twin's waits match the log."
             if self.close
-            else "The twin does not queue like the plant: read its figures as a rough ranking only."
+            else "The twin's waits do not match the log, so use its figures only as a rough ranking."
         )
         return (
             f"Under the logged routing a move waits {self.twin_mean:.0f} s on average in the twin and "

@@ -14,7 +14,7 @@ _LONGEST_EDGE = 7 * DAY
 CLEANING_RULES = {
     "started_before_queued": "started before they were queued: wait taken as zero",
     "queued_at_inferred": "had no queued_at: the previous edge's completion was used",
-    "queue_unknown": "had no queued_at and no previous edge: they train transfer time only",
+    "queue_unknown": "had no queued_at and no previous edge: used only for transfer time",
     "aborted": "were not completed: left out",
     "transfer_unknown": "had no start, or ended before it: left out",
     "not_an_edge": "had a blank node, or the same node at both ends: left out",

@@ -207,7 +207,9 @@ def test_a_closed_name_that_is_not_in_the_plant_is_reported(engine, closed, hint
 def test_a_fallback_names_the_obstacle(engine, tables, asked, obstacle):
     with serving(engine, plain_model(), replace(alive(), **tables)) as client:
         answer = client.ask(NOW, "A", "OUT", **asked)
-        assert "No edges" in client.ask(NOW, "A", "Y").detail
+        assert (
+            "Neither the model's log nor the route master connects them" in client.ask(NOW, "A", "Y").detail
+        )
     assert answer.fallback_reason == pb.FALLBACK_REASON_NO_USABLE_CANDIDATE and obstacle in answer.detail
 
 

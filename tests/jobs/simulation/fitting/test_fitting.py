@@ -156,4 +156,4 @@ def test_the_trust_check_passes_a_fitted_twin_and_fails_a_wrong_one(monkeypatch)
     assert trust(twin).close
     wrong = trust(replace(twin, plant=replace(twin.plant, resources=roomy)))
     assert not wrong.close
-    assert "does not queue like the plant" in str(wrong)
+    assert "do not match the log" in str(wrong)

@@ -62,7 +62,9 @@ def test_the_papers_method_keeps_to_the_log():
 def test_how_much_choice_a_site_has():
     fixed = build(traffic(routes=[BY_LIFT])).choice
     assert (
-        fixed[:3] == (0, 4, 0) and fixed.share_with_alternative == 0 and "route master is" in fixed.sentence
+        fixed[:3] == (0, 4, 0)
+        and fixed.share_with_alternative == 0
+        and "import the MCS's route master" in fixed.sentence
     )
     quick_round = declared({("A", "R"): ("BELT-1", 35), ("R", "B"): ("BELT-2", 35)})
     choice = build(replace(traffic(routes=[BY_LIFT]), edges=quick_round)).choice
