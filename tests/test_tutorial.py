@@ -69,6 +69,11 @@ def test_a_reader_with_no_export_can_follow_the_tutorial(tmp_path):
         assert line.removesuffix(" ...") in printed
     assert "Check:" not in printed
     assert re.search(r"^Route: ETCH-1 > .* > LITHO-1\b", printed, re.MULTILINE)
+    gain, high = re.search(
+        r"^Mean delivery .* s +(\S+) s +\S+% +\S+ to (\S+) s", printed, re.MULTILINE
+    ).groups()
+    assert -7 < float(gain) < -3 and float(high) < 0, "The tutorial and the README say: about 5 s faster."
+    assert "Where the queues move" in printed and "The trips that suffer most" in printed
     assert re.search(r"^(\d{3}) of \1 commands got a route", printed, re.MULTILINE)
     before, after = ((tmp_path / name).read_text() for name in ("report.html", "shadow.html"))
     assert "Not measured yet" in before
