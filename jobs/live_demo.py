@@ -11,6 +11,8 @@ from itertools import cycle
 from operator import attrgetter
 from pathlib import Path
 
+import grpc
+from google.protobuf.timestamp_pb2 import Timestamp
 from sqlalchemy import Engine
 
 from fabroute.jobs.demo import SETTINGS
@@ -42,7 +44,7 @@ _MOST_HOURS = 240
 _LOAD = 1.15
 # Played at once, so that the page opens on a plant at work.
 _LEAD_IN = 20 * MINUTE
-_TICK = 10 * SECOND
+_POLL_SECONDS = 10
 _CALL_SECONDS = 30
 # In each round one lift stops unannounced, and then a shuttle is closed for planned work.
 _ROUND, _STOPPAGE, _CLOSURE = 40 * MINUTE, (1 * MINUTE, 15 * MINUTE), (9 * MINUTE, 27 * MINUTE)
@@ -79,7 +81,7 @@ def run_live_demo(
             watch = _Watch(start + _LEAD_IN, speed, seconds, lambda: ready(str(server.web_url)))
             mcs = _MadeUpMcs(engine, RoutingServiceStub(channel), HabitualDispatcher(plant), closures, watch)
             with suppress(_TimeIsUp, KeyboardInterrupt):
-                simulate(plant, shift, mcs)
+                simulate(plant, shift, mcs, poll_seconds=_POLL_SECONDS)
 
 
 def _with_mishaps(plant: Plant, shift: Shift) -> tuple[Shift, list[Closure]]:
@@ -123,7 +125,7 @@ class _Watch:
 
 
 class _MadeUpMcs:
-    """It feeds the tables as their rows come due, and follows the server's advice."""
+    """It feeds the tables as their rows come due, and follows the server's advice and reroutes."""
 
     def __init__(
         self, engine: Engine, stub: RoutingServiceStub, own: Policy, closures: list[Closure], watch: _Watch
@@ -132,10 +134,6 @@ class _MadeUpMcs:
         self._fed_until = 0
 
     def route(self, request: Request, order: Order, run: Run) -> Sequence[str]:
-        now, ends = request.decision_time, pb.Command(origin=request.origin, destination=request.destination)
-        for moment in range(max(self._fed_until + _TICK, self._watch.opens_at), now, _TICK):
-            # The server's clock is that of its calls, so a dry run keeps it moving between commands.
-            self._ask(run, moment, pb.SelectRouteRequest(command=ends, dry_run=True))
         command = pb.Command(
             command_id=request.command_id,
             carrier_id=request.carrier_id or "",
@@ -143,11 +141,27 @@ class _MadeUpMcs:
             priority=request.priority,
             origin=request.origin,
             destination=request.destination,
+            visited=request.visited,
+            current_route=pb.Path(nodes=request.current_route) if request.current_route else None,
         )
-        advised = self._ask(run, now, pb.SelectRouteRequest(command=command)).selected.path.nodes
-        return tuple(advised) or self._own.route(request, order, run)
+        asked = pb.SelectRouteRequest(
+            command=command, decision_time=self._feed_until(request.decision_time, run)
+        )
+        advised = self._stub.SelectRoute(asked, timeout=_CALL_SECONDS).selected.path.nodes
+        return tuple(advised) or request.current_route or self._own.route(request, order, run)
 
-    def _ask(self, run: Run, moment: int, request: pb.SelectRouteRequest) -> pb.SelectRouteResponse:
+    def poll(self, now: int, run: Run) -> Sequence[str]:
+        """The polls also keep the server's clock moving between commands."""
+        asked = pb.ListDeliveriesRequest(reroutes_only=True, decision_time=self._feed_until(now, run))
+        try:
+            return [
+                each.command_id for each in self._stub.ListDeliveries(asked, timeout=_CALL_SECONDS).deliveries
+            ]
+        except grpc.RpcError:
+            # An MCS carries on with the routes that it has.
+            return []
+
+    def _feed_until(self, moment: int, run: Run) -> Timestamp:
         self._watch.wait_for(moment)
         with self._engine.begin() as connection:
             for table, rows, column in (
@@ -161,5 +175,4 @@ class _MadeUpMcs:
                 )
                 copy_rows(connection, table, rows[first:end])
         self._fed_until = moment
-        request.decision_time.FromMicroseconds(moment)
-        return self._stub.SelectRoute(request, timeout=_CALL_SECONDS)
+        return Timestamp(seconds=moment // SECOND, nanos=moment % SECOND * 1000)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 
 from fabroute.server.routing.answer import Answer
-from fabroute.server.routing.deliveries.delivery import Delivery, Poll
+from fabroute.server.routing.deliveries.delivery import OpenDelivery, Poll
 from fabroute.server.routing.request import Closures, Request
 
 
@@ -48,4 +48,4 @@ class Reply:
     shadow: bool = False
     # For Mode.LIST: the remaining steps, and the list that the last step fills.
     steps: Iterator[None] | None = None
-    deliveries: list[Delivery] = field(default_factory=list)
+    deliveries: list[OpenDelivery] = field(default_factory=list)

@@ -33,7 +33,7 @@ def show_answer(response: pb.SelectRouteResponse, console: Console, most: int | 
     basis = response.basis
     if response.HasField("selected"):
         over = " (over the risk tolerance)" if response.outcome == pb.OUTCOME_OVER_TOLERANCE else ""
-        headline = Text(_safe(f"Route: {' > '.join(response.selected.path.nodes)}{over}"), "bold green")
+        headline = Text(printable(f"Route: {' > '.join(response.selected.path.nodes)}{over}"), "bold green")
     elif response.fallback_reason == pb.FALLBACK_REASON_TRIAL_CONTROL:
         headline = Text("No advice (TRIAL_CONTROL): the MCS uses its own routing.", "bold")
     else:
@@ -41,7 +41,7 @@ def show_answer(response: pb.SelectRouteResponse, console: Console, most: int | 
         headline = Text(f"Fallback ({reason}): use the MCS's own routing.", "bold yellow")
     model = f", by model {basis.model_id}" if basis.model_id else ""
     console.print(headline, soft_wrap=True)
-    console.print(Text(_safe(response.detail)), soft_wrap=True)
+    console.print(Text(printable(response.detail)), soft_wrap=True)
     console.print(Text(f"As of {show_time(basis.decision_time.ToMicroseconds())}{model}.", "dim"))
     if not response.candidates or response.fallback_reason == pb.FALLBACK_REASON_STALE_DATA:
         return
@@ -70,7 +70,9 @@ def show_answer(response: pb.SelectRouteResponse, console: Console, most: int | 
 
 def _table(candidates: Sequence[pb.CandidateScore], first_is_chosen: bool) -> Table:
     has_deadline = any(candidate.HasField("miss_probability") for candidate in candidates)
-    headings = ["Total", "Queue", "Moving", "P90", "Risk", *(["Late"] if has_deadline else [])]
+    explained = any(candidate.HasField("explanation") for candidate in candidates)
+    headings = ["Total", "Queue", "Moving", "P90", *["Delay to\nothers"] * explained, "Risk"]
+    headings += ["Late"] * has_deadline
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
     for heading in ("#", *headings):
         table.add_column(heading, justify="right", no_wrap=True)
@@ -79,14 +81,16 @@ def _table(candidates: Sequence[pb.CandidateScore], first_is_chosen: bool) -> Ta
     for number, one in enumerate(candidates, start=1):
         via = _via(one.path.nodes[1:-1]) + ("" if has_one_end else f", to {''.join(one.path.nodes[-1:])}")
         if one.status == pb.CANDIDATE_STATUS_SCORED:
-            times = one.total_seconds, one.queue_seconds, one.transfer_seconds, one.total_p90_seconds
+            times = [one.total_seconds, one.queue_seconds, one.transfer_seconds, one.total_p90_seconds]
+            times += [one.delay_to_others_seconds] * explained
             chances = one.risks[-1], *([one.miss_probability] if has_deadline else [])
             figures = [*(f"{time:,.0f} s" for time in times), *(f"{chance:.1%}" for chance in chances)]
         else:
             figures, via = ["-"] * len(headings), f"{via}: {one.status_detail}"
         chosen = first_is_chosen and number == 1
         label = f"* {number}" if chosen else str(number)
-        way = Text(_safe(via)).append(_safe(_by(one, _counts_moves(candidates))), "dim")
+        way = Text(printable(via)).append(printable(_by(one, _counts_moves(candidates))), "dim")
+        way.append(" (the usual route)" * one.explanation.usual_route, "bold")
         table.add_row(label, *figures, way, style="bold green" if chosen else None)
     return table
 
@@ -114,7 +118,7 @@ def _edges(candidate: pb.CandidateScore, counts_moves: bool) -> Table:
         driven = f"{one.times_seen:,}" if one.times_seen else "never" if counts_moves else "-"
         names = one.device or "-", f"{one.edge.from_node} > {one.edge.to_node}"
         times = f"{one.queue_seconds:,.0f} s", f"{one.transfer_seconds:,.0f} s"
-        table.add_row(*times, driven, *(Text(_safe(name)) for name in names))
+        table.add_row(*times, driven, *(Text(printable(name)) for name in names))
     return table
 
 
@@ -131,9 +135,9 @@ def _explanation(explanation: pb.Explanation) -> Text:
         where = f"{explanation.bottleneck_device} ({where})"
     bottleneck = f"Longest wait: {explanation.bottleneck_queue_seconds:,.0f} s at {where}"
     drivers = (f"{driver.seconds:+6.0f} s  {driver.meaning}" for driver in explanation.drivers)
-    return Text("\n".join(map(_safe, (bottleneck, *drivers))))
+    return Text("\n".join(map(printable, (bottleneck, *drivers))))
 
 
-def _safe(text: str) -> str:
+def printable(text: str) -> str:
     """Escape control characters, so that a node's name cannot control the terminal."""
     return "".join(letter if letter >= " " and not "\x7f" <= letter <= "\x9f" else "?" for letter in text)

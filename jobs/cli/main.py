@@ -24,6 +24,7 @@ COMMANDS = {
     ),
     "serve": ("service.serve:serve", "Serve the RPCs and run the scheduled jobs."),
     "route": ("service.route:route", "Ask for a dry-run decision and show the candidates."),
+    "carrier": ("service.carrier:carrier", "Show where a carrier's time went, move by move."),
     "evaluate": ("evidence.evaluate:evaluate", "Measure how good the predictions are on the newest logs."),
     "simulate": ("evidence.simulate:simulate", "Compare routing policies in a twin fitted from the logs."),
     "whatif": ("evidence.whatif:whatif", "Ask the twin what a change to the plant would do."),

@@ -300,7 +300,10 @@ class Advisor:
 
     def _period_for(self, call: Call) -> MirroredPeriod:
         moment = call.request.decision_time = _moment(call)
-        stretch = self._read(lambda: self._mirror.at(moment))
+        mirror, logged = self._mirror, call.mode.logged
+        stretch = self._read(
+            lambda: mirror.at(moment) if logged else mirror.glance_at(moment, bool(call.poll))
+        )
         if stretch is None:
             raise NoModel(self.models.absence)
         return stretch
@@ -364,8 +367,11 @@ class Advisor:
         loaded, trials = stretch.loaded, self._mirror.trials
         # A carrier that started in a trial's control arm stays in that arm until it arrives.
         advising = in_control(trials, moment) is None
+        wanted = poll.may_reroute
         poll = replace(
-            poll, decision_time=moment, may_reroute=lambda at: advising and not in_control(trials, at)
+            poll,
+            decision_time=moment,
+            may_reroute=lambda at: advising and wanted(at) and not in_control(trials, at),
         )
         reply = Reply(Answer(Outcome.FALLBACK), moment, loaded.model_id, loaded.model.risk_thresholds)
         reply.steps = loaded.router.find_deliveries(poll, stretch.state, reply.deliveries)

@@ -61,6 +61,8 @@ _QUICK_COMMANDS = 50
 _OLD_LOG = 7 * DAY
 # A decision time this close to the clock is taken to be live, and so is the next one.
 _PRESENT = MINUTE
+# A period that was mirrored only for calls that are not logged is let go after this long without one.
+_ASIDE_SECONDS = 300
 
 
 # A command's row, its traversals and its decisions.
@@ -122,6 +124,19 @@ class _Round:
     read: bool = False
 
 
+@dataclass
+class _Track:
+    """A period, and how far the tables' changes have been taken into it."""
+
+    position: Position | None = None
+    stretch: MirroredPeriod | None = None
+    # The commands whose rows must be read again, and whether closures and trials must be too.
+    unread: set[str] = field(default_factory=set)
+    small_tables_unread: bool = True
+    # The last read, if it found no change. Only then is the cheap `is_unchanged` query tried first.
+    idle: Changes | None = None
+
+
 class Mirror:
     """Holds all rows of each command that is active in the period or its lookback. Not thread-safe.
 
@@ -129,33 +144,36 @@ class Mirror:
     """
 
     def __init__(
-        self, link: BoundedConnection, models: ActiveModel, own: OwnDecisions, live_error: LiveError
+        self,
+        link: BoundedConnection,
+        models: ActiveModel,
+        own: OwnDecisions,
+        live_error: LiveError | None = None,
     ) -> None:
         self._link = link
         self._models = models
         self._own = own
         self._live_error = live_error
-        self._position: Position | None = None
-        self._stretch: MirroredPeriod | None = None
+        # Logged calls and the clock lead the main track. The other serves questions about other times.
+        self._track = self._main = _Track()
+        self._aside, self._aside_until = _Track(), 0.0
+        # The time of the newest call, if it was served there.
+        self._aside_moment: int | None = None
         self._last_moment: int | None = None
         self._round = _Round(set())
-        # The commands whose rows must be read again, and whether closures and trials must be too.
-        self._unread: set[str] = set()
-        self._small_tables_unread = True
         self._follows_clock = False
-        # The last read, if it found no change. Only then is the cheap `is_unchanged` query tried first.
-        self._idle: Changes | None = None
         # Any thread may read this. It is kept during an outage, so that a fallback can name its trial arm.
         self.trials: Sequence[Trial] = ()
         self.frozen_routes = FrozenRoutes()
 
     @property
     def period(self) -> MirroredPeriod | None:
-        return self._stretch
+        return self._main.stretch
 
     def reset(self) -> None:
         """Discard the state. Call this after any failure, because a change may have been half applied."""
-        self._position = self._stretch = self._idle = None
+        self._track = self._main = _Track()
+        self._aside = _Track()
 
     def begin_round(self, command_ids: set[str]) -> None:
         self._round = _Round(command_ids)
@@ -163,83 +181,125 @@ class Mirror:
     def keep_up(self) -> None:
         """Apply the changes between calls. After a start, an outage or a new model, reload everything."""
         self.begin_round(set())
+        if time.monotonic() > self._aside_until:
+            self._aside, self._aside_moment = _Track(), None
+        aside_moment = self._aside_moment
+        self._keep_main_up()
+        # Only while such calls are the newest, or one dry run would double the work between real calls.
+        if aside_moment is not None:
+            self._turn_to(self._aside)
+            self._brought_to(aside_moment, moves=True)
+
+    def _keep_main_up(self) -> None:
+        self._turn_to(self._main)
         now = time.time_ns() // 1000
         if self._follows_clock:
-            self.at(now)
+            self._lead_to(now)
             return
         self._read_changes(None)
         if loaded := self._models.loaded:
             until = loaded.model.until
-            self.at(self._last_moment or (until if now - until > _OLD_LOG else now))
+            self._lead_to(self._last_moment or (until if now - until > _OLD_LOG else now))
 
     def at(self, moment: int) -> MirroredPeriod | None:
         """Bring the state up to this moment, with the rows committed before the round began.
 
         Return None if there is no model.
         """
-        stretch = self._stretch
+        self._aside_moment = None
+        return self._lead_to(moment)
+
+    def _lead_to(self, moment: int) -> MirroredPeriod | None:
         if moment != self._last_moment:
             self._last_moment, self._follows_clock = moment, abs(time.time_ns() // 1000 - moment) < _PRESENT
+        self._turn_to(self._main)
+        return self._brought_to(moment, moves=True)
+
+    def glance_at(self, moment: int, is_poll: bool = False) -> MirroredPeriod | None:
+        """Like `at`, but for a call that is not logged. The time of `period` does not change.
+
+        The one exception is a replay's polls, which move it forward in small steps between the logged calls.
+        """
+        main = self._main.stretch
+        if is_poll and main and not self._follows_clock and 0 < moment - main.moment <= _AHEAD:
+            return self.at(moment)
+        if main and main.first <= moment <= main.moment + _AHEAD:
+            self._turn_to(self._main)
+            self._aside_moment = None
+            return self._brought_to(moment, moves=False)
+        self._turn_to(self._aside)
+        self._aside_moment, self._aside_until = moment, time.monotonic() + _ASIDE_SECONDS
+        return self._brought_to(moment, moves=True)
+
+    def _turn_to(self, track: _Track) -> None:
+        if track is not self._track:
+            # It missed the news of this server's decisions. Those in the log by now are in the change notes.
+            track.unread |= set(self._own.command_ids())
+            self._track, self._round.read = track, False
+
+    def _brought_to(self, moment: int, moves: bool) -> MirroredPeriod | None:
+        stretch = self._track.stretch
         if stretch and not stretch.first <= moment <= stretch.last + stretch.loaded.model.command_lookback:
-            stretch = self._stretch = None
+            stretch = self._track.stretch = None
         # Always do a short read before a long one, to find out quickly whether the database answers.
         small_step = stretch and 0 < moment - stretch.last <= BRIEF_SPAN - _AHEAD
         if small_step or not self._caught_up_without_reading():
             self._read_changes(moment + _AHEAD if small_step else None)
-        if self._stretch and moment > self._stretch.last:
+        if self._track.stretch and moment > self._track.stretch.last:
             self._read_changes(moment + _AHEAD)
-        stretch = self._stretch or self._load(moment)
+        stretch = self._track.stretch or self._load(moment)
         if stretch:
-            stretch.move_to(moment)
+            if moves:
+                stretch.move_to(moment)
             self._read_telemetry(stretch, telemetry_cutoff(moment))
         return stretch
 
     def _caught_up_without_reading(self) -> bool:
         """Apply this server's newest decisions. Return True if the next call needs no database read."""
-        self._unread |= self._own.take_made()
-        if not (self._stretch and self._round.read and self._unread <= self._round.rows.keys()):
+        self._track.unread |= self._own.take_made()
+        if not (self._track.stretch and self._round.read and self._track.unread <= self._round.rows.keys()):
             return False
-        while self._unread:
-            command_id = self._unread.pop()
-            self._put(self._stretch, command_id, self._round.rows[command_id])
+        while self._track.unread:
+            command_id = self._track.unread.pop()
+            self._put(self._track.stretch, command_id, self._round.rows[command_id])
         return True
 
     def _read_changes(self, extend_to: int | None) -> None:
-        self._unread |= self._own.take_news() | self._round.command_ids
+        self._track.unread |= self._own.take_news() | self._round.command_ids
         self._round.rows, self._round.read = {}, False
         changes = self._changes(extend_to)
         if self._link.hurry_until and len(changes.command_ids) + len(changes.moved) > _QUICK_COMMANDS:
             raise NotQuick
         self._models.follow(changes.active_model)
-        stretch = self._stretch
+        stretch = self._track.stretch
         if stretch is None or changes.everything or stretch.loaded is not self._models.loaded:
-            self._stretch, self._unread, self._small_tables_unread = None, set(), True
+            self._track.stretch, self._track.unread, self._track.small_tables_unread = None, set(), True
         else:
             stretch.last = extend_to or stretch.last
             self._apply(stretch, changes)
-            self._unread = changes.unread_ids | self._apply_moves(stretch, changes.moved)
-            self._small_tables_unread |= changes.small_tables
+            self._track.unread = changes.unread_ids | self._apply_moves(stretch, changes.moved)
+            self._track.small_tables_unread |= changes.small_tables
         found = changes.commands or changes.traversals or changes.decisions or changes.moved
-        self._idle = changes if changes.position == self._position and not found else None
-        self._position = changes.position
-        if stretch and self._unread:
-            self._apply(stretch, read_changes(self._link, None, stretch.first, self._unread))
-            self._unread = set()
-        if self._small_tables_unread:
-            self._read_small_tables(self._stretch)
+        self._track.idle = changes if changes.position == self._track.position and not found else None
+        self._track.position = changes.position
+        if stretch and self._track.unread:
+            self._apply(stretch, read_changes(self._link, None, stretch.first, self._track.unread))
+            self._track.unread = set()
+        if self._track.small_tables_unread:
+            self._read_small_tables(self._track.stretch)
         self._round.read = True
 
     def _changes(self, extend_to: int | None) -> Changes:
-        stretch, idle = self._stretch, self._idle
-        if self._position is None:
+        stretch, idle = self._track.stretch, self._track.idle
+        if self._track.position is None:
             require_schema(self._link)
         if stretch is None:
             return read_changes(self._link, None)
-        if idle and extend_to is None and is_unchanged(self._link, idle.position, self._unread):
-            return idle._replace(command_ids=self._unread)
+        if idle and extend_to is None and is_unchanged(self._link, idle.position, self._track.unread):
+            return idle._replace(command_ids=self._track.unread)
         active_in = None if extend_to is None else (stretch.last, extend_to)
         return read_changes(
-            self._link, self._position, stretch.first, self._unread, active_in, news_only=True
+            self._link, self._track.position, stretch.first, self._track.unread, active_in, news_only=True
         )
 
     def _load(self, moment: int) -> MirroredPeriod | None:
@@ -252,7 +312,7 @@ class Mirror:
         changes = read_changes(self._link, None, stretch.first, self._own.command_ids(), active_in)
         self._apply(stretch, changes)
         self._read_small_tables(stretch)
-        self._position, self._stretch, self._idle = changes.position, stretch, None
+        self._track.position, self._track.stretch, self._track.idle = changes.position, stretch, None
         return stretch
 
     def _read_small_tables(self, stretch: MirroredPeriod | None) -> None:
@@ -261,7 +321,7 @@ class Mirror:
         if stretch:
             rows = read_closures(self._link, stretch.first - stretch.loaded.model.command_lookback)
             stretch.state.put_closures([Closure._make(row) for row in rows])
-        self._small_tables_unread = False
+        self._track.small_tables_unread = False
 
     def _apply(self, stretch: MirroredPeriod, changes: Changes) -> None:
         commands = {row[0]: Command._make(row) for row in changes.commands}
@@ -297,7 +357,8 @@ class Mirror:
     def _put(self, stretch: MirroredPeriod, command_id: str, rows: _Rows) -> None:
         command, moves, logged = rows
         stretch.hold(command_id, rows)
-        self._live_error.see(command_id, moves)
+        if self._live_error:
+            self._live_error.see(command_id, moves)
         decisions = self._own.added_to(logged, command_id)
         if not (
             (command and command.decided_at <= stretch.last)

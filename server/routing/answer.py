@@ -40,6 +40,7 @@ class Explanation:
     bottleneck_queue_seconds: float
     drivers: Sequence[Driver]
     summary: str
+    usual_route: bool = False
 
 
 @dataclass(slots=True)

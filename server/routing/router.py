@@ -10,7 +10,7 @@ from fabroute.server.routing.candidates.obstacles import Obstacles
 from fabroute.server.routing.candidates.screening import CandidateSet, Refusal, Screen
 from fabroute.server.routing.deliveries import progress
 from fabroute.server.routing.deliveries.arrivals import Arrivals, carriers
-from fabroute.server.routing.deliveries.delivery import Delivery, Poll, StaleData
+from fabroute.server.routing.deliveries.delivery import OpenDelivery, Poll, StaleData
 from fabroute.server.routing.deliveries.reroutes import Reroutes
 from fabroute.server.routing.model import Model
 from fabroute.server.routing.network.habits.usual_routes import SiteRoutes
@@ -82,14 +82,14 @@ class Router:
         answer.detail = "It is the site's usual route." if answer.selected else answer.detail
         return self._completed(answer, request, picture)
 
-    def deliveries(self, poll: Poll, state: PlantState) -> list[Delivery]:
+    def deliveries(self, poll: Poll, state: PlantState) -> list[OpenDelivery]:
         """List the open commands that have a plan. Raises StaleData or TooManyDeliveries."""
-        found: list[Delivery] = []
+        found: list[OpenDelivery] = []
         for _ in self.find_deliveries(poll, state, found):
             pass
         return found
 
-    def find_deliveries(self, poll: Poll, state: PlantState, found: list[Delivery]) -> Iterator[None]:
+    def find_deliveries(self, poll: Poll, state: PlantState, found: list[OpenDelivery]) -> Iterator[None]:
         """Like `deliveries`, but in short steps, between which the state may change.
 
         The last step fills `found`.
@@ -139,6 +139,9 @@ class Router:
             CandidateScore(route, *refusal) if refusal else next(scored)
             for route, refusal in zip(routes, refusals, strict=True)
         ]
+        for score in scores if request.explain else ():
+            if score.explanation and self._generator.is_usual(score.path):
+                score.explanation = replace(score.explanation, usual_route=True)
         if request.candidates:
             return scores
         # Drop generated routes that are infeasible, unless they are needed to explain why there is no route.

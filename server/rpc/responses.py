@@ -122,6 +122,6 @@ def _fill_explanation(message: pb.Explanation, explanation: Explanation) -> None
     message.bottleneck_edge.from_node, message.bottleneck_edge.to_node = explanation.bottleneck_edge
     message.bottleneck_device = explanation.bottleneck_device
     message.bottleneck_queue_seconds = explanation.bottleneck_queue_seconds
-    message.summary = explanation.summary
+    message.summary, message.usual_route = explanation.summary, explanation.usual_route
     for driver in explanation.drivers:
         message.drivers.add(feature=driver.feature, meaning=driver.meaning, seconds=driver.seconds)

@@ -14,6 +14,7 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
+from fabroute.server.errors import Overloaded
 from fabroute.server.web.access import denial
 from fabroute.server.web.board import Board, Busy
 from fabroute.storage.connection.database import describe_failure
@@ -26,7 +27,16 @@ _FILES = {
     "/operator.css": (_STATIC / "operator.css", "text/css"),
     **{
         f"/{name}.js": (_STATIC / f"{name}.js", "text/javascript")
-        for name in ("plant_map", "parts", "plant_now", "routes", "operator")
+        for name in (
+            "plant_map",
+            "parts",
+            "plant_now",
+            "routes",
+            "carriers",
+            "time_travel",
+            "finding",
+            "operator",
+        )
     },
     "/plotly.js": (files("plotly") / "package_data" / "plotly.min.js", "text/javascript"),
 }
@@ -46,7 +56,7 @@ def page_app(board: Board, token: str | None) -> Starlette:
                 denied = denial(request.headers, token, for_data=path not in _FILES)
                 response = _error(*denied) if denied else respond(request)
             except FabrouteError as error:
-                response = _error(429 if isinstance(error, Busy) else 400, str(error))
+                response = _error(429 if isinstance(error, Busy | Overloaded) else 400, str(error))
             except psycopg.Error as error:
                 response = _error(503, str(describe_failure(error)))
             response.headers.update(_HEADERS)
@@ -55,7 +65,14 @@ def page_app(board: Board, token: str | None) -> Starlette:
 
         return Route(path, guarded)
 
-    def now(_: Request) -> Response:
+    def at(request: Request) -> int | None:
+        """The viewer's own time. None is the present."""
+        text = _given(request, "at", required=False)
+        return board.clock.read(text) if text else None
+
+    def now(request: Request) -> Response:
+        if (moment := at(request)) is not None:
+            return Response(board.snapshot_at(moment), media_type="application/json")
         snapshot, age = board.snapshot()
         if snapshot is None:
             return _error(503, "The plant's state is still being read. Try again.")
@@ -70,14 +87,22 @@ def page_app(board: Board, token: str | None) -> Starlette:
 
     def dry_run(request: Request) -> Response:
         ends = _given(request, "origin"), _given(request, "destination")
-        return _json(board.dry_run(*ends, _given(request, "carrier_type", required=False)))
+        return _json(board.dry_run(*ends, _given(request, "carrier_type", required=False), at(request)))
+
+    def search(request: Request) -> Response:
+        text, fallbacks, node = (
+            _given(request, name, required=False) for name in ("text", "fallbacks", "node")
+        )
+        return _json(board.search(text, bool(fallbacks), node, at(request)))
 
     return Starlette(
         routes=[
             *(route(path, _file) for path in _FILES),
             route("/api/now", now),
             route("/api/map", lambda _: _json(board.plan)),
-            route("/api/search", lambda request: _json(board.search(_given(request, "text")))),
+            route("/api/search", search),
+            route("/api/carrier", lambda request: _json(board.carrier(_given(request, "id"), at(request)))),
+            route("/api/device", lambda request: _json(board.device(_given(request, "name"), at(request)))),
             route("/api/decision", decision),
             route("/api/dry-run", dry_run),
         ]

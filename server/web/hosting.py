@@ -76,6 +76,7 @@ def serving_page(
         "tls": address.tls,
         "trial_reader": trial_reader,
         "settings": settings.model_dump(include={"timezone", "log_format", "log_level"}),
+        "policy": settings.policy.model_dump_json(),
     }
     with address.bind() as listening:
         keeper = _Keeper(listening, order, answer)

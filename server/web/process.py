@@ -6,6 +6,8 @@ import pkgutil
 import socket
 import sys
 import threading
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 from fabroute.storage.errors import FabrouteError
@@ -52,6 +54,7 @@ def _run(line: _Line, listening: socket.socket) -> None:
     import uvicorn
 
     from fabroute.server.observability.logs import logging_to_stderr
+    from fabroute.server.routing.settings import PolicySettings
     from fabroute.server.settings import ServerSettings
     from fabroute.server.web.app import page_app
     from fabroute.server.web.board import Board
@@ -65,9 +68,18 @@ def _run(line: _Line, listening: socket.socket) -> None:
         standing = order["trial_reader"] and pkgutil.resolve_name(order["trial_reader"])(engine)
         return standing and standing.as_json()
 
+    @cache
+    def archive() -> Callable[..., Any]:
+        # The routing code is loaded into this process only once somebody asks about the past.
+        from fabroute.server.past.archive import Archive
+        from fabroute.server.web.lookout import ask_archive
+
+        return partial(ask_archive, Archive(engine, PolicySettings.model_validate_json(order["policy"])))
+
+    board = Board(line.ask, engine, settings.timezone, read_trial, lambda *question: archive()(*question))
     certificate, key = order["tls"] or (None, None)
     config = uvicorn.Config(
-        page_app(Board(line.ask, engine, settings.timezone, read_trial), order["token"]),
+        page_app(board, order["token"]),
         log_config=None,
         log_level="error",
         access_log=False,

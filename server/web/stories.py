@@ -24,9 +24,10 @@ class _Route(NamedTuple):
     devices: Sequence[str] | None = None
     chosen: bool = False
     total_seconds: float | None = None
-    # Only a dry run has these: each edge's wait, and why the route was not scored.
+    # Only a dry run has these: each edge's wait, why the route was not scored, and whether it is the site's.
     waits: Sequence[float] = ()
     refusal: str = ""
+    usual: bool = False
 
 
 def call_in_brief(call: LoggedCall) -> dict[str, Any]:
@@ -131,6 +132,6 @@ def _told(route: _Route, plant: PlantMap | None) -> dict[str, Any]:
         "total_seconds": route.total_seconds,
         "way": way,
         "nodes": " › ".join(route.path),
-        "remark": remark,
+        "remark": "; ".join(filter(None, ("the usual route" * route.usual, remark))),
         "corners": plant.trace(route.path, route.devices) if plant else [],
     }

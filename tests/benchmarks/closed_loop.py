@@ -33,7 +33,7 @@ from fabroute.jobs.simulation.study.outcomes import Design
 from fabroute.jobs.simulation.study.performance import paired_change
 from fabroute.jobs.simulation.study.preparation import twin_of_log, twin_of_plant
 from fabroute.server.routing.training.model_fit import train
-from tests.jobs.simulation import mishaps, outages
+from tests.jobs.simulation import mishaps, outages, polling
 
 MADE_UP = ("small", "hub", "grid", "rail")
 OWN_LOG_HOURS = 48
@@ -134,6 +134,18 @@ def relays(bench):
     bench.check_lead(again, {ORDER_COUNT: rival})
 
 
+def polls(bench):
+    static, once = (bench.run(mishaps.undisturbed, name) for name in (STATIC, FABROUTE))
+    polled = bench.run(polling.polled, FABROUTE)
+    watched = bench.run(partial(polling.polled, obeys=False), FABROUTE)
+    bench.show("The MCS polls each minute", {STATIC: static, "asks once": watched, "takes reroutes": polled})
+    points = 100 * (once["waiting s"].mean() - polled["waiting s"].mean()) / static["waiting s"].mean()
+    gain = paired_change(polled["waiting s"], once["waiting s"])
+    bench.check(f"reroutes cut {points:.1f} more points of waiting: {gain}", gain.high < 0)
+    asked = polled["asked again, % of moves"].mean()
+    bench.check(f"it asks again about at most one move in five: {asked:.1f}%", asked <= 20)
+
+
 def deadlines(bench):
     rows = {name: bench.run(mishaps.deadlines, name) for name in (STATIC, ORDER_COUNT, FABROUTE)}
     bench.show("Every order has a deadline", rows)
@@ -178,7 +190,9 @@ def dirt(bench):
     bench.check(f"nine tenths of the cut in waiting remain: {change}", change.percent > -10)
 
 
-SCENARIOS = {each.__name__: each for each in (rivals, late, batch, stop, relays, deadlines, rebuilds, dirt)}
+SCENARIOS = {
+    each.__name__: each for each in (rivals, late, batch, stop, relays, polls, deadlines, rebuilds, dirt)
+}
 
 
 def arena_of(name, settings, design, rewrite=False):

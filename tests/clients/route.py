@@ -1,4 +1,7 @@
-"""Asks fabroute for one carrier's route. It needs grpcio, protobuf and the generated stubs."""
+"""Asks fabroute for a route, lists the carriers under way, or cancels a command.
+
+It needs grpcio, protobuf and the generated stubs.
+"""
 
 import argparse
 from pathlib import Path
@@ -31,6 +34,25 @@ def advice(stub, request, seconds):
     return answer.selected.path.nodes
 
 
+def deliveries(stub, request, seconds):
+    """The carriers under way. After an error there are none, and the MCS keeps the routes that it has."""
+    try:
+        return stub.ListDeliveries(request, timeout=seconds).deliveries
+    except grpc.RpcError as error:
+        print("no deliveries:", error.code().name)
+        return []
+
+
+def cancel(stub, request, seconds):
+    """Whether fabroute has heard of it. It is safe to send it again."""
+    try:
+        stub.CancelCommand(request, timeout=seconds)
+    except grpc.RpcError as error:
+        print("not cancelled:", error.code().name)
+        return False
+    return True
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     for name in ("address", "origin", "destination"):
@@ -38,13 +60,16 @@ def main():
     parser.add_argument("--at", help="a past decision time, as 2026-03-02T04:00:00Z")
     parser.add_argument("--ca", type=Path, help="use TLS, trusting this PEM certificate")
     parser.add_argument("--deadline-ms", type=int, default=200)
+    parser.add_argument("--deliveries", action="store_true", help="also list the carriers under way")
+    parser.add_argument("--cancel", metavar="COMMAND_ID", help="first say that this command was dropped")
     given = parser.parse_args()
 
     command = pb.Command(command_id="example-1", origin=given.origin, destination=given.destination)
     # An MCS that follows the answer leaves dry_run out.
     request = pb.SelectRouteRequest(command=command, dry_run=True)
-    if given.at:
-        request.decision_time.FromJsonString(given.at)
+    poll, dropped = pb.ListDeliveriesRequest(), pb.CancelCommandRequest(command_id=given.cancel)
+    for message in (request, poll, dropped) if given.at else ():
+        message.decision_time.FromJsonString(given.at)
 
     # An MCS opens one channel and keeps it.
     if given.ca:
@@ -53,7 +78,14 @@ def main():
     else:
         channel = grpc.insecure_channel(given.address, CHANNEL_OPTIONS)
     with channel:
-        nodes = advice(RoutingServiceStub(channel), request, given.deadline_ms / 1000)
+        stub, seconds = RoutingServiceStub(channel), given.deadline_ms / 1000
+        if given.cancel and cancel(stub, dropped, seconds):
+            print("cancelled:", given.cancel)
+        for delivery in deliveries(stub, poll, max(seconds, 3)) if given.deliveries else ():
+            # To take a reroute, call SelectRoute from where the carrier is, with visited and current_route.
+            remarks = " late" * delivery.late + " reroute" * delivery.HasField("reroute")
+            print(f"delivery: {delivery.command_id} at {delivery.route.nodes[0]}{remarks}")
+        nodes = advice(stub, request, seconds)
     print("route:", " > ".join(nodes) if nodes else "the MCS's own")
 
 

@@ -11,9 +11,10 @@ from pathlib import Path
 import pytest
 
 from fabroute.jobs.moments import to_datetime
+from fabroute.server.routing.records import SECOND
 from fabroute.server.running import local_server, running
 from fabroute.server.settings import ServerSettings
-from tests.server.serving import DESTINATION, MOMENT, ORIGIN, fill, peek
+from tests.server.serving import DESTINATION, MOMENT, ORIGIN, fill, peek, select_request
 from tests.tools import need
 
 HERE = Path(__file__).parent
@@ -66,7 +67,7 @@ def shell(server, tmp_path):
 
 
 @pytest.mark.parametrize("language", ["Python", pytest.param("Java", marks=pytest.mark.system)])
-def test_an_example_client(shell, plant, route, tmp_path, language):
+def test_an_example_client(shell, plant, server, route, tmp_path, language):
     for tool in ("openssl", *(("javac", "protoc", "grpc_java_plugin") if language == "Java" else ())):
         need(tool)
     *build, call = commands_under(language).splitlines()
@@ -83,8 +84,20 @@ def test_an_example_client(shell, plant, route, tmp_path, language):
     advised = f"route: {' > '.join(route)}\n"
     assert ask() == advised
     assert ask(ORIGIN="NOWHERE") == f"fallback: FALLBACK_REASON_NO_USABLE_CANDIDATE\n{OWN_ROUTE}"
+
+    def with_options(python, java):
+        return ask(f"{call} {python}" if language == "Python" else call.replace("-Dat", f"{java} -Dat"))
+
+    server.stub.SelectRoute(select_request(language, MOMENT - SECOND), timeout=60)
+    assert f"delivery: {language} at {ORIGIN}" in with_options("--deliveries", "-Ddeliveries=true")
+    printed = with_options(f"--deliveries --cancel {language}", f"-Ddeliveries=true -Dcancel={language}")
+    assert (
+        printed.startswith(f"cancelled: {language}\ndelivery: ") and f"delivery: {language} " not in printed
+    )
+
     shell(NEW_CERTIFICATE)
     pair = {"tls_certificate": tmp_path / "server.crt", "tls_key": tmp_path / "server.key"}
+    server.flush()
     with running(plant, ServerSettings(listen="127.0.0.1:0", **pair)) as secure:
         over_tls = (
             f"{call} --ca server.crt"

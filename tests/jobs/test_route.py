@@ -6,7 +6,11 @@ import pytest
 from rich.console import Console
 
 from fabroute.jobs.cli.answers import show_answer
+from fabroute.jobs.moments import to_datetime
 from fabroute.v1 import routing_pb2 as pb
+from tests.server.cases.site import NOW, alive, plain_model, store, write
+from tests.server.routing.lift_site import BY_LIFT, waiting
+from tests.server.routing.scenes import at
 from tests.sites import sql
 
 
@@ -40,3 +44,17 @@ def test_an_answer_names_devices_and_edges_that_were_never_driven():
     text = " ".join(shown.getvalue().split())
     assert "B, by CAR1, LIFT2 (1 edge never driven)" in text
     assert "1,200 CAR1 A > B" in text and "never LIFT2 B > C" in text
+
+
+def test_an_explanation_shows_the_delay_to_others_and_marks_the_usual_route(cli, engine):
+    store(engine, plain_model())
+    write(engine, waiting(alive(), NOW - 20, count=4))
+    asked = "route", "A", "B", "--explain", "--at", to_datetime(at(NOW)).isoformat()
+
+    candidates = cli(*asked, "--json").json["candidates"]
+
+    marked = [tuple(each["path"]["nodes"]) for each in candidates if each["explanation"]["usual_route"]]
+    assert marked == [BY_LIFT] and len(candidates) == 2
+    text = " ".join(cli(*asked).out.split())
+    assert "others" in text and "usual route)" in text
+    assert all(f"{each['delay_to_others_seconds']:,.0f} s" in text for each in candidates)

@@ -10,7 +10,7 @@ from fabroute.jobs.simulation.engine.run import Run
 from fabroute.jobs.simulation.fitting.twin import Twin
 from fabroute.jobs.simulation.policies.rivals import StaticRouting
 from fabroute.server.routing.answer import Answer
-from fabroute.server.routing.deliveries.delivery import Delivery, Poll, StaleData
+from fabroute.server.routing.deliveries.delivery import OpenDelivery, Poll, StaleData
 from fabroute.server.routing.records import (
     CRANE_DOWN,
     MINUTE,
@@ -58,7 +58,7 @@ class LearnedRouting:
     def poll(self, now: int, run: Run) -> Sequence[str]:
         return [each.command.command_id for each in self.deliveries(now, run) if each.reroute]
 
-    def deliveries(self, now: int, run: Run) -> list[Delivery]:
+    def deliveries(self, now: int, run: Run) -> list[OpenDelivery]:
         self.catch_up(run, now)
         try:
             return self._router.deliveries(Poll(now), self.state)

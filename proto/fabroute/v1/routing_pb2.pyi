@@ -778,11 +778,14 @@ class Explanation(_message.Message):
     BOTTLENECK_QUEUE_SECONDS_FIELD_NUMBER: _builtins.int
     DRIVERS_FIELD_NUMBER: _builtins.int
     SUMMARY_FIELD_NUMBER: _builtins.int
+    USUAL_ROUTE_FIELD_NUMBER: _builtins.int
     bottleneck_device: _builtins.str
     """"FROM>TO" where the log names no device."""
     bottleneck_queue_seconds: _builtins.float
     summary: _builtins.str
     """The same in a sentence or two, for people. Its wording may change."""
+    usual_route: _builtins.bool
+    """It is the route that the site takes most often between these nodes, or where the log has none, the shortest."""
     @_builtins.property
     def bottleneck_edge(self) -> Global___Edge: ...
     @_builtins.property
@@ -797,10 +800,11 @@ class Explanation(_message.Message):
         bottleneck_queue_seconds: _builtins.float = ...,
         drivers: _abc.Iterable[Global___Driver] | None = ...,
         summary: _builtins.str = ...,
+        usual_route: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["bottleneck_edge", b"bottleneck_edge"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bottleneck_device", b"bottleneck_device", "bottleneck_edge", b"bottleneck_edge", "bottleneck_queue_seconds", b"bottleneck_queue_seconds", "drivers", b"drivers", "summary", b"summary"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bottleneck_device", b"bottleneck_device", "bottleneck_edge", b"bottleneck_edge", "bottleneck_queue_seconds", b"bottleneck_queue_seconds", "drivers", b"drivers", "summary", b"summary", "usual_route", b"usual_route"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -137,6 +137,12 @@ class Generator:
         cars = [car for ends in pairwise(path) for car in self._graph.cars[ends]]
         return obstacle_avoided(self._kept_shortest(request.origin, path[-1]), cars, 0.0, picture)
 
+    def is_usual(self, route: Sequence[str]) -> bool:
+        """Whether the site takes it most often between its ends, or with no such trip logged, it is the
+        shortest."""
+        edges = self._usual_routes.get((route[0], route[-1])) or self._kept_shortest(route[0], route[-1])
+        return [self._graph.edges[edge] for edge in edges] == list(pairwise(route))
+
     def shut_for_long(self, picture: Picture) -> Flags:
         """Flag the edges that stay closed for longer than a carrier may wait.
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fabroute.server.routing.answer import CandidateScore, Status
-from fabroute.server.routing.deliveries.delivery import Delivery
+from fabroute.server.routing.deliveries.delivery import OpenDelivery
 from fabroute.server.routing.deliveries.progress import begun_moves, queues_without
 from fabroute.server.routing.model import Model
 from fabroute.server.routing.network.paths import Paths
@@ -29,10 +29,10 @@ _STEP_EDGES = 48
 
 
 @dataclass(slots=True)
-class Carrier:
+class MovingCarrier:
     """The working data of one delivery."""
 
-    delivery: Delivery
+    delivery: OpenDelivery
     # Its index in the picture's open commands.
     number: int
     # The edges of its route. The first `begun` of them can no longer be changed, and end in `starts_in`
@@ -63,13 +63,13 @@ class Carrier:
         return outlook._replace(lines=lines, visits=visits), traveller
 
 
-def carriers(picture: Picture, commands: Sequence[tuple[int, OpenCommand]]) -> list[Carrier]:
+def carriers(picture: Picture, commands: Sequence[tuple[int, OpenCommand]]) -> list[MovingCarrier]:
     """`commands` pairs each command with its index in the picture's open commands."""
     records, routes, _ = picture.traffic
     begun, edges = begun_moves(picture).tolist(), routes.tolist()
     firsts, ends = records["first"].tolist(), records["end"].tolist()
     return [
-        Carrier(Delivery(command), number, edges[firsts[number] : ends[number]], *begun[number])
+        MovingCarrier(OpenDelivery(command), number, edges[firsts[number] : ends[number]], *begun[number])
         for number, command in commands
     ]
 
@@ -83,9 +83,11 @@ class Arrivals:
         )
         self._enabled: list[bool] = model.reference.graph.enabled.tolist()
 
-    def estimate(self, carriers: Sequence[Carrier], state: PlantState, picture: Picture) -> Iterator[None]:
+    def estimate(
+        self, carriers: Sequence[MovingCarrier], state: PlantState, picture: Picture
+    ) -> Iterator[None]:
         """Fill in each carrier's times. Yields after each short step."""
-        batches: defaultdict[tuple[str | None, int | None], list[Carrier]] = defaultdict(list)
+        batches: defaultdict[tuple[str | None, int | None], list[MovingCarrier]] = defaultdict(list)
         edges: defaultdict[tuple[str | None, int | None], int] = defaultdict(int)
         for carrier in carriers:
             ahead = carrier.edges_ahead
@@ -105,7 +107,7 @@ class Arrivals:
             self._score(batch, state, picture)
             yield
 
-    def _score(self, batch: Sequence[Carrier], state: PlantState, picture: Picture) -> None:
+    def _score(self, batch: Sequence[MovingCarrier], state: PlantState, picture: Picture) -> None:
         first, routes = batch[0].command, [carrier.route_ahead for carrier in batch]
         request = Request("", routes[0][0], routes[0][-1], picture.moment, first.carrier_type, first.priority)
         seen = picture.seen_by([carrier.viewpoint(picture) for carrier in batch])
@@ -115,7 +117,7 @@ class Arrivals:
             carrier.score = score if score.status is Status.SCORED else None
             self._conclude(carrier, picture)
 
-    def _conclude(self, carrier: Carrier, picture: Picture) -> None:
+    def _conclude(self, carrier: MovingCarrier, picture: Picture) -> None:
         delivery, score, promise = carrier.delivery, carrier.score, carrier.command.promise
         if score or not carrier.edges_ahead:
             expected = carrier.starts_in + (score.total_seconds if score else 0.0)
@@ -131,7 +133,7 @@ class Arrivals:
         delivery.late = bool(promise and promise.is_missed_by(arrival))
 
 
-def _margin_of_begun_move(carrier: Carrier, picture: Picture) -> float:
+def _margin_of_begun_move(carrier: MovingCarrier, picture: Picture) -> float:
     """Return the seconds from the move's expected end to its P90. Its start and its length are both
     uncertain.
     """

@@ -24,6 +24,10 @@ def _any_time(set_out_at: int) -> bool:
     return True
 
 
+def never(set_out_at: int) -> bool:
+    return False
+
+
 @dataclass(slots=True)
 class Poll:
     decision_time: int
@@ -48,7 +52,7 @@ class Poll:
             )
         return wanted
 
-    def in_order(self, deliveries: Iterable["Delivery"]) -> list["Delivery"]:
+    def in_order(self, deliveries: Iterable["OpenDelivery"]) -> list["OpenDelivery"]:
         return sorted(
             (each for each in deliveries if each.reroute or not self.reroutes_only),
             key=lambda each: (-each.reroute.saving_seconds if each.reroute else 0.0, each.command.command_id),
@@ -63,7 +67,7 @@ class Reroute(NamedTuple):
 
 
 @dataclass(slots=True)
-class Delivery:
+class OpenDelivery:
     command: OpenCommand
     # Both are None where its route is closed until further notice, or has an edge that is not known.
     expected_at: int | None = None

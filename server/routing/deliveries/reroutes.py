@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
+from operator import gt
+from typing import NamedTuple
 
 from fabroute.server.routing.answer import CandidateScore, Status
 from fabroute.server.routing.candidates.generator import Generator
 from fabroute.server.routing.candidates.names import Names
 from fabroute.server.routing.candidates.troubles import crowd_avoided, obstacle_avoided
-from fabroute.server.routing.cost import Prices
-from fabroute.server.routing.deliveries.arrivals import Carrier
+from fabroute.server.routing.cost import route_costs
+from fabroute.server.routing.deliveries.arrivals import MovingCarrier
 from fabroute.server.routing.deliveries.delivery import Poll, Reroute
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.selection import choose
@@ -21,13 +23,28 @@ from fabroute.server.routing.state.picture import Picture
 _STEP_SEARCHES = 4
 
 
+class _Saving(NamedTuple):
+    # The carrier's own seconds, with a full node at its price, and the price of its delay to others.
+    own: float
+    for_others: float = 0.0
+
+    @property
+    def total(self) -> float:
+        return self.own + max(self.for_others, 0.0)
+
+    @property
+    def stated(self) -> float:
+        """A carrier that gains is told its own gain, which its time of arrival will show."""
+        return self.own if self.own > 0 else self.total
+
+
 class Reroutes:
     def __init__(self, policy: PolicySettings, names: Names, generator: Generator) -> None:
         self._policy, self._names, self._generator = policy, names, generator
 
     def choose(
         self,
-        carriers: Sequence[Carrier],
+        carriers: Sequence[MovingCarrier],
         poll: Poll,
         picture: Picture,
         score: Callable[[Request, Picture], list[CandidateScore]],
@@ -49,19 +66,21 @@ class Reroutes:
             own = picture.without_owner(owners[carrier.number], carrier.starts_in)
             candidates = score(request, own)
             chosen = choose(candidates, request, self._policy).selected
-            if chosen and (saving := self._saving(carrier, request, chosen, candidates)) > 0:
+            if chosen and (saving := self._saving(carrier, request, chosen, candidates)).total > 0:
                 graph, route = picture.reference.graph, carrier.command.route
                 edges = [
                     graph.edge_of(*ends, device)
                     for ends, device in zip(pairwise(chosen.path), chosen.edge_devices, strict=True)
                 ]
                 carrier.delivery.reroute = Reroute(
-                    (*route[: carrier.begun], *chosen.path), saving, _reason(carrier, edges, saving, own)
+                    (*route[: carrier.begun], *chosen.path),
+                    saving.stated,
+                    _reason(carrier, edges, saving, own),
                 )
                 picture = picture.with_plan(carrier.number, [*carrier.edges[: carrier.begun], *edges])
             yield
 
-    def _request(self, carrier: Carrier, picture: Picture) -> Request:
+    def _request(self, carrier: MovingCarrier, picture: Picture) -> Request:
         """Build the request that the MCS would send from the first node where the route can still change."""
         command, ahead = carrier.command, carrier.route_ahead
         # Any port of the equipment that it was sent to is allowed. The request's alternatives are not logged.
@@ -85,14 +104,15 @@ class Reroutes:
         return self._names.resolved(request)
 
     def _saving(
-        self, carrier: Carrier, request: Request, chosen: CandidateScore, candidates: Sequence[CandidateScore]
-    ) -> float:
-        """Return the carrier's own saving in seconds, including the cost of full nodes.
-
-        Return 0 if the gain is not clear.
-        """
+        self,
+        carrier: MovingCarrier,
+        request: Request,
+        chosen: CandidateScore,
+        candidates: Sequence[CandidateScore],
+    ) -> _Saving:
+        """Return no saving if the gain is not clear."""
         if carrier.score is None:
-            return math.inf
+            return _Saving(math.inf)
         route = tuple(request.current_route)
         current = next((c for c in candidates if c.status is Status.SCORED and tuple(c.path) == route), None)
         if current is None or current is chosen:
@@ -100,16 +120,16 @@ class Reroutes:
             # another car.
             clear = chosen.total_p90_seconds < carrier.score.total_seconds
             same = current is chosen and tuple(chosen.edge_devices) == tuple(carrier.score.edge_devices)
-            return carrier.score.total_seconds - chosen.total_seconds if clear and not same else 0.0
-        full_node = Prices.of(request, self._policy).full_node
-        return (
-            current.total_seconds
-            - chosen.total_seconds
-            + full_node * (current.full_nodes - chosen.full_nodes)
-        )
+            return _Saving(carrier.score.total_seconds - chosen.total_seconds if clear and not same else 0.0)
+        before, after = route_costs([current, chosen], request, self._policy)
+        own = before.time + before.full_nodes - after.time - after.full_nodes
+        # A wait for the one move ahead is no jam, and does not justify a detour for the sake of others.
+        if not any(map(gt, current.edge_queue_seconds, current.edge_transfer_seconds)):
+            return _Saving(own)
+        return _Saving(own, before.delay_to_others - after.delay_to_others)
 
 
-def _may_turn(carrier: Carrier, poll: Poll, picture: Picture) -> bool:
+def _may_turn(carrier: MovingCarrier, poll: Poll, picture: Picture) -> bool:
     command, expected_at = carrier.command, carrier.delivery.expected_at
     if not carrier.edges_ahead or min(carrier.edges) < 0 or command.chance < 0.5:
         return False
@@ -124,12 +144,15 @@ def _may_turn(carrier: Carrier, poll: Poll, picture: Picture) -> bool:
     return True
 
 
-def _reason(carrier: Carrier, edges: Sequence[int], saving: float, picture: Picture) -> str:
+def _reason(carrier: MovingCarrier, edges: Sequence[int], saving: _Saving, picture: Picture) -> str:
     ahead = carrier.edges_ahead
     trouble = obstacle_avoided(ahead, edges, carrier.starts_in, picture) or crowd_avoided(
         ahead, edges, picture
     )
-    cause = f"On its present route, {trouble}." if trouble else "Its present route is slower."
+    cause = "Its present route is slower." if saving.own > 0 else "It would hold up other carriers."
+    cause = f"On its present route, {trouble}." if trouble else cause
     turn = next((new for old, new in zip(carrier.edges_ahead, edges, strict=False) if old != new), edges[-1])
     where = f"The new route leaves it at {picture.reference.graph.edges[turn][0]}"
-    return f"{cause} {where}." if math.isinf(saving) else f"{cause} {where}, and saves about {saving:,.0f} s."
+    if saving.own <= 0:
+        return f"{cause} {where}. It is no quicker for this carrier, but it saves the others more."
+    return f"{cause} {where}" + ("." if math.isinf(saving.own) else f", and saves about {saving.own:,.0f} s.")

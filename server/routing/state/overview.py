@@ -4,9 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fabroute.server.routing.compiled import named
+from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.state.forecast import queue_at
 from fabroute.server.routing.state.health.outages import evidence_in_words
+from fabroute.server.routing.state.in_flight.rows import FINISH
 from fabroute.server.routing.state.picture import Picture
+
+_NOTABLE_WAIT_SECONDS = 60
 
 
 class DeviceView(NamedTuple):
@@ -24,6 +29,9 @@ class DeviceView(NamedTuple):
     evidence: str
     # An edge that seems blocked while the device works, with the evidence. Empty if there is none.
     blocked: str = ""
+    # For how many seconds it has shown signs of an outage, and has had a queue without a break.
+    out_for: float = 0.0
+    queued_for: float = 0.0
 
 
 def device_overview(picture: Picture, busy_only: bool = False) -> list[DeviceView]:
@@ -56,6 +64,23 @@ def device_overview(picture: Picture, busy_only: bool = False) -> list[DeviceVie
                 seconds,
                 evidence_in_words(outage) if chance else "",
                 blocked.get(device, ""),
+                max(float(outage["alarm_age"]), float(outage["silent_for"])) * bool(chance),
+                _queued_for(picture, device) if queue >= _NOTABLE_WAIT_SECONDS else 0.0,
             )
         )
     return views
+
+
+def _queued_for(picture: Picture, device: int) -> float:
+    """Since the last time at which no carrier was waiting for it, as far back as the recent finishes go."""
+    commands, edge_device = picture.traffic.commands, picture.reference.graph.edge_device
+    here = commands[(commands["edge"] >= 0) & (commands["chance"] >= 0.5)]
+    began = int(here["since"][edge_device[here["edge"]] == device].min(initial=picture.moment))
+    finishes = named(picture.recent_finishes, FINISH)
+    own = finishes[(finishes["device"] == device) & (finishes["counts_from"] <= picture.moment)]
+    starts = own["finished_at"] - own["transfer"]
+    for started, waited in sorted(zip(starts.tolist(), own["queue"].tolist(), strict=True), reverse=True):
+        if started < began:
+            break
+        began = min(began, started - waited)
+    return (picture.moment - began) / SECOND

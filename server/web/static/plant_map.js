@@ -12,7 +12,7 @@ class PlantMap {
     return String(name).replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
   }
 
-  // onPick is given the `pick` of a clicked mark, or the place.
+  // onPick is given the `pick` of a clicked mark, or else its place.
   constructor(element, plan, {onPick = null, wheelZooms = false} = {}) {
     Object.assign(this, {element, plan, onPick, wheelZooms, marks: [], routes: [], view: null, drawn: false});
     this.devices = new Map(plan.devices.map((device) => [device.name, device]));
@@ -101,6 +101,13 @@ class PlantMap {
     return this.draw();
   }
 
+  // By shares of the view, to the right and upwards.
+  pan(right, up) {
+    const moved = ([low, high], share) => [low, high].map((end) => end + share * (high - low));
+    this.view = {x: moved(this.element.layout.xaxis.range, right), y: moved(this.element.layout.yaxis.range, up)};
+    return this.draw();
+  }
+
   floors(view) {
     const padX = (48 * (view.x[1] - view.x[0])) / this.element.clientWidth;
     const gaps = this.plan.floors.slice(1).map((floor, below) => floor.low[1] - this.plan.floors[below].high[1]);
@@ -162,7 +169,7 @@ class PlantMap {
       },
       {
         ...at(marks), mode: "markers+text", hoverinfo: "text", name: "marks",
-        customdata: marks.map((mark) => mark.pick),
+        customdata: marks.map((mark) => mark.pick ?? {at: mark.at}),
         hovertext: marks.map((mark) => hover([...mark.hover, about.get(String(mark.at))])),
         // Plotly drops an empty text's element, and does not bring it back when the text returns.
         text: marks.map((mark) => PlantMap.text(mark.inside || "\u00a0")),

@@ -21,6 +21,13 @@ function load(view) {
   return `${view.present ? counted(view.present, "carrier") : "No carrier"} there${bound}. It moves ${view.servers} at a time.`;
 }
 
+const queue = (view) => view.queued_since && `It has had a queue since ${view.queued_since}.`;
+const since = (view) => (view.out_since ? ` since ${view.out_since} (${duration(view.out_for)})` : "");
+
+export const describe = (view) => (view
+  ? [load(view), `A carrier would wait ${duration(view.wait_seconds)}.`, queue(view), evidence(view), sentence(view.blocked)]
+  : ["Idle."]);
+
 function evidence(view) {
   if (!view.evidence) return "";
   const left = isStopped(view) && view.out_seconds ? `, for about ${duration(view.out_seconds)} more` : "";
@@ -49,7 +56,7 @@ export function marksOf(now, map) {
       at, size, colour: view.present ? "#1f6f8b" : "#fff", edge: view.present ? "#fff" : "#1f6f8b",
       inside: view.present || "", label: !minor || map.roomy ? view.device : "", pick: {device: view.device},
       halo: view.bound >= 0.5 && !map.crowded && Math.min(54, size + 7 * Math.sqrt(view.bound)),
-      hover: [view.device, load(view), `A carrier would wait ${duration(view.wait_seconds)}.`, evidence(view), sentence(view.blocked)],
+      hover: [view.device, ...describe(view)],
     };
     if (isStopped(view)) {
       Object.assign(mark, {
@@ -77,9 +84,9 @@ export function marksOf(now, map) {
   return marks.filter((mark, index) => index < closed.length || !covered.has(String(mark.at)));
 }
 
-export function showTroubles(now, locate) {
+export function showTroubles(now, locate, showLate) {
   const item = (kind, sign, where, headline, ...details) => make("li", {}, make(
-    "button", {className: "plain", name: `${kind} ${where.device ?? where.at}`, onclick: () => locate(where)},
+    "button", {className: "plain", name: `${kind} ${where.device ?? where.at}`, onclick: () => (where.late ? showLate() : locate(where))},
     make("i", {className: kind, ariaHidden: "true"}, sign),
     make("span", {}, make("b", {}, headline), details.map((detail) => note(detail, "span"))),
   ));
@@ -88,24 +95,27 @@ export function showTroubles(now, locate) {
     each.holds ? "closed" : "planned", "×", {at: each.at}, `${each.what} ${each.holds ? "is closed" : "will be closed"}`,
     [sentence(each.reason), period(each), !each.at && "The map does not have it."].filter(Boolean).join(" "),
   );
+  const held = (view) => view.present + view.bound;
+  const slow = devices.filter((each) => !isStopped(each) && (isDoubted(each) || isSlow(each)));
+  // Gravest first: what is stopped, then by the waiting that it causes, and last what was planned.
   const items = [
-    ...devices.filter(isStopped).map((each) => (
-      item("stopped", "!", {device: each.device}, `${each.device} is believed stopped`, evidence(each), load(each))
+    ...devices.filter(isStopped).sort((a, b) => held(b) - held(a)).map((each) => (
+      item("stopped", "!", {device: each.device}, `${each.device} is believed stopped${since(each)}`, evidence(each), load(each))
     )),
     ...devices.filter((each) => each.blocked && !isStopped(each)).map((each) => (
       item("stopped", "!", {device: each.device}, `${each.device} works, but one edge is believed blocked`, sentence(each.blocked))
     )),
+    ...(now.late.count ? [item("late", "!", {late: true}, `${counted(now.late.count, "carrier")} late or held up`)] : []),
+    ...slow.sort((a, b) => b.wait_seconds * (1 + held(b)) - a.wait_seconds * (1 + held(a))).map((each) => (isDoubted(each)
+      ? item("doubted", "?", {device: each.device}, `${each.device} may be stopped${since(each)}`, evidence(each), load(each))
+      : item("queue", "", {device: each.device}, `${each.device}: wait of ${duration(each.wait_seconds)}`, `${load(each)} ${queue(each) ?? ""}`, evidence(each))
+    )),
     ...now.closures.filter((each) => each.holds).map(closure),
-    ...devices.filter((each) => !isStopped(each) && !isDoubted(each) && isSlow(each)).map((each) => item(
-      "queue", "", {device: each.device}, `${each.device}: wait of ${duration(each.wait_seconds)}`, load(each), evidence(each),
-    )),
-    ...devices.filter(isDoubted).map((each) => (
-      item("doubted", "?", {device: each.device}, `${each.device} may be stopped`, evidence(each), load(each))
-    )),
     ...now.closures.filter((each) => !each.holds).map(closure),
   ];
   const calm = now.seen ? "No stoppage, closure or long wait." : "The plant cannot be seen just now.";
   const more = items.length > MOST_LISTED && `And ${items.length - MOST_LISTED} more.`;
+  byId("trouble-count").textContent = items.length ? counted(items.length, "item") : "";
   fill(byId("troubles"), items.slice(0, MOST_LISTED), note(items.length ? more : calm, "li"));
 }
 

@@ -1,22 +1,20 @@
 // Decisions: the list, and the one that is open with its rivals.
 
-import {byId, duration, fill, make, note} from "./parts.js";
+import {byId, cell, duration, fill, make, minutes, note, panelTitle} from "./parts.js";
 
 const RIVALS_DRAWN = 3;
 
 export const keyOf = (call) => `${call.called_at} ${call.command_id}`;
 
-function actual(call) {
+function actual(call, written = duration) {
   if (call.actual_seconds == null) return [call.progress];
   const kept = call.actual_seconds <= call.p90_seconds;
   const verdict = call.followed ? (kept ? "✓ kept" : "✗ late") : call.fallback ? "" : "another way";
-  return [duration(call.actual_seconds), verdict];
+  return [written(call.actual_seconds), verdict];
 }
 
-export function showCalls(calls, picked, open, whenEmpty) {
+export function showCalls(calls, picked, open, whenEmpty, offer) {
   const tag = (words) => words && make("span", {className: "tag"}, words);
-  const cell = (words) => make("td", {title: words ?? ""}, words ?? "–");
-  const number = (words) => make("td", {className: "number"}, words);
   const rows = calls.map((call) => make(
     "tr", {className: keyOf(call) === picked ? "picked" : "", onclick: () => open(call)},
     cell(call.time),
@@ -29,14 +27,17 @@ export function showCalls(calls, picked, open, whenEmpty) {
       ? call.trial_control
         ? make("td", {colSpan: 2, className: "number"}, "Routed by the MCS")
         : make("td", {colSpan: 2, className: "number fault"}, `Fallback: ${call.fallback}`)
-      : [number(duration(call.total_seconds)), number(duration(call.p90_seconds))],
-    make("td", {className: call.followed && call.actual_seconds > call.p90_seconds ? "fault" : ""}, actual(call).join("  ")),
+      : [cell(minutes(call.total_seconds), "number"), cell(minutes(call.p90_seconds), "number")],
+    cell(actual(call, minutes).join("  "), call.followed && call.actual_seconds > call.p90_seconds ? "fault" : ""),
   ));
-  fill(byId("calls"), rows.length ? rows : make("tr", {}, make("td", {colSpan: 8}, note(whenEmpty, "span"))));
+  fill(byId("calls"), rows.length ? rows : make("tr", {}, make("td", {colSpan: 8}, note(whenEmpty, "span"), offer)));
 }
 
 // `singled` is the rival that the pointer or the keyboard is on, if any.
 export function linesOf(answer, singled) {
+  if (answer?.story) {
+    return [{corners: answer.passed, colour: "#0b7a55", width: 4}, {corners: answer.ahead, colour: "#5b3fc4", width: 4, dash: "dash"}];
+  }
   if (!answer?.routes) return [];
   const [chosen, rivals] = [true, false].map((wanted) => answer.routes.filter((route) => route.chosen === wanted));
   const drawn = singled == null ? rivals.slice(0, RIVALS_DRAWN) : answer.routes.slice(singled, singled + 1);
@@ -48,19 +49,14 @@ export function linesOf(answer, singled) {
 }
 
 export function endsOf(answer) {
-  const corners = (answer?.routes?.[0] ?? answer?.taken)?.corners ?? [];
+  const corners = answer?.story ? [...answer.passed, ...answer.ahead] : (answer?.routes?.[0] ?? answer?.taken)?.corners ?? [];
   const end = (at, inside, name) => (
     {at, inside, size: 19, colour: "#5b3fc4", label: name, strong: true, hover: [name]}
   );
   return corners.length ? [end(corners[0], "A", answer.origin), end(corners.at(-1), "B", answer.destination)] : [];
 }
 
-export function showAnswer(answer, {single, close}) {
-  const panel = byId("answer");
-  if (!answer) {
-    return fill(panel, note("Pick a decision from the list, or try a route, to see it on the map beside its rivals."));
-  }
-  if (answer.error) return fill(panel, make("p", {className: "fault", role: "alert"}, answer.error));
+export function decisionPanel(answer, {single, close, follow}) {
   const fact = (title, value, remark) => (
     make("div", {}, make("dt", {}, title), make("dd", {}, value, note(remark, "span")))
   );
@@ -78,17 +74,14 @@ export function showAnswer(answer, {single, close}) {
         note(route.remark),
       ),
       make("td", {className: "number"}, route.chosen ? "chosen" : route.total_seconds == null ? "–"
-        : answer.fallback ? duration(route.total_seconds) : `${extra < -0.5 ? "−" : "+"}${duration(Math.abs(extra))}`),
+        : answer.fallback ? minutes(route.total_seconds) : `${extra < -0.5 ? "−" : "+"}${minutes(Math.abs(extra))}`),
     );
   };
   const who = answer.command_id ? [answer.command_id, answer.carrier_id] : ["Dry run"];
-  return fill(
-    panel,
-    make(
-      "div", {className: "title"},
-      make("div", {}, make("h3", {}, `${answer.origin} → ${answer.destination}`),
-        note([...who, answer.time, answer.shadow && "shadow call"].filter(Boolean).join(" · "))),
-      make("button", {name: "close", onclick: close}, "Clear"),
+  return [
+    panelTitle(
+      `${answer.origin} → ${answer.destination}`,
+      [...who, answer.time, answer.shadow && "shadow call"].filter(Boolean).join(" · "), close,
     ),
     answer.fallback
       ? make("p", {className: answer.trial_control ? "" : "fault"}, `No advice (${answer.fallback}). The MCS uses its own routing.`)
@@ -98,14 +91,15 @@ export function showAnswer(answer, {single, close}) {
         fact("Promised", duration(answer.p90_seconds), "for nine in ten"),
         answer.command_id ? fact("Actual", ...actual(answer)) : fact("Of it waiting", duration(answer.queue_seconds)),
       ),
+    answer.command_id && make("button", {name: "story", onclick: () => follow(answer.command_id)}, "Where did its time go?"),
     answer.why && make("p", {}, !answer.fallback && make("b", {}, "Why: "), answer.why),
     (answer.routes.length > 0 || answer.taken) && make(
-      "table", {}, make("tr", {}, make("th"), make("th", {}, "Route"), make("th", {className: "number"}, "Time")),
+      "table", {}, make("tr", {}, make("th"), make("th", {}, "Route"), make("th", {className: "number"}, "min:s")),
       answer.routes.map(row),
       answer.taken && make(
         "tr", {className: "taken"}, stroke(), make("td", {}, steps(answer.taken)), make("td", {className: "number"}, "taken"),
       ),
     ),
-    note(answer.command_id ? "The queues on the map are those of now, not of this decision's time." : answer.summary),
-  );
+    note(answer.command_id ? "The map shows the queues at the time on the clock, not at this decision's." : answer.summary),
+  ];
 }

@@ -55,13 +55,14 @@ def test_after_the_guard_ends_a_trial_the_usual_route_is_given_with_no_arm(plant
     assert "fabroute trial resume" in answer.detail
 
 
-def test_an_inspection_sees_the_period_of_the_last_call_and_its_errors_are_its_own(plant, server):
+def test_an_inspection_sees_the_period_of_the_last_logged_call_and_has_its_own_errors(plant, server):
+    server.stub.SelectRoute(select_request("logged", shadow=True), timeout=60)
     before = peek(server.stub)
     assert server.advisor.inspect(lambda period: (period.moment, period.loaded.model_id)) == (MOMENT, "1")
     with pytest.raises(ZeroDivisionError):
         server.advisor.inspect(lambda period: 1 / 0)
     assert peek(server.stub) == before
     sql(plant, "DELETE FROM fabroute.model")
-    peek(server.stub)
+    server.stub.SelectRoute(select_request("logged", shadow=True), timeout=60)
     with pytest.raises(NoModel):
         server.advisor.inspect(id)

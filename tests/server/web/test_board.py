@@ -8,9 +8,10 @@ from fabroute.server.running import local_server
 from fabroute.server.web.board import Board
 from fabroute.server.web.lookout import Lookout
 from fabroute.server.web.stories import call_in_full
+from fabroute.storage.reads.plant_log import FEEDS
 from fabroute.storage.reads.recent_decisions import LoggedCall
 from tests.conftest import connected
-from tests.server.serving import eventually
+from tests.server.serving import eventually, sql
 
 
 @contextmanager
@@ -19,9 +20,11 @@ def first_look(engine):
         yield json.loads(eventually(lambda: board.snapshot()[0], 120))
 
 
-def test_an_old_log_that_nobody_asks_about_is_stale(plant):
+def test_an_old_log_that_nobody_asks_about_is_stale_and_offers_its_end(plant):
     with first_look(plant) as now:
         assert now["stale"] and "as it stood on 5 Jan 2026 at 08:00" in now["warnings"][0]
+        ends = (f"(SELECT max({own}) FROM fabroute.{table})" for table, own in FEEDS.items())
+        assert [(now["log_end"] - 1,)] == sql(plant, f"SELECT fabroute.micros(least({', '.join(ends)}))")
 
 
 def test_with_no_model_it_says_how_to_build_one(engine):

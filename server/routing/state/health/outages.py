@@ -73,7 +73,7 @@ def evidence_in_words(outage: Record) -> str:
     signs = (
         (waiting, f"{waiting} waiting, and no move finished for {silent_for / 60:.0f} min"),
         (aborts, f"{aborts} aborted since its last finished move"),
-        (alarm_age, f"crane_down reported {alarm_age / 60:.0f} min ago"),
+        (alarm_age, f"crane_down first reported {alarm_age / 60:.0f} min ago"),
     )
     return "; ".join(words for seen, words in signs if seen and chance)
 
@@ -120,7 +120,7 @@ def device_outages(commands: Records, plant: PlantFacts, signs: Signs, reliabili
                 max(case.first_sign, alarm.first_age),
                 min(case.last_sign, alarm.last_age),
             )
-            outage.alarm_age = alarm.last_age
+            outage.alarm_age = alarm.first_age
         if case.began or case.waiting:
             _judge(case, outage, reliability)
 
