@@ -57,8 +57,8 @@ class Reroutes:
         hopeful = []
         for count, carrier in enumerate(each for each in carriers if _may_turn(each, poll, picture)):
             request, seen = self._request(carrier, picture), picture.seen_by([carrier.viewpoint(picture)])
-            if (saving := self._generator.saving_in_sight(request, seen, carrier.edges_ahead)) > 0:
-                hopeful.append((-saving, carrier.command.command_id, carrier, request))
+            if (hope := self._generator.saving_in_sight(request, seen, carrier.edges_ahead)) > 0:
+                hopeful.append((-hope, carrier.command.command_id, carrier, request))
             if count % _STEP_SEARCHES == 0:
                 yield
         owners = picture.traffic.commands["owner"].tolist()

@@ -26,8 +26,20 @@ async function poll() {
   if (!document.hidden && byId("sign-in").hidden && !still) {
     advance();
     await refresh();
+  } else if (time.atLogEnd && !page.loading && !document.hidden) {
+    await awaitFeed();
   }
-  setTimeout(poll, time.at == null ? POLL_MS : PLAY_MS);
+  setTimeout(poll, time.playing ? PLAY_MS : POLL_MS);
+}
+
+// A page that opened at the end of a log turns to the present when a feed or an MCS starts.
+async function awaitFeed() {
+  const {content: now, message} = await get("now").catch((error) => error);
+  if (!time.atLogEnd) return;
+  Object.assign(page, now ? {takenAt: Date.now(), failure: null} : {failure: message});
+  if (!now?.seen || now.log_end) return;
+  Object.assign(time, {at: null, atLogEnd: false});
+  await refresh();
 }
 
 async function refresh() {
@@ -66,7 +78,7 @@ function showFreshness() {
   const {now, failure} = page;
   const age = now && (Date.now() - page.takenAt) / 1000;
   const past = time.at != null;
-  const following = now && !now.past && !past;
+  const following = now && (time.atLogEnd ? !page.loading : !now.past && !past);
   const lost = following ? age > STALE_SECONDS : Boolean(failure);
   const warnings = page.loading ? [] : !lost ? [...now?.warnings ?? []]
     : [following ? `Stale: this page was last brought up to date ${duration(age)} ago. ${failure ?? ""}` : failure];
@@ -224,7 +236,7 @@ async function search() {
 
 function find({target}) {
   const typed = target.value.trim();
-  const names = typed && page.map ? matches(typed, [...page.names.keys()]) : [];
+  const names = typed && page.map ? matches(typed, [...page.map.devices.keys()].filter((name) => page.names.has(name)), [...page.names.keys()]) : [];
   target.setCustomValidity(names.length || !typed ? "" : "No device or node on the map has this in its name.");
   target.reportValidity();
   const points = new Map(names.map((name) => [String(page.names.get(name)), {at: page.names.get(name), label: name}]));

@@ -10,7 +10,7 @@ from fabroute.jobs.simulation.engine.event_loop import simulate
 from fabroute.jobs.simulation.policies.learned import LearnedRouting
 from fabroute.jobs.simulation.study.lineup import FABROUTE, ORDER_COUNT, STATIC, Entrant, Replication
 from fabroute.jobs.simulation.study.tuning import untuned
-from tests.jobs.simulation import mishaps
+from tests.jobs.simulation import mishaps, polling
 from tests.jobs.simulation.toys import small_arena
 
 
@@ -99,3 +99,9 @@ def test_asked_at_each_relay_it_never_turns_back_and_changes_only_for_a_clear_ga
     assert 0 < len(gains) == sum(delivery.route_changes for delivery in run.deliveries)
     assert len(gains) < 0.2 * len(run.deliveries)
     assert min(gains) >= arena.settings.reroute_margin > 0
+
+
+def test_an_mcs_that_polls_is_told_of_few_carriers_and_turns_none_back():
+    polled = figures(polling.polled, FABROUTE, runs=1)
+    assert 0 < polled["asked again, % of moves"] < 20 and polled["turned back, % of trips"] == 0
+    assert polled["arrival MAE s"] < 0.4 * polled["time left s"]
