@@ -1,6 +1,7 @@
-"""The whole story on a made-up plant: its log, a model, answers over gRPC, a comparison and a report."""
+"""The whole story on a made-up plant, from its log to a report."""
 
 import tempfile
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -24,6 +25,8 @@ from fabroute.jobs.simulation.policies.shortest import HabitualDispatcher
 from fabroute.jobs.simulation.study.comparison import compare
 from fabroute.jobs.simulation.study.lineup import FABROUTE, ORDER_COUNT, Lineup, workers
 from fabroute.jobs.simulation.study.outcomes import Comparison, Design
+from fabroute.jobs.whatif.enquiry import Effort, Enquiry, WhatIf
+from fabroute.jobs.whatif.scenario import Scenario
 from fabroute.server.routing.model import Model
 from fabroute.server.routing.records import HOUR, MINUTE, SECOND
 from fabroute.server.routing.training.preparation import Progress
@@ -40,7 +43,7 @@ SETTINGS = Settings.model_construct(max_trees=60, learning_rate=0.15, folds=2)
 
 _BREAKDOWNS_A_DAY, _BREAKDOWN = 6, Duration(1200, "lognormal", 0.6)
 _DESIGN = Design(replications=4, hours=8, policies=(ORDER_COUNT, FABROUTE))
-_SHADOW_HOURS = 2
+_SHADOW_HOURS, _WHAT_IF_HOURS = 2, 2 * HOURS
 _CALL_SECONDS = 30
 
 
@@ -110,6 +113,16 @@ class Story:
         twin = fit_twin(self.run.log(), self._until, SETTINGS.method)
         with workers(Lineup(twin, {FABROUTE: model}, SETTINGS.policy), 1) as team:
             return compare(team, _DESIGN)
+
+    def what_if(self) -> WhatIf:
+        """One more car in the lift that carriers wait for most."""
+        waited = Counter[str]()
+        for row in self.run.traversals:
+            waited[row.device or ""] += (row.started_at or 0) - (row.queued_at or 0)
+        lift = max(LIFTS, key=waited.__getitem__)
+        enquiry = Enquiry.fitted(self.run.log(), self.run.end, SETTINGS.method)
+        change = Scenario(servers=((lift, self.plant.resources[lift].servers + 1),))
+        return enquiry.ask(change, Effort(hours=_WHAT_IF_HOURS, workers=1))
 
     def _lift_queues(self) -> dict[int, list[int]]:
         rides = [

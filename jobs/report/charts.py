@@ -1,12 +1,13 @@
 """The report's charts, as Plotly's plain JSON."""
 
 import html
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from fabroute.jobs.evaluation.results import LABELS, Evaluation, Scores
+from fabroute.jobs.report.deliveries import DayTotals
 from fabroute.jobs.report.queues import Queues
 from fabroute.jobs.simulation.study.outcomes import Comparison
 from fabroute.jobs.wording import time_unit
@@ -59,6 +60,45 @@ def heat_map(queues: Queues) -> Chart:
             "showgrid": False,
         },
     )
+
+
+def delivery_days(days: Sequence[DayTotals]) -> Chart:
+    """The mean and P95 of each day. The period before is dotted."""
+    top = max(each.p95_seconds for day in days for each in (day.totals, day.before) if each)
+    unit, seconds = time_unit(top)
+    places = [(day.day - days[0].day).days for day in days]
+    lines = []
+    for label, field, colour in (("Mean", "mean_seconds", _ACCENT), ("P95", "p95_seconds", _WARM)):
+        for name, dash, totals in (
+            (label, "solid", [day.totals for day in days]),
+            (f"{label}, period before", "dot", [day.before for day in days]),
+        ):
+            line = {
+                "name": name,
+                "mode": "lines+markers",
+                "x": places,
+                "y": [each and round(getattr(each, field) / seconds, 2) for each in totals],
+                "line": {"color": colour, "width": 2, "dash": dash},
+                "marker": {"symbol": "circle" if dash == "solid" else "circle-open", "size": 7},
+                "hovertemplate": f"{name}: %{{y:.1f}} {unit}<extra></extra>",
+                "showlegend": True,
+            }
+            lines += [line] if any(totals) else []
+    every = -(-len(days) // 10)
+    labels = [f"{day.day:%a} {day.day.day} {day.day:%b}" for day in days]
+    chart = _chart(
+        lines,
+        height=250,
+        x={
+            "tickvals": places[::every],
+            "ticktext": labels[::every],
+            "range": [-0.5, places[-1] + 0.5],
+            "showgrid": False,
+        },
+        y={"ticksuffix": f" {unit}", "range": [0, 1.1 * max(top, 1.0) / seconds]},
+    )
+    chart["layout"]["legend"] = {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"}
+    return chart
 
 
 def predicted_against_actual(predicted: Floats, actual: Floats) -> Chart:

@@ -13,8 +13,10 @@ from fabroute.jobs.evaluation.deliveries import Deliveries
 from fabroute.jobs.evaluation.experiment import run_experiment
 from fabroute.jobs.evaluation.results import Evaluation
 from fabroute.jobs.evaluation.shadow import AdviceRecord, DecisionRecord, read_decision_log
-from fabroute.jobs.moments import to_datetime
+from fabroute.jobs.moments import show_time, to_datetime
+from fabroute.jobs.report.period import AskedPeriod, load_period
 from fabroute.jobs.report.queues import Queues, queues_of
+from fabroute.jobs.report.review import PlantReview, review_of
 from fabroute.jobs.report.traffic_map import Rerouting, TrafficMap
 from fabroute.jobs.settings import Settings
 from fabroute.jobs.simulation.study.comparison import compare_on_log
@@ -22,10 +24,10 @@ from fabroute.jobs.simulation.study.outcomes import Comparison, Design
 from fabroute.jobs.status.problems import data_problems
 from fabroute.jobs.trial.standing import TrialStanding, read_standing
 from fabroute.server.routing.network.choice import Choice
-from fabroute.server.routing.records import DAY
 from fabroute.server.routing.router import Router
 from fabroute.server.routing.training.preparation import Progress
 from fabroute.storage.errors import FabrouteError
+from fabroute.storage.models import active_model
 
 _RISKIEST = 10
 
@@ -72,6 +74,9 @@ class Evidence:
     rerouting: Rerouting | None = None
     standing: TrialStanding | None = None
     choice: Choice | None = None
+    # Which part of the log `choice` was counted in.
+    choice_basis: str = ""
+    review: PlantReview | None = None
 
 
 def gather(
@@ -82,20 +87,28 @@ def gather(
     *,
     ablate: bool = False,
     simulate: bool = False,
+    asked: AskedPeriod | None = None,
 ) -> Evidence:
+    """By default the plant's figures cover a reference period, and the evaluation the whole log."""
     progress("Reading the logs")
+    if asked:
+        log, trips, span = load_period(engine, settings, asked)
+    else:
+        log, trips = whole_log(engine, settings)
+        last = max((move.row.completed_at for trip in trips for move in trip.moves), default=0)
+        span = AskedPeriod().span(last + 1, settings)
     decisions = read_decision_log(engine)
     evidence = Evidence(zone, data_problems(engine), shadow=decisions.shadow, live=decisions.live)
     evidence.riskiest = _riskiest(_advised(decisions))
     evidence.standing = read_standing(engine)
-    log, trips = whole_log(engine, settings)
     if trips:
-        ends = [move.row.completed_at for trip in trips for move in trip.moves]
-        evidence.period = Period(min(ends), max(ends), len(trips), len(ends))
-        recent = evidence.period.end - settings.reference_days * DAY
-        moves = [move for trip in trips for move in trip.moves if move.started_at >= recent]
-        evidence.queues = queues_of(moves, zone)
-        evidence.traffic_map = TrafficMap(log, moves) if moves else None
+        review = evidence.review = review_of(log, trips, span, settings.method, zone)
+        evidence.period = Period(*review.span, review.commands, len(review.moves))
+        evidence.queues = queues_of(review.moves, zone)
+        evidence.traffic_map = TrafficMap(log, review.moves)
+    if asked:
+        trips = [trip for trip in trips if span.start <= trip.decided_at < span.end]
+    evidence.choice, evidence.choice_basis = _active_choice(engine, zone)
     try:
         trial = Backtest.of(log, trips, settings.method, progress)
     except FabrouteError as error:
@@ -103,7 +116,13 @@ def gather(
         if simulate:
             evidence.why_no_comparison = "No data: the logs hold too little to simulate."
         return evidence
-    evidence.choice = trial.prepared.choice
+    if not evidence.choice:
+        evidence.choice = trial.prepared.choice
+        evidence.choice_basis = (
+            "No active model has counted them, so these counts are from the log up to "
+            f"{show_time(trial.prepared.until, zone)}. After `fabroute rebuild` they may be higher, and "
+            "`fabroute status` shows the same."
+        )
     evidence.evaluation, evidence.deliveries = run_experiment(trial, ablate=ablate, progress=progress)
     if evidence.traffic_map and (model := evidence.deliveries.model):
         progress("Asking for the later commands' routes")
@@ -118,6 +137,17 @@ def gather(
         except FabrouteError as error:
             evidence.why_no_comparison = str(error)
     return evidence
+
+
+def _active_choice(engine: Engine, zone: tzinfo) -> tuple[Choice | None, str]:
+    with engine.connect() as connection:
+        model = active_model(connection)
+    if not model or not (counts := model.figures.get("choice")):
+        return None, ""
+    return Choice._make(counts[name] for name in Choice._fields), (
+        "These are the active model's counts, as in `fabroute status`. It learned from the log up to "
+        f"{show_time(model.until, zone)}."
+    )
 
 
 def _advised(decisions: DecisionRecord) -> list[RiskyCommand]:

@@ -3,6 +3,7 @@
 from typing import Literal, NamedTuple
 
 from fabroute.jobs.report.evidence import Evidence
+from fabroute.jobs.report.review import PlantReview
 from fabroute.jobs.simulation.study.lineup import FABROUTE, STATIC
 from fabroute.jobs.simulation.study.outcomes import Comparison
 from fabroute.jobs.trial.analysis import Verdict
@@ -10,6 +11,7 @@ from fabroute.jobs.trial.standing import TrialStanding
 from fabroute.jobs.wording import counted, duration, percent
 
 _PROBLEMS_SHOWN = 2
+_NOTABLY_SLOWER = 0.05
 _PROMISE_RANGE = (0.86, 0.94)
 
 Tone = Literal["good", "warning", "unknown"]
@@ -22,12 +24,58 @@ class Finding(NamedTuple):
     tone: Tone
 
 
+def opening_findings(evidence: Evidence) -> list[Finding]:
+    """What a manager reads first."""
+    return [
+        Finding("How did the plant deliver?", *_deliveries(evidence.review)),
+        Finding("Where is it short?", *_shortage(evidence.review)),
+        findings_of(evidence)[1],
+    ]
+
+
 def findings_of(evidence: Evidence) -> list[Finding]:
     return [
         Finding("How good are the predictions?", *_predictions(evidence)),
         Finding("What would routing gain?", *_gain(evidence)),
         Finding("What is wrong with the data?", *_data(evidence)),
     ]
+
+
+def _deliveries(review: PlantReview | None) -> tuple[str, list[str], Tone]:
+    if not review or not (now := review.totals):
+        return "No deliveries", ["No command reached its destination in this period."], "unknown"
+    headline = f"{duration(now.mean_seconds)} a delivery"
+    sentences = [
+        f"That is the mean of {counted(now.deliveries, 'delivery', 'deliveries')}. One in 20 took over "
+        f"{duration(now.p95_seconds)}, and {percent(now.late_share, 1)} were late."
+    ]
+    if not (before := review.before) or not before.mean_seconds:
+        return headline, [*sentences, "The log has no earlier period of this length to compare with."], "good"
+    change = now.mean_seconds / before.mean_seconds - 1
+    sentences.append(
+        f"The mean is {percent(abs(change), 1)} {'longer' if change > 0 else 'shorter'} than in the period "
+        f"before, when it was {duration(before.mean_seconds)}."
+    )
+    return headline, sentences, "warning" if change > _NOTABLY_SLOWER else "good"
+
+
+def _shortage(review: PlantReview | None) -> tuple[str, list[str], Tone]:
+    if not review or not (worst := review.devices[0]).waiting_seconds:
+        return "No waiting logged", ["The log shows no carrier waiting for a device."], "unknown"
+    sentences = [
+        f"It caused {percent(worst.share_of_waiting)} of all waiting, and was busy "
+        f"{percent(worst.utilisation)} of the time."
+    ]
+    if stoppages := review.stoppages:
+        sentences.append(
+            f"The plant had {counted(len(stoppages), 'stoppage')}. The longest was "
+            f"{duration(stoppages[0].seconds)}, at {stoppages[0].device}."
+        )
+    return (
+        worst.device,
+        [*sentences, "`fabroute bottlenecks --rank` says what one more unit would buy."],
+        "good",
+    )
 
 
 def _predictions(evidence: Evidence) -> tuple[str, list[str], Tone]:
@@ -52,14 +100,22 @@ def _predictions(evidence: Evidence) -> tuple[str, list[str], Tone]:
 
 
 def _gain(evidence: Evidence) -> tuple[str, list[str], Tone]:
-    comparison, shadow = evidence.comparison, evidence.shadow and evidence.shadow.figures
     if measured := evidence.standing and _measured_gain(evidence.standing):
         return measured
+    headline, sentences, tone = _expected_gain(evidence)
+    return headline, [*sentences, evidence.standing.headline] if evidence.standing else sentences, tone
+
+
+def _expected_gain(evidence: Evidence) -> tuple[str, list[str], Tone]:
+    comparison, shadow = evidence.comparison, evidence.shadow and evidence.shadow.figures
     if comparison and not comparison.results:
         return "No choice of route", [comparison.message], "unknown"
     if comparison and FABROUTE in comparison.results:
         return _simulated_gain(comparison)
-    sentences = [evidence.why_no_comparison or "`fabroute report --simulate` measures it in a simulation."]
+    sentences = [
+        evidence.why_no_comparison
+        or "`fabroute report --simulate` estimates it, and `fabroute trial` measures it."
+    ]
     if shadow and shadow.saving_share is not None:
         predicted = (
             f"In shadow mode the advice differed from the route taken "
@@ -96,7 +152,8 @@ def _simulated_gain(comparison: Comparison) -> tuple[str, list[str], Tone]:
     sentences = [
         f"In a simulation fitted to these logs, the mean delivery takes "
         f"{duration(ours.metrics.mean)}, against "
-        f"{duration(static.metrics.mean)} on fixed shortest paths.",
+        f"{duration(static.metrics.mean)} on fixed shortest paths "
+        f"(95% interval {mean.low:+.1f}% to {mean.high:+.1f}%).",
         f"Waiting {'falls' if waiting.percent < 0 else 'rises'} by {abs(waiting.percent):.0f}%.",
     ]
     trusted = comparison.trust is not None and comparison.trust.close

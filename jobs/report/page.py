@@ -19,8 +19,10 @@ from fabroute.jobs.evaluation.deliveries import DEADLINE_FACTORS
 from fabroute.jobs.evaluation.shadow import arrivals
 from fabroute.jobs.moments import local_time, site_timezone
 from fabroute.jobs.report import charts
+from fabroute.jobs.report.deliveries import LATE_FACTOR
+from fabroute.jobs.report.devices import LEAST_STOPPAGE_SECONDS
 from fabroute.jobs.report.evidence import Evidence, gather
-from fabroute.jobs.report.findings import findings_of
+from fabroute.jobs.report.findings import findings_of, opening_findings
 from fabroute.jobs.report.traffic_map import simulated_rerouting
 from fabroute.jobs.settings import Settings
 from fabroute.jobs.simulation.study.lineup import FABROUTE, ORDER_COUNT, STATIC
@@ -108,6 +110,8 @@ def render(evidence: Evidence, title: str) -> str:
         "FALLBACKS": _FALLBACKS,
         "FONTS": Markup(charts.FONTS),
         "FABROUTE": FABROUTE,
+        "LATE_FACTOR": LATE_FACTOR,
+        "LEAST_STOPPAGE_SECONDS": LEAST_STOPPAGE_SECONDS,
         "ORDER_COUNT": ORDER_COUNT,
         "STATIC": STATIC,
         "DEADLINE_FACTORS": DEADLINE_FACTORS,
@@ -115,6 +119,7 @@ def render(evidence: Evidence, title: str) -> str:
     return environment.get_template("page.html").render(
         vars(evidence),
         title=title,
+        opening=opening_findings(evidence),
         findings=findings_of(evidence),
         version=version("fabroute"),
         plotly=Markup(get_plotlyjs()),

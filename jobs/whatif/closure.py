@@ -113,7 +113,7 @@ def window_costs(
                     arrivals[device].append((time / load / SECOND + after, duration.mean))
             for device, own in arrivals.items():
                 resource = plant.resources[device]
-                work = [(at, seconds * (1 + resource.recovery)) for at, seconds in sorted(own)]
+                work = [(at, seconds * resource.taken_share(1)) for at, seconds in sorted(own)]
                 met += sum(0 <= at < length / SECOND for at, _ in work)
                 delay += _waiting(work, resource.servers, length / SECOND) - _waiting(
                     work, resource.servers, 0

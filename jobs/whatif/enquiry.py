@@ -54,6 +54,7 @@ class Effort:
     # Simulated hours on each side. None: as many as take about half a minute.
     hours: float | None = None
     seed: int = 0
+    workers: int = _MOST_WORKERS
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,17 @@ class Enquiry:
         self._traffic = traffic_of(twin)
 
     @classmethod
-    def fitted(cls, log: Log, until: int, method: MethodSettings, report: Reporter = lambda *_: None) -> Self:
+    def fitted(
+        cls,
+        log: Log,
+        until: int,
+        method: MethodSettings,
+        report: Reporter = lambda *_: None,
+        since: int | None = None,
+    ) -> Self:
+        """From the log between `since` and `until`. By default that is a reference period."""
+        if since is not None:
+            method = method.model_copy(update={"reference_days": (until - since + 1) / DAY})
         report("Fitting the twin", 0.08)
         twin = fit_twin(log, until, method)
         report("Checking the twin against the log", 0.15)
@@ -157,7 +168,7 @@ class Enquiry:
         tasks = [RunOrder(scenario, side, each, effort.policy) for each in excerpts for side in (False, True)]
         knows_capacity = not self.resemblance.blind_spot()
         probes = self._near_limits(scenario, workloads) if knows_capacity and effort.policy == USUAL else []
-        with self._team(tasks, {FABROUTE: model} if model else {}, settings) as team:
+        with self._team(tasks, effort, {FABROUTE: model} if model else {}, settings) as team:
             results = self._results(team, [*tasks, *probes])
         pairs = [RunPair(each, *results[2 * n : 2 * n + 2]) for n, each in enumerate(excerpts)]
         _require_orders(pairs)
@@ -194,6 +205,10 @@ class Enquiry:
 
     def rank(self, devices: Sequence[str], effort: Effort) -> list[ExtraUnit]:
         """Try one more server on each device, under the usual routes. The largest gain comes first."""
+        if not devices:
+            raise FabrouteError(
+                "None of these devices made a move in the period, so there is nothing to rank."
+            )
         counts = {name: self.twin.plant.resources[name].servers + 1 for name in devices}
         scenarios = [Scenario(servers=(item,)) for item in counts.items()]
         for scenario in scenarios:
@@ -201,7 +216,7 @@ class Enquiry:
         # All the devices together take about as long as one question.
         excerpts = self._all_over(effort, 1.0, share=3 / (2 + len(devices)))
         tasks = [RunOrder(scenario, True, each) for scenario in (Scenario(), *scenarios) for each in excerpts]
-        with self._team(tasks) as team:
+        with self._team(tasks, effort) as team:
             results = self._results(team, tasks)
         ranked = []
         for number, (name, count) in enumerate(counts.items(), start=1):
@@ -250,6 +265,7 @@ class Enquiry:
     def _team(
         self,
         tasks: Sequence[RunOrder],
+        effort: Effort,
         models: Mapping[str, Model] = {},
         settings: PolicySettings | None = None,
     ) -> Iterator[Workers]:
@@ -260,7 +276,7 @@ class Enquiry:
                 f"{MOST_COMMANDS_A_RUN:,}. Lower --hours, or shorten the closure."
             )
         large = models or sum(hours) * self._traffic.moves_an_hour > _WORTH_WORKERS
-        count = min(_MOST_WORKERS, os.cpu_count() or 1) if large else 1
+        count = min(effort.workers, os.cpu_count() or 1) if large else 1
         with workers(Lineup(self.twin, models, settings or PolicySettings()), count) as team:
             yield team
 

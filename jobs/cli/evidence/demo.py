@@ -21,12 +21,14 @@ from fabroute.storage.errors import FabrouteError
 if TYPE_CHECKING:
     from fabroute.jobs.demo import Scene, Story
     from fabroute.jobs.simulation.study.outcomes import Comparison
+    from fabroute.jobs.whatif.enquiry import WhatIf
 
 _CANDIDATES_SHOWN = 3
 _NEXT = {
     "fabroute demo --live": "watch it route, in a browser",
     "fabroute import FOLDER": "load your own exported logs",
     "fabroute report --simulate": "see what it would gain on them",
+    "fabroute bottlenecks": "see where your plant is short",
     "fabroute rebuild": "build a model",
     "fabroute route FROM TO": "ask for one route",
     "fabroute serve": "answer your MCS over gRPC",
@@ -71,6 +73,9 @@ def demo(
         with _stage("Comparing policies in a twin fitted to the logs"):
             comparison = told.compare(rebuilt.model)
         _show_comparison(comparison)
+        with _stage("Running the twin with and without one more lift car"):
+            what_if = told.what_if()
+        _show_what_if(what_if)
         with _stage("Writing the report"):
             write_report(told.engine, output, SETTINGS, comparison, title="Demo: a made-up plant")
         _show_next(output)
@@ -78,7 +83,9 @@ def demo(
         answers = {
             name: answer_as_json(scene.answer) for name, scene in (("calm", calm), ("congested", congested))
         }
-        print_json(answers | {"comparison": comparison.as_json(), "output": output})
+        print_json(
+            answers | {"comparison": comparison.as_json(), "whatif": what_if.as_json(), "output": output}
+        )
 
 
 def _live(seconds: float | None, web_listen: str, as_json: bool) -> None:
@@ -153,6 +160,16 @@ def _show_comparison(comparison: "Comparison") -> None:
     if lead := comparison.lead:
         say(f"\nWaiting under fabroute, against the order count: {lead['waiting']}", "bold")
     say("The order count is a tuned baseline that avoids devices with many open commands.", "dim")
+
+
+def _show_what_if(answer: "WhatIf") -> None:
+    from fabroute.jobs.cli.evidence.whatif_text import show_effect, show_warnings
+
+    ((device, count),) = answer.scenario.servers
+    _heading(f"5. Try a change to the plant: fabroute whatif --servers {device}={count}")
+    show_warnings(answer.warnings)
+    say(f"{answer.question}\n", "bold")
+    show_effect(answer.effect)
 
 
 def _show_next(output: Path) -> None:

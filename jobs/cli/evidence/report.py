@@ -9,6 +9,7 @@ import typer
 
 from fabroute.jobs.cli.console import JsonFlag, database, print_json, progress, say, warn
 from fabroute.jobs.cli.evidence.evaluate import AblateFlag
+from fabroute.jobs.cli.evidence.period_options import FromOption, LastOption, UntilOption, asked_period
 from fabroute.jobs.moments import zone_warning
 from fabroute.jobs.settings import load_settings
 from fabroute.storage.errors import FabrouteError
@@ -30,10 +31,13 @@ def report(
         ),
     ] = None,
     as_json: JsonFlag = False,
+    start: FromOption = None,
+    until: UntilOption = None,
+    last: LastOption = None,
 ) -> None:
-    """Write one HTML page that opens with no network: predictions, queues, shadow mode and data problems."""
+    """Write deliveries, bottlenecks, the gain and the predictions as one HTML page that needs no network."""
     from fabroute.jobs.report.evidence import gather
-    from fabroute.jobs.report.findings import findings_of
+    from fabroute.jobs.report.findings import findings_of, opening_findings
     from fabroute.jobs.report.page import check_writable, write_page
     from fabroute.jobs.report.traffic_map import simulated_rerouting
 
@@ -42,14 +46,17 @@ def report(
     if misleading := zone_warning(zone):
         warn(misleading)
     check_writable(output)
+    asked = None if (start, until, last) == (None, None, None) else asked_period(start, until, last, zone)
     with database(settings) as engine, progress() as step:
-        evidence = gather(engine, settings, zone, step, ablate=ablate, simulate=simulate)
+        evidence = gather(engine, settings, zone, step, ablate=ablate, simulate=simulate, asked=asked)
     write_page(evidence, output)
-    findings = findings_of(evidence)
+    opening, findings = opening_findings(evidence), findings_of(evidence)
     if as_json:
         print_json(
             {
                 "output": output,
+                "opening": opening,
+                "plant": evidence.review and evidence.review.as_json(),
                 "findings": findings,
                 "problems": evidence.problems,
                 "bottlenecks": evidence.queues.bottlenecks if evidence.queues else [],
@@ -64,7 +71,7 @@ def report(
             }
         )
         return
-    for finding in findings:
+    for finding in (*opening, *(each for each in findings if each not in opening)):
         say(f"{finding.question} {finding.headline}.", "bold")
         say(" ".join(finding.sentences) + "\n")
     say(f"Wrote {output}")

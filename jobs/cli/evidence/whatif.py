@@ -1,6 +1,5 @@
 """`fabroute whatif`."""
 
-import math
 from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
@@ -94,8 +93,6 @@ def whatif(
     from fabroute.jobs.whatif.scenario import PlannedStop, Scenario
     from fabroute.server.routing.training.model_fit import train
 
-    if math.isnan((load or 0) + (hours or 0)):
-        raise FabrouteError("--load and --hours must be numbers.")
     if not close and (start or until or length or best_window or detour):
         raise FabrouteError(
             "--from, --until, --for, --best-window and --detour describe a closure. Add --close DEVICE."

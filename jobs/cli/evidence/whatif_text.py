@@ -20,8 +20,7 @@ _WINDOWS_SHOWN = 3
 
 
 def show_whatif(answer: WhatIf) -> None:
-    for warning in answer.warnings:
-        say(f"Warning: {warning}\n", "yellow")
+    show_warnings(answer.warnings)
     stop = answer.scenario.stop
     if answer.windows:
         _show_windows(answer)
@@ -61,6 +60,12 @@ def show_whatif(answer: WhatIf) -> None:
     say(f"\n{answer.resemblance.sentence}", "dim")
 
 
+def show_warnings(warnings: Iterable[str]) -> None:
+    """They go with the result, so that no copy of the figures lacks them."""
+    for warning in warnings:
+        say(f"Warning: {warning}\n", "yellow")
+
+
 def show_effect(effect: Effect) -> None:
     rows = []
     for (name, label), before, after in zip(_LABELS.items(), effect.unchanged, effect.changed, strict=True):
@@ -95,7 +100,7 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]], names: in
 
 def _show_windows(answer: WhatIf) -> None:
     ranked = sorted(answer.windows, key=lambda cost: cost.delay_seconds)
-    say("The cheapest starting times, and the dearest", "bold")
+    say("The best starting times, and the worst", "bold")
     show_table(
         ("Start", "Orders that meet the closure", "Added waiting in all"),
         (
@@ -104,8 +109,7 @@ def _show_windows(answer: WhatIf) -> None:
         ),
     )
     say(
-        "These count only the queue at the closed device, on the usual routes. The cheapest is simulated "
-        "below.\n"
+        "These count only the queue at the closed device, on the usual routes. The best is simulated below.\n"
     )
 
 

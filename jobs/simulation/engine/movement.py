@@ -148,7 +148,7 @@ class DeviceMovement(Movement):
             raise
         finally:
             carrier.can_turn = False
-        stretch = 1 + self._plant.slowdown * station.pressure
+        stretch = 1 + (self._plant.slowdown + resource.own_slowdown) * station.pressure
         if station.feeds:
             stretch += (
                 self._plant.spillover * sum([fed.pressure for fed in station.feeds]) / len(station.feeds)
@@ -161,10 +161,11 @@ class DeviceMovement(Movement):
         carrier.waited += started_at - queued_at
         if "moving" in resource.reports:
             self._events.append(station.edge_event(started_at, edge, "moving", 1))
-        if resource.recovery:
-            env.timeout(length + int(length * resource.recovery)).callbacks.append(station.release)
+        taken = int(length * resource.taken_share(station.pressure))
+        if taken != length:
+            env.timeout(taken).callbacks.append(station.release)
         yield env.timeout(length)
-        if not resource.recovery:
+        if taken == length:
             station.release()
         return started_at
 

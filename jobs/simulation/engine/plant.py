@@ -12,6 +12,7 @@ from fabroute.server.routing.records import Closure, DeclaredEdge, Device, Node
 from fabroute.server.routing.request import Alternative
 
 Edge = tuple[str, str]
+_LEAST_TAKEN = 0.25
 _Count = TypeVar("_Count", float, Floats)
 
 
@@ -36,6 +37,14 @@ class Resource:
     # Whether it serves the highest priority first. Equals are served in order of arrival.
     by_priority: bool = False
     closures_per_hour: float = 0.0
+    # The most by which a queue shortens `recovery`, as the device then takes the nearest carrier or several.
+    relief: float = 0.0
+    # Added to the plant's `slowdown`.
+    own_slowdown: float = 0.0
+
+    def taken_share(self, pressure: float) -> float:
+        """How long a server is taken for a move, as a multiple of that move."""
+        return max(_LEAST_TAKEN, 1 + self.recovery - self.relief * pressure)
 
 
 class Service(NamedTuple):

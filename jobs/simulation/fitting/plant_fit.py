@@ -22,6 +22,7 @@ from fabroute.jobs.simulation.fitting.starts import (
     read_starts,
     timings_of,
     unexplained_share,
+    with_seen_servers,
 )
 from fabroute.jobs.simulation.policies.shortest import ShortestPaths
 from fabroute.server.routing.compiled import Floats
@@ -59,10 +60,7 @@ def fit_plant(
         for name, own in timings.items()
         if len(own.edge)
     }
-    # The device table has the last word on how many servers there are now.
-    declared = {graph.device_aliases.get(row.device_id, row.device_id) for row in log.devices if row.servers}
-    for name in starts.keys() - declared:
-        timings[name] = timings[name]._replace(servers=starts[name].servers)
+    timings = with_seen_servers(timings, starts, log, graph)
     # Plain means: the router's own statistics discount the slow moves, which a plant does make.
     logged = group_means(moves.edge, moves.transfer, len(names), 1.0).clip(_LEAST_SECONDS)
     onward = takers(device_of, relays)
@@ -78,7 +76,7 @@ def fit_plant(
             other_cars[edge].append(services[number])
     fitted = fit_resources(timings, span, starts)
     resources = {
-        name: replace(fitted[name], by_priority=by_priority)
+        name: replace(fitted[name], by_priority=by_priority, own_slowdown=slowing.own.get(name, 0.0))
         for name, by_priority in zip(graph.devices, reference.service_order.by_priority.tolist(), strict=True)
     }
     clears = any(event.kind == CRANE_DOWN and not event.value for event in log.readings)

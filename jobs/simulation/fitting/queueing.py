@@ -5,7 +5,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear
+from scipy.stats import linregress
 
 from fabroute.jobs.simulation.engine.durations import Duration, best_fit
 from fabroute.jobs.simulation.engine.plant import Resource
@@ -16,12 +17,16 @@ from fabroute.jobs.simulation.fitting.starts import (
     Timings,
     read_starts,
 )
-from fabroute.server.routing.compiled import Floats
+from fabroute.server.routing.compiled import Floats, Ints
 from fabroute.server.routing.network.groups import group_means
 from fabroute.server.routing.network.tuning import FEW
 
 # A device's own incident rate weighs as much as the plant's once this many are expected of it.
 _PRIOR_INCIDENTS = 2.0
+# An effect counts only if it is this many standard errors from none.
+_CLEAR_ERRORS = 3
+# The least slowdown, spillover and backpressure. A device that picks the nearest carrier gains from a queue.
+_LEAST_EFFECTS = (-0.5, 0.0, 0.0)
 
 
 def fit_resources(
@@ -54,15 +59,26 @@ def fit_resources(
         proneness = (len(own.stalls) + _PRIOR_INCIDENTS) / (
             usual_rate * hours_watched[name] + _PRIOR_INCIDENTS
         )
+        relief = _relief(own.pressures, shares)
+        unrelieved = float((shares + relief * own.pressures).sum())
         resources[name] = Resource(
             servers=timings.servers,
             response=best_fit(own.responses) if len(own.responses) >= ENOUGH_SAMPLES else usual_response,
-            recovery=round(float(shares.sum() + FEW * usual_recovery) / (len(shares) + FEW), 2),
+            recovery=round((unrelieved + FEW * usual_recovery) / (len(shares) + FEW), 2),
+            relief=relief,
             incidents_per_hour=usual_rate * proneness,
             incident=incident,
         )
     usual = Resource(1, usual_response, round(usual_recovery, 2), usual_rate, incident)
     return resources | {name: replace(usual, servers=servers) for name, servers in unused.items()}
+
+
+def _relief(pressures: Floats, shares: Floats) -> float:
+    """How much shorter the changeovers are behind a long queue. Zero unless the log clearly shows it."""
+    if len(shares) < ENOUGH_SAMPLES or not pressures.std():
+        return 0.0
+    line = linregress(pressures, shares)
+    return round(-float(line.slope), 2) if -line.slope > _CLEAR_ERRORS * line.stderr else 0.0
 
 
 class Slowing(NamedTuple):
@@ -71,6 +87,8 @@ class Slowing(NamedTuple):
     # For each device, the factor by which queues lengthened each of its moves.
     stretches: dict[str, Floats]
     backpressure: float = 0.0
+    # What each device adds to `slowdown`.
+    own: Mapping[str, float] = {}
 
 
 def fit_slowing(
@@ -79,7 +97,7 @@ def fit_slowing(
     usual: Floats,
     takers: Sequence[Sequence[str]] = (),
 ) -> Slowing:
-    """Regress a move's time over its edge's usual time on the queues at its start. Each effect is 0 to 1.
+    """Regress a move's time over its edge's usual time on the queues at its start.
 
     `feeds` has the devices that take carriers over from each device, and `takers` from each edge.
     """
@@ -90,15 +108,35 @@ def fit_slowing(
         for theirs in fed.values():
             around += theirs / len(fed)
         for number in np.unique(timings.edge).tolist() if takers else ():
-            own = timings.edge == number
+            rows = timings.edge == number
             for other in takers[number]:
-                ahead[own] += fed[other][own] / len(takers[number])
+                ahead[rows] += fed[other][rows] / len(takers[number])
         pressures[name] = np.column_stack([timings.pressure_at(timings.started), around, ahead])
     edge = np.concatenate([timings.edge for timings in devices.values()])
     transfer = np.concatenate([timings.completed - timings.started for timings in devices.values()])
     columns = [*np.concatenate(list(pressures.values())).T, transfer / usual[edge]]
     # Only changes within an edge count: a slow edge has a long queue because it is slow.
     *causes, effect = (column - group_means(edge, column, len(usual), 0.0)[edge] for column in columns)
-    effects = nnls(np.column_stack(causes), effect)[0].clip(0, 1)
-    stretches = {name: 1 + columns @ effects for name, columns in pressures.items()}
-    return Slowing(float(effects[0]), float(effects[1]), stretches, float(effects[2]))
+    effects = lsq_linear(np.column_stack(causes), effect, (_LEAST_EFFECTS, 1), "bvls").x
+    device = np.repeat(np.arange(len(devices)), [len(timings.edge) for timings in devices.values()])
+    slopes = _own_slopes(device, causes[0], effect - np.column_stack(causes) @ effects, len(devices))
+    own = dict(zip(devices, slopes.clip(_LEAST_EFFECTS[0] - effects[0], 1).tolist(), strict=True))
+    stretches = {
+        name: 1 + columns @ effects + own[name] * columns[:, 0] for name, columns in pressures.items()
+    }
+    return Slowing(float(effects[0]), float(effects[1]), stretches, float(effects[2]), own)
+
+
+def _own_slopes(device: Ints, cause: Floats, effect: Floats, devices: int) -> Floats:
+    """Each device's slope, shrunk towards zero as far as the devices differ only by chance.
+
+    The variance between the devices is DerSimonian and Laird's estimate.
+    """
+    noise = max(float(effect.var()), 1e-9)
+    weights, moments = (np.bincount(device, cause * other, devices) / noise for other in (cause, effect))
+    known = weights > 1e-9
+    if known.sum() < 2:
+        return np.zeros(devices)
+    excess = (moments[known] ** 2 / weights[known]).sum() - (known.sum() - 1)
+    between = max(0.0, excess / (weights.sum() - (weights**2).sum() / weights.sum()))
+    return np.asarray(between * moments / (1 + between * weights))

@@ -8,18 +8,19 @@ The response is a delay that every carrier meets. The changeover keeps a crane o
 moves, such as for an empty run. They must be told apart, because one more crane removes only the second.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fabroute.jobs.simulation.engine.plant import pressure
-from fabroute.server.routing.compiled import Floats, Ints
+from fabroute.server.routing.compiled import Flags, Floats, Ints
+from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.habits.service_order import learn_service_order
 from fabroute.server.routing.network.moves import Moves, completed_at
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.trips import Trip
-from fabroute.server.routing.records import SECOND
+from fabroute.server.routing.records import SECOND, Log
 
 # With fewer samples than this, a device takes the whole plant's figure.
 ENOUGH_SAMPLES = 30
@@ -58,6 +59,8 @@ class Starts(NamedTuple):
     servers: int
     responses: Floats
     changeovers: Floats
+    # For each changeover, the `pressure` of the queue when the move before it began.
+    pressures: Floats
     # A row of start and end for each time that a carrier and a server were ready, and no move began.
     stalls: Floats
     # The sums of all waits, of the formula's errors, and of the part of those errors that is not jitter.
@@ -66,10 +69,14 @@ class Starts(NamedTuple):
     unexplained: float
 
 
+def parked_moves(trips: Sequence[Trip], moves: Moves, reference: Reference) -> Flags:
+    return learn_service_order(trips, moves, reference.graph, reference.usual)[1]
+
+
 def timings_of(trips: Sequence[Trip], moves: Moves, reference: Reference) -> dict[str, Timings]:
     """Seconds count from the first start. A parked carrier was in no queue, so its wait is left out."""
     graph = reference.graph
-    _, parked = learn_service_order(trips, moves, graph, reference.usual)
+    parked = parked_moves(trips, moves, reference)
     device = graph.edge_device[moves.edge]
     started = (moves.started_at - moves.started_at.min()) / SECOND
     columns = (
@@ -103,6 +110,17 @@ def read_starts(timings: Timings) -> Starts:
     return best if best.error < _CLEARLY_BETTER * stated.error else stated
 
 
+def with_seen_servers(
+    timings: Mapping[str, Timings], starts: Mapping[str, Starts], log: Log, graph: Graph
+) -> dict[str, Timings]:
+    """Each device has the servers that its starts show, unless the device table says how many it has now."""
+    declared = {graph.device_aliases.get(row.device_id, row.device_id) for row in log.devices if row.servers}
+    return {
+        name: own._replace(servers=starts[name].servers) if name in starts and name not in declared else own
+        for name, own in timings.items()
+    }
+
+
 def unexplained_share(devices: Iterable[Starts]) -> float:
     """Of all waiting at these devices. It is 1 where the log shows none, as it then shows no capacity."""
     waited, unexplained = np.sum([(0, 0), *((each.waited, each.unexplained) for each in devices)], axis=0)
@@ -123,10 +141,12 @@ def _explain(servers: int, arrived: Floats, started: Floats, completed: Floats) 
     silent_from = np.maximum(expected, np.concatenate([[-np.inf], started[:-1]]))
     sound = started - expected < limit
     errors = np.abs(started - expected).clip(max=limit)
+    left_waiting = (np.searchsorted(arrived, started, "right") - np.arange(1, len(started) + 1)).clip(0)
     return Starts(
         servers,
         waits[idle & sound],
         gaps[backed_up & sound],
+        pressure(np.roll(left_waiting, servers)[backed_up & sound].astype(np.float64), servers),
         np.column_stack([silent_from, started])[started - silent_from >= limit],
         float(waits.sum()),
         float(errors.sum()),

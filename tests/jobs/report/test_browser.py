@@ -29,7 +29,7 @@ def test_every_chart_is_drawn_with_its_names_as_typed(awkward_report, tmp_path):
     charts, maps, drawn = (
         sum(name in each for each in classes) for name in ("chart", "map", "cartesianlayer")
     )
-    assert (charts, maps, drawn) == (5, 2, 7)
+    assert (charts, maps, drawn) == (6, 2, 8)
     assert [given for tag, given in page.tags if tag == "image"], "The heat map has no picture."
     worst = [bottleneck["device"] for bottleneck in awkward_report[1]["bottlenecks"][:5]]
     for name in DEVICE_NAMES.values():

@@ -45,13 +45,20 @@ def test_names_stay_text(page, awkward_report):
     assert not {"b", "i", "u", "img"} & {tag for tag, _ in page.tags}
 
 
-def test_the_page_opens_with_the_three_answers(page, awkward_report):
+def test_the_page_opens_with_the_plant_and_the_gain_and_the_models_error_comes_after(page, awkward_report):
     result = awkward_report[1]
     covered = result["evaluation"]["promises"]["p90"]["overall"]["covered"]
 
-    assert f"kept {covered:.0%} of the time" in page.text("top")
+    assert f"kept {covered:.0%} of the time" in page.text("model")
     assert f"{30 / 230:.1%} less time, predicted" in page.text("top")
-    assert f"{len(result['problems'])} things to look at" in page.text("top")
+    assert f"{len(result['problems'])} things to look at" in page.text("model")
+    assert f"the mean of {result['plant']['totals']['deliveries']} deliveries" in page.text("top")
+    assert result["bottlenecks"][0]["device"] in page.text("top")
+    assert [given["id"] for tag, given in page.tags if tag == "section"][:3] == [
+        "deliveries",
+        "queues",
+        "stoppages",
+    ]
 
 
 def test_shadow_mode_and_the_ablation_are_shown(page, awkward_report):
@@ -105,7 +112,7 @@ def test_a_trials_verdict_is_the_gain_that_the_page_opens_with(cli, engine):
 
     page = Page(render(Evidence(UTC, [], comparison=compared((110, 220, 330)), standing=standing), "Title"))
 
-    assert "A gain, measured on this plant" in page.text("top")
+    assert "A gain, measured on this plant" in page.text("top") and "95% interval" in page.text("top")
     assert all(
         cell in page.text("trial").replace("\xa0", " ")
         for cell in (" ".join(each.split()) for each in standing.table[1])
@@ -116,7 +123,18 @@ def test_with_an_empty_database_every_section_says_so(cli, tmp_path):
     assert cli("report", "--output", tmp_path / "r.html", "--simulate").code == 0
 
     page = Page((tmp_path / "r.html").read_text(encoding="utf-8"))
-    for section in ("map", "queues", "routing", "predictions", "risk", "shadow", "riskiest", "data"):
+    for section in (
+        "deliveries",
+        "stoppages",
+        "map",
+        "queues",
+        "routing",
+        "predictions",
+        "risk",
+        "shadow",
+        "riskiest",
+        "data",
+    ):
         assert "No data" in page.text(section)
     assert [path.name for path in tmp_path.iterdir()] == ["r.html"]
 
