@@ -45,6 +45,8 @@ class DecisionRow(NamedTuple):
     asked_again: bool | None = None
     waiting_since: int | None = None
     carrier_type: str | None = None
+    model_seconds: float | None = None
+    model_p90_seconds: float | None = None
 
 
 _APPEND = f"""
@@ -53,21 +55,21 @@ _APPEND = f"""
         command_id, called_at, replica, decision_time, model_id, shadow, origin, destination, deadline,
         outcome, fallback_reason, path, queue_seconds, transfer_seconds, total_seconds, total_p90_seconds,
         top_risk, miss_probability, candidates, devices, carrier_id, priority, detail, trial_id, arm,
-        asked_again, waiting_since, carrier_type
+        asked_again, waiting_since, carrier_type, model_seconds, model_p90_seconds
     )
     SELECT '{REVISION}',
            command_id, fabroute.moment(called_at), replica, fabroute.moment(decision_time), model_id, shadow,
            origin, destination, fabroute.moment(deadline), outcome, fallback_reason, path, queue_seconds,
            transfer_seconds, total_seconds, total_p90_seconds, top_risk, miss_probability, candidates,
            devices, carrier_id, priority, detail, trial_id, arm, asked_again, fabroute.moment(waiting_since),
-           carrier_type
+           carrier_type, model_seconds, model_p90_seconds
     FROM json_to_recordset($1::json) AS given (
         command_id text, called_at bigint, replica text, decision_time bigint, model_id text, shadow boolean,
         origin text, destination text, deadline bigint, outcome text, fallback_reason text, path text[],
         queue_seconds float8, transfer_seconds float8, total_seconds float8, total_p90_seconds float8,
         top_risk float8, miss_probability float8, candidates jsonb, devices text[], carrier_id text,
         priority integer, detail text, trial_id bigint, arm text, asked_again boolean, waiting_since bigint,
-        carrier_type text
+        carrier_type text, model_seconds float8, model_p90_seconds float8
     )
     ON CONFLICT DO NOTHING
 """

@@ -218,6 +218,8 @@ decision = Table(
     Column("asked_again", Boolean),
     Column("waiting_since", Moment),
     Column("carrier_type", Text),
+    Column("model_seconds", Double),
+    Column("model_p90_seconds", Double),
     Index("decision_decision_time", "decision_time"),
 )
 

@@ -56,3 +56,10 @@ groups:
           / (sum(increase(fabroute_prediction_error_seconds_count[6h])) > 100) > 0.2
         annotations:
           summary: Over a fifth of deliveries take longer than their P90. The plant has changed, so rebuild.
+
+      # Answers are corrected for this, so it is not urgent.
+      - alert: FabrouteModelDrifted
+        expr: abs(fabroute_drift_time_factor - 1) > 0.1 and fabroute_drift_deliveries >= 100
+        for: 6h
+        annotations:
+          summary: The model's times have been over 10% off for hours. Run `fabroute rebuild`.

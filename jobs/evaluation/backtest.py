@@ -90,7 +90,9 @@ class Backtest:
     def risk_outcomes(self, risks: Floats) -> list[tuple[Flags, Floats]]:
         """For each level: whether each timed test row reached it, and the risk that it was given."""
         timed = ~np.isnan(self.test.queue)
-        labels = self.prepared.encoder.reference.risk_labels(self.test.edges, self.test.queue)
+        labels = self.prepared.encoder.reference.risk_labels(
+            self.test.edges, self.test.queue, self.test.transfer
+        )
         return list(zip(labels[timed].T > 0, risks[timed].T, strict=True))
 
     def scores(self, queue: Floats, transfer: Floats, risks: Floats | None = None) -> Scores:

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from math import isclose
 from typing import Self
 
 import numpy as np
@@ -10,17 +9,17 @@ import numpy as np
 from fabroute.jobs.evaluation.accuracy import calibration, mean, risk_quality, time_errors
 from fabroute.jobs.evaluation.backtest import Backtest
 from fabroute.jobs.evaluation.results import Coverage, PromiseCheck
-from fabroute.server.routing.answer import Status
 from fabroute.server.routing.compiled import Flags, Floats
 from fabroute.server.routing.model import Model
 from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.network.trips import Trip
-from fabroute.server.routing.prediction.delivery_promises import measured_deliveries, recent_delays
+from fabroute.server.routing.prediction.delivery_promises import measured_deliveries
 from fabroute.server.routing.prediction.predictor import Predictions
-from fabroute.server.routing.records import HOUR, SECOND
+from fabroute.server.routing.records import HOUR, known_from
 from fabroute.server.routing.request import Request
-from fabroute.server.routing.scoring import score_paths
+from fabroute.server.routing.scoring import Estimates
 from fabroute.server.routing.settings import PolicySettings
+from fabroute.server.routing.state.in_flight.track_record import Delivered, TrackRecord
 from fabroute.server.routing.state.replay import Replay
 
 # Logs hold no deadlines, so each delivery is given these multiples of its path's static time.
@@ -47,19 +46,19 @@ class Deliveries:
         queue, transfer, risks = predictions
         whole, actual = measured_deliveries(test, queue)
         static = test.trip_sums(model.reference.static_weights[test.edges])
-        deadlines = [model.promises.slack + factor * static for factor in DEADLINE_FACTORS]
-        p90, misses = _served_promises(trial, model, predictions, deadlines)
+        deadlines = model.promises.slack + np.outer(DEADLINE_FACTORS, static)
+        predicted, p90, misses = _served_promises(trial, model, deadlines, whole, actual)
         waiting, moving = test.trip_sums(queue)[whole], test.trip_sums(transfer)[whole]
         trips = [trip for trip, kept in zip(test.trips, whole, strict=True) if kept]
         return cls(
             trips=trips,
             actual=actual,
-            predicted=waiting + moving,
-            p90=p90[whole],
+            predicted=predicted,
+            p90=p90,
             top_risk=np.maximum.reduceat(risks[:, -1], test.bounds[:-1])[whole],
             slices=_slices(trial, trips, waiting, moving),
             missed=np.concatenate([(test.elapsed > left)[whole] for left in deadlines]),
-            miss_probability=misses[:, whole].ravel(),
+            miss_probability=misses.ravel(),
             model=model,
         )
 
@@ -77,29 +76,31 @@ class Deliveries:
 
 
 def _served_promises(
-    trial: Backtest, model: Model, predictions: Predictions, deadlines: list[Floats]
-) -> tuple[Floats, Floats]:
-    """Each test trip's P90, and a row of miss probabilities for each deadline, as a server gives them."""
-    test, reference, policy = trial.test, model.reference, PolicySettings()
-    delays = recent_delays(test.features, model.encoder.column_index)
-    plain = [model.promises.promise(*predictions[:2], test.bounds, left, delays) for left in deadlines]
-    p90, misses = plain[0][0], np.array([miss for _, miss in plain])
+    trial: Backtest, model: Model, deadlines: Floats, measured: Flags, actual: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Return the time, the P90 and the miss probabilities that a server would give each measured trip.
 
-    replay = Replay(trial.log, reference)
-    for number, trip in enumerate(test.trips):
-        at, route = trip.decided_at, [trip.moves[0].edge[0], *(move.edge[1] for move in trip.moves)]
+    Each trip counts as advice that was followed, so its outcome corrects the promises made after it is known.
+    """
+    test, reference, policy = trial.test, model.reference, PolicySettings()
+    replay, record = Replay(trial.log, reference), TrackRecord(reference.command_lookback)
+    promises = []
+    for number, seconds in zip(np.flatnonzero(measured).tolist(), actual.tolist(), strict=True):
+        trip = test.trips[number]
+        at, rows = trip.decided_at, [move.row for move in trip.moves]
+        request = Request(
+            trip.command_id, rows[0].from_node, rows[-1].to_node, at, trip.carrier_type, trip.priority
+        )
         paths = Paths.of([test.edges[test.bounds[number] : test.bounds[number + 1]].tolist()])
         state = replay.at(at)
         picture = state.picture(at).without(trip.command_id)
-        for row, left in enumerate(deadlines):
-            about = (trip.carrier_type, trip.priority, at + round(left[number] * SECOND))
-            request = Request(trip.command_id, route[0], route[-1], at, *about)
-            (score,) = score_paths(model, policy, request, state, picture, [route], paths)
-            # A repair, a closure or an undriven edge changes a promise. Most have none, and need one call.
-            if score.status != Status.SCORED or (row == 0 and isclose(score.total_p90_seconds, p90[number])):
-                break
-            p90[number], misses[row, number] = score.total_p90_seconds, score.miss_probability
-    return p90, misses
+        given = Estimates(model, policy, request, state, picture, paths, record.drift(at))
+        times = [each.item() for each in (given.total, given.p90, given.model_total, given.model_p90)]
+        known_at = max(known_from(row.completed_at, row.recorded_at) for row in rows)
+        record.add((*Delivered.of(known_at + 1, rows[-1].completed_at, seconds, *times), number))
+        promises.append([*times[:2], *given.misses(deadlines[:, number])])
+    columns = np.array(promises).T
+    return columns[0], columns[1], columns[2:]
 
 
 def _slices(trial: Backtest, trips: list[Trip], waiting: Floats, moving: Floats) -> dict[str, Flags]:

@@ -34,16 +34,19 @@ def rival_times(name: str, trial: Backtest, settings: MethodSettings) -> tuple[F
     columns = prepared.encoder.columns_of(settings)
     features, asked = prepared.examples.features[:, columns], test.features[:, columns]
 
-    learner = _Learner(name, features, target.queue, settings)
+    learner = _Learner(name, features, target.queue, target.queue_carriers, settings)
     queue = learner.predict(asked)
     corrections = {}
     if settings.stock_key_correction:
         folds = [prepared.folds == fold for fold in np.unique(prepared.folds)]
         out_of_fold = np.concatenate([learner.predict(features[fold], without=fold) for fold in folds])
         corrections = fit_corrections(
-            graph, prepared.examples.edges, target.queue - out_of_fold, settings.stock_key_kappa
+            graph,
+            prepared.examples.edges,
+            target.queue - out_of_fold * target.queue_carriers,
+            settings.stock_key_kappa,
         )
-    transfer = _Learner(name, features, target.transfer, settings).predict(asked)
+    transfer = _Learner(name, features, target.transfer, target.transfer_carriers, settings).predict(asked)
     timing = Timing(prepared.encoder, target.queue_terms, corrections)
     return timing.seconds(test.features, test.edges, queue, transfer)
 
@@ -51,7 +54,10 @@ def rival_times(name: str, trial: Backtest, settings: MethodSettings) -> tuple[F
 class _Learner:
     """As with LightGBM, the newest rows choose a booster's number of trees, and it then learns from all."""
 
-    def __init__(self, name: str, features: Matrix, target: Floats, settings: MethodSettings) -> None:
+    def __init__(
+        self, name: str, features: Matrix, seconds: Floats, carriers: Floats, settings: MethodSettings
+    ) -> None:
+        target, self._weights = seconds / carriers, carriers / carriers.mean()
         self._name, self._features, self._target, self._settings = name, features, target, settings
         self._known = ~np.isnan(target)
         self._trees = _FOREST_TREES
@@ -62,7 +68,13 @@ class _Learner:
             if len(older) and np.ptp(target[older]) > 0:
                 trial = self._regressor(self._trees, len(older), early_stopping_rounds=_PATIENCE)
                 checks = [(features[newer], target[newer])]
-                trial.fit(features[older], target[older], eval_set=checks, verbose=False)
+                trial.fit(
+                    features[older],
+                    target[older],
+                    sample_weight=self._weights[older],
+                    eval_set=checks,
+                    verbose=False,
+                )
                 self._trees = 1 + (trial.best_iteration if name == "xgboost" else trial.best_iteration_)
 
     def predict(self, asked: Matrix, without: Flags | None = None) -> Floats:
@@ -73,7 +85,8 @@ class _Learner:
         # A forest's size changes its noise, not its bias, and the correction measures only bias.
         small = without is not None and RIVALS[self._name] == "sklearn"
         regressor = self._regressor(self._trees // 5 if small else self._trees, len(target))
-        return np.asarray(regressor.fit(self._features[rows], target).predict(asked), np.float64)
+        regressor.fit(self._features[rows], target, sample_weight=self._weights[rows])
+        return np.asarray(regressor.predict(asked), np.float64)
 
     def _regressor(self, trees: int, rows: int, **stopping: int) -> Any:
         seed, rate = self._settings.seed, self._settings.learning_rate

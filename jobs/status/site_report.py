@@ -13,6 +13,7 @@ from fabroute.jobs.rebuild.stored_models import checked_content, read_model
 from fabroute.jobs.scheduling.schedule import rebuild_due_at
 from fabroute.jobs.settings import Settings
 from fabroute.jobs.status.problems import problems_in
+from fabroute.jobs.status.promises import PromiseStatus, promise_status
 from fabroute.jobs.status.servers import server_faults
 from fabroute.server.routing.feeds import is_stale
 from fabroute.server.routing.network.choice import Choice
@@ -60,6 +61,8 @@ class SiteStatus:
     closures: list[ListedClosure] = field(default_factory=list)
     # The trial's status. None once it has ended, unless its guard still stops fabroute from routing.
     trial: dict[str, Any] | None = None
+    # None until a carrier has followed advice to its end.
+    promises: PromiseStatus | None = None
 
 
 def site_status(engine: Engine, settings: Settings) -> SiteStatus:
@@ -75,6 +78,7 @@ def site_status(engine: Engine, settings: Settings) -> SiteStatus:
         _check_feeds(status, connection, silence_limits, newest or 0, to_micros(now))
         _check_jobs(status, connection, settings, now)
         status.needs_attention += map(" ".join, server_faults(connection, status.model))
+        _check_promises(status, connection, newest or 0)
         status.pending_minutes = pending_minutes(connection)
         status.other_telemetry_kinds = other_kinds(connection)
         status.closures = closures_at(connection, to_micros(now))
@@ -123,6 +127,15 @@ def _check_trial(status: SiteStatus, engine: Engine) -> None:
         status.trial = standing.as_json()
         if standing.holding_usual:
             status.needs_attention.append(standing.headline)
+
+
+def _check_promises(status: SiteStatus, connection: Connection, newest: int) -> None:
+    status.promises = promise_status(connection, newest)
+    if status.promises and status.promises.broken:
+        status.needs_attention.append(
+            f"Promises are being broken: {status.promises.summary} Look for a stoppage or a jam with "
+            "`fabroute bottlenecks`. If the plant has changed for good, run `fabroute rebuild`."
+        )
 
 
 def _check_feeds(

@@ -6,7 +6,10 @@ ALTER TABLE fabroute.decision
     ADD COLUMN asked_again boolean,
     -- Set where the carrier was already in the queue for the first edge of its path: when it joined.
     ADD COLUMN waiting_since timestamptz,
-    ADD COLUMN carrier_type text;
+    ADD COLUMN carrier_type text,
+    -- The model's own time and P90, before they were corrected for drift.
+    ADD COLUMN model_seconds double precision,
+    ADD COLUMN model_p90_seconds double precision;
 
 ALTER TABLE fabroute.trial
     -- With `--control usual`: the site's routes at the start, each as [nodes, devices, commands].

@@ -168,6 +168,8 @@ def _row(call: Call, reply: Reply, called_at: int, replica: str) -> DecisionRow:
         asked_again=request.asks_again,
         waiting_since=answer.waiting_since,
         carrier_type=request.carrier_type,
+        model_seconds=chosen.model_seconds if chosen else None,
+        model_p90_seconds=chosen.model_p90_seconds if chosen else None,
     )
 
 
@@ -205,4 +207,6 @@ def _as_load(row: DecisionRow) -> Decision:
         row.destination,
         row.carrier_type,
         row.outcome == CANCELLED,
+        row.model_seconds,
+        row.model_p90_seconds,
     )

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import psycopg
 from prometheus_client import Metric, start_http_server
@@ -10,11 +10,16 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 from sqlalchemy import Engine
 
+from fabroute.server.errors import DatabaseUnavailable, NoModel, Overloaded
 from fabroute.server.live.advisor import Advisor
+from fabroute.server.live.mirror import MirroredPeriod
 from fabroute.server.observability.metrics import Metrics
+from fabroute.server.routing.state.in_flight.track_record import Drift
 from fabroute.server.rpc.listening import cannot_listen, host_and_port
 from fabroute.storage.connection.bounded import BoundedConnection
 from fabroute.storage.reads.vitals import Vitals, read_vitals
+
+_INSPECTION_SECONDS = 0.5
 
 
 class _Lookups(Collector):
@@ -34,6 +39,8 @@ class _Lookups(Collector):
         yield serving
         if up and (vitals := self._read()):
             yield from _gauges(vitals)
+        with suppress(NoModel, DatabaseUnavailable, Overloaded):
+            yield from _drift_gauges(self._advisor.inspect(_drift_of, _INSPECTION_SECONDS))
 
     def _read(self) -> Vitals | None:
         with self._one_at_a_time:
@@ -44,6 +51,22 @@ class _Lookups(Collector):
             finally:
                 # Scrapes are rare, so do not hold a database connection between them.
                 self._link.close()
+
+
+def _drift_of(period: MirroredPeriod) -> Drift:
+    return period.state.ledger.track_record.drift(period.moment)
+
+
+def _drift_gauges(drift: Drift) -> Iterator[Metric]:
+    for name, meaning, value in (
+        ("deliveries", "Deliveries in the window that corrects for drift.", drift.deliveries),
+        ("time_factor", "What the model's times are multiplied by.", drift.time_factor),
+        ("margin_widening", "Share by which the P90's margin is widened.", drift.widening),
+        ("p90_kept_ratio", "Share of the window's deliveries that kept their P90.", drift.kept),
+        ("bias_ratio", "Share by which the window's estimates were too long.", drift.bias),
+    ):
+        if value is not None:
+            yield GaugeMetricFamily(f"fabroute_drift_{name}", meaning, value=value)
 
 
 def _gauges(vitals: Vitals) -> Iterator[Metric]:

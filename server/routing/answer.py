@@ -71,6 +71,9 @@ class CandidateScore:
     extra_seconds: float = 0.0
     # The number of full nodes on the path.
     full_nodes: int = 0
+    # The total and its P90 before they were corrected for drift.
+    model_seconds: float | None = None
+    model_p90_seconds: float | None = None
 
 
 @dataclass(slots=True)

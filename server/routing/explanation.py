@@ -62,7 +62,9 @@ def _contributions(model: Model, features: Matrix, queue: Floats) -> Floats:
     by_tree = predictor.fitted.boosters[0].predict(
         inputs[:, predictor.columns], pred_contrib=True, num_threads=1
     )
-    contributions[:, predictor.columns] = np.asarray(by_tree)[:, :-1]
+    contributions[:, predictor.columns] = (
+        np.asarray(by_tree)[:, :-1] * terms.carriers(features, index)[:, None]
+    )
     contributions = contributions[:, : features.shape[1]]
     closure, floor = column(features, index, CLOSURE), terms.floor(features, index)
     contributions[:, index[FORECAST]] += terms.base(features, index) - closure

@@ -41,7 +41,8 @@ PARTS = {
         Reference,
         "graph usual static_weights transfer_scales servers risk_thresholds edges_by_queueing carrier_types "
         "expiry silence_limits reliability service_order onward_moves shunned_edges usual_routes "
-        "placeholder_carriers wait_fences transfer_fences seen_servers successors replaced_devices",
+        "placeholder_carriers wait_fences transfer_fences seen_servers successors replaced_devices "
+        "free_transfers",
     ),
     "Graph": _part(
         Graph,
@@ -57,7 +58,7 @@ PARTS = {
     ),
     "Projection": _part(Projection, "mean deviation weights"),
     "Fitted": _part(Fitted, "boosters queue_terms calibration corrections"),
-    "QueueTerms": _part(OutsideTerms, "slope longest_forecast stoppage_weight transfer_base"),
+    "QueueTerms": _part(OutsideTerms, "slope longest_forecast stoppage_weight transfer_base most_carriers"),
     "Reliability": _part(
         Reliability,
         "outages_per_second mean_outage_seconds stray_share abort_share outage_seconds clears_alarms",

@@ -155,6 +155,9 @@ class Decision(NamedTuple):
     carrier_type: str | None = None
     # True if this is not an answer, but the MCS's cancellation of the command. Its path is then empty.
     cancels: bool = False
+    # The model's own time and P90, before they were corrected for drift.
+    model_seconds: float | None = None
+    model_p90_seconds: float | None = None
 
 
 @dataclass

@@ -1,10 +1,12 @@
 """From candidate paths to their scores: times, risks, promises and the delay to others."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from fabroute.server.routing.answer import CandidateScore, Status
+from fabroute.server.routing.compiled import Floats
 from fabroute.server.routing.cost import Prices
 from fabroute.server.routing.explanation import explain
 from fabroute.server.routing.features.load import LOAD
@@ -15,8 +17,68 @@ from fabroute.server.routing.prediction.path_figures import PathFigures, Surroun
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.settings import PolicySettings
+from fabroute.server.routing.state.in_flight.track_record import Drift, margin_unit
 from fabroute.server.routing.state.picture import Picture
 from fabroute.server.routing.state.plant_state import PlantState
+from fabroute.server.routing.state.tuning import LEAST_MARGIN_SHARE
+
+
+class Estimates:
+    """The times, risks and promises of a set of paths, corrected for drift. Evaluation uses it too."""
+
+    def __init__(
+        self,
+        model: Model,
+        policy: PolicySettings,
+        request: Request,
+        state: PlantState,
+        picture: Picture,
+        paths: Paths,
+        drift: Drift,
+    ) -> None:
+        """`picture` is the state's, without the request's command."""
+        index = model.encoder.column_index
+        self.features = features = model.encoder.encode_in(picture, request, paths, state)
+        predicted, self.load = model.predictor.predict(features, paths.edges), LOAD.of(features, index)
+        around = Surroundings(
+            Prices.of(request, policy),
+            picture.outlook,
+            picture.moves_since(model.until),
+            picture.into_full,
+            picture.bound_for
+            if request.alternatives
+            else np.zeros(len(model.reference.graph.nodes), np.int64),
+            float(model.predictor.fitted.queue_terms.stoppage_weight),
+            drift.time_factor,
+        )
+        self.risks = predicted.risks
+        self.figures = figures = PathFigures(*path_figures(paths, self.load, predicted, around))
+        totals, self._slack = figures.totals, model.promises.slack
+        self._promise = partial(
+            model.promises.promise,
+            figures.open_queue,
+            predicted.transfer,
+            paths.bounds,
+            delays=recent_delays(features, index),
+            wider=totals["wider"],
+        )
+        self.model_total, self.total = totals["uncorrected"], totals["queue"] + totals["transfer"]
+        self.model_p90 = self._promise(None)[0] + totals["closed_for"]
+        self._model_margin = self._margin = margin = self.model_p90 - self.model_total
+        if drift.widening:
+            # Past errors say nothing about a repair or an undriven edge, so that part keeps its width.
+            unit = margin_unit(self.model_total, margin - totals["wider"])
+            self._margin = np.maximum(margin + drift.widening * unit, LEAST_MARGIN_SHARE * margin)
+        self.p90 = self.total + self._margin
+
+    def misses(self, seconds_left: Floats | float) -> Floats:
+        """Return each path's probability of arriving more than `seconds_left` after the decision."""
+        # The deadline is moved to where it lies in the uncorrected model's distribution.
+        spare = (seconds_left - self._slack - self.total) * self._model_margin / self._margin
+        left = self.model_total - self.figures.totals["closed_for"] + self._slack + spare
+        _, misses = self._promise(np.where(seconds_left > 0, left, 0.0))
+        assert misses is not None
+        return misses
 
 
 def score_paths(
@@ -35,38 +97,23 @@ def score_paths(
         picture.moment,
         paths.edges,
     )
-    features = model.encoder.encode_in(picture, request, paths, state)
-    predicted, load = model.predictor.predict(features, edges), LOAD.of(features, index)
-    around = Surroundings(
-        Prices.of(request, policy),
-        picture.outlook,
-        picture.moves_since(model.until),
-        picture.into_full,
-        picture.bound_for if request.alternatives else np.zeros(len(graph.nodes), np.int64),
-        float(model.predictor.fitted.queue_terms.stoppage_weight),
-    )
-    figures = PathFigures(*path_figures(paths, load, predicted, around))
-    totals = figures.totals
-    left = None if request.deadline is None else (request.deadline - moment) / SECOND - totals["closed_for"]
-    p90s, misses = model.promises.promise(
-        figures.open_queue,
-        predicted.transfer,
-        paths.bounds,
-        left,
-        recent_delays(features, index),
-        totals["wider"],
-    )
-    explanations = explain(model, paths, features, predicted.queue, picture) if request.explain else None
+    estimates = Estimates(model, policy, request, state, picture, paths, picture.drift)
+    features, load, figures = estimates.features, estimates.load, estimates.figures
+    totals, p90s, model_p90s = figures.totals, estimates.p90.tolist(), estimates.model_p90.tolist()
+    misses = None if request.deadline is None else estimates.misses((request.deadline - moment) / SECOND)
+    explanations = explain(model, paths, features, figures.queue, picture) if request.explain else None
 
     bounds, extras, top_risks = paths.bounds.tolist(), request.destinations, figures.risks.tolist()
-    queues, transfers, edge_risks = (each.tolist() for each in predicted)
+    queues, transfers, edge_risks = (
+        each.tolist() for each in (figures.queue, figures.transfer, estimates.risks)
+    )
     counts, deviations = figures.times_seen.tolist(), figures.spreads.tolist()
     devices = list(map(graph.device_names.__getitem__, edges.tolist()))
     longest_wait, support = policy.longest_closure_wait_minutes * 60, features[:, index["dynamic_support"]]
     scores = []
     for number, (route, total) in enumerate(zip(routes, totals.tolist(), strict=True)):
         first, end = bounds[number], bounds[number + 1]
-        queue, transfer, delay, full_nodes, longest_closure, closed_for, _ = total
+        queue, transfer, delay, full_nodes, longest_closure, _, _, uncorrected = total
         if longest_closure > longest_wait:
             row = first + int(np.argmax(load["closure_wait"][first:end].astype(float) > longest_wait))
             scores.append(
@@ -85,7 +132,7 @@ def score_paths(
                     transfer_seconds=transfer,
                     total_seconds=queue + transfer,
                     risks=top_risks[number],
-                    total_p90_seconds=p90s.item(number) + closed_for,
+                    total_p90_seconds=p90s[number],
                     miss_probability=None if misses is None else misses.item(number),
                     delay_to_others_seconds=delay,
                     edge_queue_seconds=queues[first:end],
@@ -97,6 +144,8 @@ def score_paths(
                     edge_spreads=deviations[first:end],
                     extra_seconds=extras.get(route[-1], 0.0),
                     full_nodes=full_nodes if policy.avoid_full_nodes else 0,
+                    model_seconds=uncorrected,
+                    model_p90_seconds=model_p90s[number],
                 )
             )
     return scores

@@ -66,6 +66,7 @@ _MOST_NOTED = 5000
 _STANDING_DECISIONS = f"""(SELECT json_agg(json_build_array({DECISION_COLUMNS})) FROM (
         SELECT command_id, decision_time, called_at, origin, path, devices, carrier_id, priority, asked_again,
         waiting_since, total_seconds, total_p90_seconds, deadline, destination, carrier_type, outcome,
+        model_seconds, model_p90_seconds,
         min(decision_time) OVER (
             calls GROUPS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
         ) AS superseded_at, min(decision_time) OVER (PARTITION BY command_id) AS set_out_at,

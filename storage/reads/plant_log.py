@@ -32,7 +32,8 @@ TRAVERSAL_COLUMNS = f"""command_id, seq, from_node, to_node, device, {_if_possib
     fabroute.micros(recorded_at)"""
 DECISION_COLUMNS = """command_id, fabroute.micros(decision_time), fabroute.micros(called_at), origin, path,
     devices, carrier_id, priority, asked_again, fabroute.micros(waiting_since), total_seconds,
-    total_p90_seconds, fabroute.micros(deadline), destination, carrier_type, outcome = 'cancelled'"""
+    total_p90_seconds, fabroute.micros(deadline), destination, carrier_type, outcome = 'cancelled',
+    model_seconds, model_p90_seconds"""
 CLOSURE_COLUMNS = """fabroute.micros(starts_at), fabroute.micros(ends_at), node_id, to_node, device, reason,
     fabroute.micros(recorded_at)"""
 EVENT_COLUMNS = "fabroute.micros(observed_at), node_id, to_node, kind, value, fabroute.micros(recorded_at)"

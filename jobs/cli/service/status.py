@@ -41,6 +41,10 @@ def _show(found: SiteStatus) -> None:
         say("Model: none")
     if found.choice:
         say(f"Choice: {found.choice['sentence']}")
+    if promises := found.promises:
+        say(f"Promises: {promises.summary}")
+        if promises.drifted:
+            say(f"  {promises.drift_note}", "yellow")
     if found.trial:
         say(found.trial["headline"])
     say("Closures" + ("" if found.closures else ": none"), "bold")

@@ -45,6 +45,25 @@ def rail_fab(blocks: int = 8, seed: int = 0) -> Plant:
     return over_rails(metres, {edge: length / _SPEED for edge, length in metres.items()}, ports, seed)
 
 
+def track_grid(size: int = 9, seed: int = 0) -> Plant:
+    """A square grid of two-way tracks, with ports round its rim. The shortest paths overload its busiest
+    crossing, so a fixed route table jams and a router that spreads the traffic does not."""
+    random = np.random.default_rng(seed)
+    metres: dict[Edge, float] = {}
+    for row, column in product(range(size), range(size - 1)):
+        for pair in (
+            (f"N{row}-{column}", f"N{row}-{column + 1}"),
+            (f"N{column}-{row}", f"N{column + 1}-{row}"),
+        ):
+            metres[pair] = metres[pair[1], pair[0]] = random.uniform(70, 90)
+    rim = (0, size - 1)
+    ports = [
+        f"N{row}-{column}" for row, column in product(range(size), repeat=2) if row in rim or column in rim
+    ]
+    seconds = {edge: length / _SPEED for edge, length in metres.items()}
+    return over_rails(metres, seconds, ports, seed, headway=15, loading=Duration(5), utilisation=1.05)
+
+
 def rail_from_file(path: Path, seed: int = 0) -> Plant:
     """A CSV file, gzipped or not, of from_node, to_node, length_mm, and optionally curve (0 or 1)."""
     metres, seconds = {}, {}
@@ -77,19 +96,26 @@ def rail_from_file(path: Path, seed: int = 0) -> Plant:
 
 
 def over_rails(
-    metres: Mapping[Edge, float], seconds: Mapping[Edge, float], ports: Sequence[str], seed: int
+    metres: Mapping[Edge, float],
+    seconds: Mapping[Edge, float],
+    ports: Sequence[str],
+    seed: int,
+    *,
+    headway: float = _HEADWAY_SECONDS,
+    loading: Duration = _LOADING,
+    utilisation: float = _UTILISATION,
 ) -> Plant:
     """Random traffic between the ports. The log names no device, and has no telemetry."""
     names = dict.fromkeys(node for edge in metres for node in edge)
     flows = Layout(np.random.default_rng(seed)).flows(ports, ports, _FLOWS)
-    times = {edge: time + _HEADWAY_SECONDS for edge, time in seconds.items()}
+    times = {edge: time + headway for edge, time in seconds.items()}
     paths, busy, driving = ShortestPaths(times, names), dict.fromkeys(names, 0.0), 0.0
     for pair, share in flows.items():
         path = paths.between(*pair)
-        driving += share * (sum(times[edge] for edge in pairwise(path)) + 2 * _LOADING.mean)
+        driving += share * (sum(times[edge] for edge in pairwise(path)) + 2 * loading.mean)
         for node in path:
-            busy[node] += share * (_HEADWAY_SECONDS + (_LOADING.mean if node in pair else 0))
-    scale = _UTILISATION / max(busy.values())
+            busy[node] += share * (headway + (loading.mean if node in pair else 0))
+    scale = utilisation / max(busy.values())
     stretch = Resource(incidents_per_hour=_BREAKDOWNS_PER_HOUR / len(metres), incident=_BREAKDOWN)
     return Plant(
         nodes=[Node(name, equipment_type="PORT" if name in ports else "RAIL", relay=True) for name in names],
@@ -100,7 +126,7 @@ def over_rails(
         },
         moves={edge: Service(">".join(edge), Duration(time, variation=0)) for edge, time in seconds.items()},
         demand=MadeUpDemand(flows, scale * 3600 * sum(flows.values()), run_share=0.1),
-        track=Track(_HEADWAY_SECONDS, _LOADING, math.ceil(_FLEET_FACTOR * scale * driving)),
+        track=Track(headway, loading, math.ceil(_FLEET_FACTOR * scale * driving)),
     )
 
 

@@ -96,6 +96,8 @@ class LearnedRouting:
             request.deadline,
             request.destination,
             request.carrier_type,
+            model_seconds=chosen.model_seconds if chosen else None,
+            model_p90_seconds=chosen.model_p90_seconds if chosen else None,
         )
         self.decisions.append(decision)
         # The state gets it with the next call, together with the command's own row.

@@ -10,6 +10,12 @@ from fabroute.server.routing.feeds import COMMANDS
 from fabroute.server.routing.network.graph import by_frequency
 from fabroute.server.routing.network.habits.carrier_types import shunned_edges
 from fabroute.server.routing.network.habits.doubted_edges import odd_edges, replaced_devices
+from fabroute.server.routing.network.habits.free_flow import (
+    at_free_flow,
+    free_transfers,
+    hidden_waits,
+    runs_on_tracks,
+)
 from fabroute.server.routing.network.habits.onward_moves import learn_onward_moves
 from fabroute.server.routing.network.habits.reliability import (
     learn_reliability,
@@ -34,15 +40,24 @@ from fabroute.server.routing.records import HOUR, MINUTE, SECOND, Log
 from fabroute.server.routing.settings import MethodSettings
 
 
-def build_reference(log: Log, trips: Sequence[Trip], until: int, settings: MethodSettings) -> Reference:
+def build_reference(
+    log: Log, trips: Sequence[Trip], until: int, settings: MethodSettings, *, free_flow: bool = False
+) -> Reference:
+    """With `free_flow`, an edge that load slows gets its free time, and not its mean in the log."""
     graph = build_graph(trips, log.nodes, log.edges, log.devices)
     moves = Moves.of(trips, graph)
     graph = replace(graph, odd=odd_edges(moves, graph))
-    usual, fenced = usual_of(moves, graph, span_seconds(moves)), ordinary(moves, graph)
+    free = free_transfers(moves, graph) if free_flow else None
+    usual, fenced = usual_of(moves, graph, span_seconds(moves), free), ordinary(moves, graph)
+    unhindered = at_free_flow(fenced, free)
     service_order, parked = learn_service_order(trips, moves, graph, usual)
-    scales = transfer_scales(fenced, graph, usual.edge_transfer)
+    scales = transfer_scales(unhindered, graph, usual.edge_transfer)
     queued = moves.where(~np.isnan(moves.queue) & ~parked)
-    ratios = queued.queue / scales[queued.edge] if len(queued.edge) else np.zeros(1)
+    delays = queued.queue + hidden_waits(free, queued.edge, queued.transfer)
+    ratios = delays / scales[queued.edge] if len(queued.edge) else np.zeros(1)
+    if len(queued.edge) and runs_on_tracks(moves, free):
+        # A path has tens of edges, so nearly every one would meet a level that one move in twenty reaches.
+        ratios = np.maximum.reduceat(ratios, np.flatnonzero(np.diff(queued.trip, prepend=-1)))
     queueing = np.bincount(fenced.edge, np.nan_to_num(fenced.queue), len(graph.edges))
     slowest = float(np.quantile(np.nan_to_num(fenced.queue) + fenced.transfer, EXTREME)) * SECOND
     newest = min(until, max(move.row.completed_at for trip in trips for move in trip.moves) + HOUR)
@@ -52,7 +67,7 @@ def build_reference(log: Log, trips: Sequence[Trip], until: int, settings: Metho
         usual=usual,
         static_weights=static_weights(fenced, graph, usual.edge_transfer),
         transfer_scales=scales,
-        servers=server_counts(fenced, graph),
+        servers=server_counts(unhindered, graph),
         risk_thresholds=np.quantile(ratios, settings.risk_percentiles),
         edges_by_queueing=np.argsort(-queueing, kind="stable"),
         carrier_types=by_frequency(Counter(trip.carrier_type for trip in trips if trip.carrier_type)),
@@ -67,6 +82,7 @@ def build_reference(log: Log, trips: Sequence[Trip], until: int, settings: Metho
         wait_fences=wait_fences(moves, graph),
         transfer_fences=transfer_fences(moves, graph),
         successors=replaced_devices(moves, graph, log.closures),
+        free_transfers=free,
     )
     # Undriven edges get their values from the same code that a server runs when it reads the layout.
     return with_layout(counted, log.layout)

@@ -53,6 +53,7 @@ def with_layout(trained: Reference, layout: SiteLayout) -> Reference:
         None if fences is None else learned.of_edges(fences, fences.max())
         for fences in (trained.wait_fences, trained.transfer_fences)
     )
+    free = trained.free_transfers
     return replace(
         trained,
         graph=graph,
@@ -70,6 +71,7 @@ def with_layout(trained: Reference, layout: SiteLayout) -> Reference:
         usual_routes=[now for before, now in routes if len(now) == len(before)],
         wait_fences=waits,
         transfer_fences=transfers,
+        free_transfers=None if free is None else learned.of_edges(free, np.inf),
         replaced_devices=_still_undeclared(trained.successors, graph, layout),
     )
 

@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Ints
+from fabroute.server.routing.compiled import Flags, Floats, Ints
 from fabroute.server.routing.feeds import COMMANDS, TELEMETRY, TRAVERSALS
 from fabroute.server.routing.network.graph import Graph
+from fabroute.server.routing.network.habits.free_flow import hidden_waits
 from fabroute.server.routing.network.habits.onward_moves import OnwardMoves
 from fabroute.server.routing.network.habits.reliability import (
     Reliability,
@@ -55,10 +56,18 @@ class Reference:
     # that the route master does not declare, and these are not used.
     successors: dict[str, str] = field(default_factory=dict)
     replaced_devices: dict[str, str] = field(default_factory=dict)
+    # For each edge: the transfer time beyond which a carrier was held up. See `free_flow`.
+    free_transfers: Floats | None = None
 
     def __post_init__(self) -> None:
         if not len(self.service_order.by_priority):
             vars(self).update(service_order=ServiceOrder.first_come(len(self.graph.devices)))
+
+    @property
+    def slowed_by_load(self) -> Flags:
+        """For each edge: whether congestion shows on it as slow moves."""
+        free = self.free_transfers
+        return np.zeros(len(self.graph.edges), bool) if free is None else np.isfinite(free)
 
     @property
     def command_lookback(self) -> int:
@@ -77,7 +86,11 @@ class Reference:
     def priority_of(self, stated: int | None) -> int:
         return self.service_order.usual_priority if stated is None else stated
 
-    def risk_labels(self, edges: Ints, queue_seconds: Floats) -> Floats:
-        """Flag, for each wait, the risk levels that it reached. A wait of zero reaches none."""
+    def risk_labels(
+        self, edges: Ints, queue_seconds: Floats, transfer_seconds: Floats | None = None
+    ) -> Floats:
+        """Flag the risk levels that each wait reached, with any hidden wait. A wait of zero reaches none."""
+        if transfer_seconds is not None:
+            queue_seconds = queue_seconds + hidden_waits(self.free_transfers, edges, transfer_seconds)
         ratio = (queue_seconds / self.transfer_scales[edges])[:, None]
         return ((ratio >= self.risk_thresholds) & (ratio > 0)).astype(np.float64)

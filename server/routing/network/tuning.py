@@ -2,6 +2,11 @@
 
 from fabroute.server.routing.records import HOUR, MINUTE, READING_LIFETIME
 
+# Share of the moves. If this many are on edges that load slows, the plant runs on tracks. The simulated rails
+# have over half, and a subway line has a tenth.
+TRACK_SHARE = 0.25
+# Multiple of an edge's free time. At other plants, an edge counts as slowed only if its mean is above this.
+JAMMED = 1.5
 # A quantile: the "high" value of a group. Up to a tenth of the rows can be wrong without moving it. 1 - HIGH
 # gives the "low" value.
 HIGH = 0.9

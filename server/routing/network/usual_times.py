@@ -10,6 +10,7 @@ import numpy as np
 from fabroute.server.routing.compiled import Floats, Ints
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.groups import group_means, group_quantiles, mean_or_zero
+from fabroute.server.routing.network.habits.free_flow import at_free_flow
 from fabroute.server.routing.network.moves import Moves, completed_at, ordinary, silences
 from fabroute.server.routing.network.tuning import (
     CONTRADICTING_SPREADS,
@@ -45,7 +46,7 @@ class UsualTimes(NamedTuple):
     prior_share: Floats = np.zeros(0)
 
 
-def usual_of(moves: Moves, graph: Graph, span_seconds: float) -> UsualTimes:
+def usual_of(moves: Moves, graph: Graph, span_seconds: float, free: Floats | None = None) -> UsualTimes:
     """Compute the usual times. A rare or undriven edge is shrunk toward a prior: see `expected_transfers`."""
     edges, devices = len(graph.edges), len(graph.devices)
     counts = np.bincount(moves.edge, minlength=edges).astype(np.float64)
@@ -57,8 +58,11 @@ def usual_of(moves: Moves, graph: Graph, span_seconds: float) -> UsualTimes:
     timed = ~np.isnan(moves.queue)
     queue = moves.queue[timed]
     device_queue = group_means(device[timed], queue, devices, mean_or_zero(queue))
-    medians = group_quantiles(moves.edge, moves.transfer, edges, 0.5, np.nan).clip(LEAST_SECONDS)
-    spread = _spreads(moves, graph, medians)
+    # How far a sound edge's times stray is judged with its jams, or each jam would pass for a fault.
+    spread = _spreads(moves, graph, _medians(moves, edges))
+    slow = group_quantiles(device, moves.transfer, devices, EXTREME, 0.0)
+    moves = at_free_flow(moves, free)
+    medians = _medians(moves, edges)
     means = np.where(np.isnan(medians), np.nan, transfer_scales(moves, graph))
     prior = expected_transfers(graph, counts, means)
     contradicted = (counts >= 2) & (np.abs(np.log(medians / prior)) > CONTRADICTING_SPREADS * spread)
@@ -69,7 +73,6 @@ def usual_of(moves: Moves, graph: Graph, span_seconds: float) -> UsualTimes:
     undriven_transfer = group_means(graph.edge_device, edge_transfer, devices, 0.0)
     device_transfer = group_means(device, moves.transfer, devices, undriven_transfer)
     delay = group_quantiles(device[timed], queue, devices, 1 - HIGH, 0.0)
-    slow = group_quantiles(device, moves.transfer, devices, EXTREME, 0.0)
     seen = np.maximum(slow + 2 * delay, SILENCE_ALLOWED * silence) + FEED_SLACK_SECONDS
     return UsualTimes(
         edge_count=counts,
@@ -155,6 +158,10 @@ def _outvoted(groups: Sequence[Hashable], values: Floats, parent: Floats) -> Flo
             votes[group].append(value)
     medians = {group: median(own) for group, own in votes.items()}
     return np.array([medians[group] for group in groups])
+
+
+def _medians(moves: Moves, edges: int) -> Floats:
+    return group_quantiles(moves.edge, moves.transfer, edges, 0.5, np.nan).clip(LEAST_SECONDS)
 
 
 def _spreads(moves: Moves, graph: Graph, medians: Floats) -> Floats:

@@ -11,10 +11,9 @@ from fabroute.server.routing.compiled import Flags, Floats, Ints, Matrix, compil
 from fabroute.server.routing.features.examples import Examples
 from fabroute.server.routing.network.tuning import EXTREME, HIGH, HIGH_WAIT
 from fabroute.server.routing.prediction.tuning import OVERFIT_ROWS, ROUNDING
+from fabroute.server.routing.state.in_flight.track_record import PROMISED
 from fabroute.server.routing.state.tuning import DOUBT
 
-# The share of deliveries that keep a P90.
-PROMISED = 0.9
 _LEVELS = np.linspace(0.0025, 0.9975, 399)
 _LEAST_SECONDS = 1e-3
 

@@ -22,6 +22,7 @@ _TOTALS = record(
     longest_closure=float,
     closed_for=float,
     wider=float,
+    uncorrected=float,
 )
 # The 90th percentile of a normal law.
 P90_DEVIATIONS = 1.28
@@ -39,13 +40,18 @@ class Surroundings(NamedTuple):
     crowds: Ints
     # The share of the wait for a repair that the model puts in its estimate.
     stoppage_weight: float
+    # The correction for drift. It does not apply to the wait for a closure or a repair.
+    time_factor: float
 
 
 class PathFigures(NamedTuple):
     totals: Records
     # For each path and level: the highest risk among its edges.
     risks: Floats
-    # For each row: its wait without closures, its standard deviation, and how often its edge was driven.
+    # For each row: its corrected times, its uncorrected wait without closures, its standard deviation, and
+    # how often its edge was driven.
+    queue: Floats
+    transfer: Floats
     open_queue: Floats
     spreads: Floats
     times_seen: Ints
@@ -54,11 +60,12 @@ class PathFigures(NamedTuple):
 @compiled
 def path_figures(
     paths: Paths, load: Records, predicted: Predictions, around: Surroundings
-) -> tuple[Records, Floats, Floats, Floats, Ints]:
+) -> tuple[Records, Floats, Floats, Floats, Floats, Floats, Ints]:
     """The fields of PathFigures."""
     (edges, bounds), (queue, transfer, risks), about = paths, predicted, around.outlook.plant.edges
     totals, top_risks = np.zeros(len(bounds) - 1, _TOTALS), np.zeros((len(bounds) - 1, risks.shape[1]))
     open_queue, spreads, times_seen = np.empty(len(edges)), np.empty(len(edges)), np.empty_like(edges)
+    factor, waits, moves = around.time_factor, np.empty(len(edges)), np.empty(len(edges))
     for path, total in enumerate(totals):
         variance = longer_repair = 0.0
         for row in range(bounds[path], bounds[path + 1]):
@@ -87,15 +94,17 @@ def path_figures(
             if row + 1 == bounds[path + 1]:
                 # Carriers that end at one node hold each other up there, whichever devices bring them.
                 held_up += around.crowds[about[edge].to_node]
-            total.delay += delay_to_others(
+            total.delay += factor * delay_to_others(
                 around.prices, moving, held_up, backlog, np.float64(met.usual_utilisation)
             )
-            total.queue += queue[row]
-            total.transfer += moving
+            waits[row], moves[row] = queue[row] + (factor - 1) * line, factor * moving
+            total.queue += waits[row]
+            total.transfer += moves[row]
+            total.uncorrected += queue[row] + moving
             total.full_nodes += around.into_full[edge]
             total.longest_closure = max(total.longest_closure, closure)
             total.closed_for += closure
             for level in range(risks.shape[1]):
                 top_risks[path, level] = max(top_risks[path, level], risks[row, level])
         total.wider = P90_DEVIATIONS * math.sqrt(variance) + longer_repair
-    return totals, top_risks, open_queue, spreads, times_seen
+    return totals, top_risks, waits, moves, open_queue, spreads, times_seen

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import lightgbm
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled, compiled_in_place
+from fabroute.server.routing.compiled import Flags, Floats, Ints, Matrix, compiled, compiled_in_place
 from fabroute.server.routing.features.encoder import Encoder
 from fabroute.server.routing.prediction.calibration import calibrated_risks
 from fabroute.server.routing.prediction.corrections import edge_corrections
@@ -41,6 +41,7 @@ class Timing:
     def __init__(self, encoder: Encoder, terms: OutsideTerms, corrections: dict[str, float]) -> None:
         self._index, self._terms = encoder.column_index, terms
         self._corrections = edge_corrections(encoder.reference.graph, corrections)
+        self._slowed_by_load = encoder.reference.slowed_by_load
 
     def seconds(
         self,
@@ -55,7 +56,8 @@ class Timing:
         terms, index = self._terms, self._index
         return _seconds(
             features, edges, queue_score, transfer_score, terms.base(features, index),
-            terms.floor(features, index), index[terms.transfer_base], self._corrections, corrected,
+            terms.floor(features, index), terms.carriers(features, index), self._slowed_by_load,
+            index[terms.transfer_base], self._corrections, corrected,
         )  # fmt: skip
 
 
@@ -94,14 +96,18 @@ def _seconds(
     transfer_score: Floats,
     base: Floats,
     floor: Floats,
+    carriers: Floats,
+    slowed_by_load: Flags,
     transfer_base: int,
     corrections: Floats,
     corrected: bool,
 ) -> tuple[Floats, Floats]:
     queue, transfer = np.empty(len(edges)), np.empty(len(edges))
     for row in range(len(edges)):
-        queue[row] = max(queue_score[row] + base[row] + corrected * corrections[edges[row]], floor[row])
-        transfer[row] = max(np.float64(transfer_score[row]) + features[row, transfer_base], 0.0)
+        edge = edges[row]
+        waiting = queue_score[row] * carriers[row] + base[row] + corrected * corrections[edge]
+        slowing = np.float64(transfer_score[row]) * (carriers[row] if slowed_by_load[edge] else 1.0)
+        queue[row], transfer[row] = max(waiting, floor[row]), max(slowing + features[row, transfer_base], 0.0)
     return queue, transfer
 
 

@@ -31,6 +31,8 @@ class OutsideTerms:
     # The share of the wait for a repair that sets a floor under the estimate.
     stoppage_weight: float = 0.0
     transfer_base: str = TRANSFER_BASE
+    # The trees predict the delay for each carrier that is due at the device, up to this many carriers.
+    most_carriers: float = 1.0
 
     @classmethod
     def learned(cls, features: Matrix, index: ColumnIndex, queue: Floats, fences: Floats) -> Self:
@@ -42,9 +44,16 @@ class OutsideTerms:
         centred, waits = forecast - forecast.mean(), np.minimum(queue[kept], forecast + fences[kept])
         prior = PRIOR_QUEUES * float(np.median(column(features, index, TRANSFER_BASE))) ** 2
         slope = (np.sum(centred * waits) + prior) / (np.sum(centred**2) + prior)
-        return cls(
-            float(np.clip(slope, 0, 1)), float(np.quantile(forecast, EXTREME)), 1.0, LIVE_TRANSFER_BASE
-        )
+        longest, most = (float(np.quantile(each, EXTREME)) for each in (forecast, _carriers(features, index)))
+        return cls(float(np.clip(slope, 0, 1)), longest, 1.0, LIVE_TRANSFER_BASE, most)
+
+    def carriers(self, features: Matrix, index: ColumnIndex) -> Floats:
+        """What the trees' score is multiplied by.
+
+        Trees would learn a jam from the name of its edge, and predict it after the traffic had gone. A delay
+        for each carrier shrinks with the load.
+        """
+        return np.minimum(_carriers(features, index), self.most_carriers)
 
     def base(self, features: Matrix, index: ColumnIndex) -> Floats:
         """What the trees' score is added to."""
@@ -60,6 +69,11 @@ class OutsideTerms:
     def _terms(self, features: Matrix, index: ColumnIndex) -> tuple[Floats, Floats, Floats]:
         weights = float(self.slope), float(self.longest_forecast), float(self.stoppage_weight)
         return _terms(features, index[FORECAST], index[STOPPAGE], index[CLOSURE], *weights)
+
+
+def _carriers(features: Matrix, index: ColumnIndex) -> Floats:
+    """The carriers at the device or bound for it, including the one that is being routed."""
+    return 1 + column(features, index, "commands_at_device") + features[:, index["commands_bound"]]
 
 
 @compiled

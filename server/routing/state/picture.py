@@ -59,6 +59,7 @@ class Picture:
         reference, edges, devices = baseline.reference, baseline.edges, baseline.devices
         self.reference, self.usual, self.closed, self.moment = reference, baseline.usual, closed, moment
         self._ledger, self._standing = ledger, standing
+        self.drift = ledger.track_record.drift(moment)
         finishes, oldest = ledger.finishes, moment - reference.expiry
         # The moves that finished in the long window, including those that are not yet known.
         self.recent_finishes = finishes.between(moment - WINDOWS[-1], moment)

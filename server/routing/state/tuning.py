@@ -34,3 +34,22 @@ NEGLIGIBLE = 0.05
 # The rate of faults on one edge, relative to outages of a whole device. With this value, one carrier that was
 # passed over is taken for a stray, but two on the same edge indicate a fault.
 EDGE_FAULTS_AN_OUTAGE = 0.02
+
+# The correction for drift. In the twin and on two real logs, halving the step, or halving or doubling the
+# first half-life, moved the share of P90s kept by about half a point at most.
+# Deliveries. The window holds at most this many, and the correction applies in full from the second number.
+WINDOW_DELIVERIES, TRUSTED_DELIVERIES = 1000, 30
+# Microseconds and deliveries. A weight halves once both have passed, so a quiet site remembers longer.
+HALF_LIFE, HALF_LIFE_DELIVERIES = 30 * MINUTE, 50
+# Probability. Each miss beyond the expected share raises the quantile's level by this.
+LEVEL_STEP = 0.005
+# Deliveries. The effect of a miss on the level halves after this many.
+MISSES_HALF_LIFE = 300
+# The bounds of the level. Above the upper one, a single stoppage would set every promise.
+LEVELS = 0.7, 0.98
+# Multiple of its P90. No delivery counts as slower than this.
+LONGEST_COUNTED = 2.0
+# Factor. A larger change of all times is more likely a wrong clock than a changed plant.
+MOST_DRIFT = 4.0
+# Share of a delivery's time. See `track_record.margin_unit`.
+LEAST_MARGIN_SHARE = 0.02

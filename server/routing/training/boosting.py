@@ -60,17 +60,20 @@ class Boosting:
         *,
         stop_on: Flags | None = None,
         trees: int | None = None,
+        weights: Floats | None = None,
     ) -> lightgbm.Booster:
         """Rows whose target is NaN are skipped. With none left, the booster predicts zero."""
         known = ~np.isnan(target)
         if not (rows & known).any():
             return self.fit("regression", np.zeros(len(target)), np.ones(len(target), bool), trees=1)
         checks = (
-            [self._subset(target, stop_on & known)] if stop_on is not None and (stop_on & known).any() else []
+            [self._subset(target, stop_on & known, weights)]
+            if stop_on is not None and (stop_on & known).any()
+            else []
         )
         booster = lightgbm.train(
             self._parameters | {"objective": objective},
-            self._subset(target, rows & known),
+            self._subset(target, rows & known, weights),
             num_boost_round=trees or self._max_trees,
             valid_sets=checks,
             callbacks=[lightgbm.early_stopping(tuning.PATIENCE, verbose=False)] if checks else [],
@@ -85,6 +88,7 @@ class Boosting:
         ]
         return np.concatenate([np.zeros(0), *scores])
 
-    def _subset(self, target: Floats, rows: Flags) -> lightgbm.Dataset:
+    def _subset(self, target: Floats, rows: Flags, weights: Floats | None) -> lightgbm.Dataset:
         with self._lock:
-            return self._binned.subset(np.flatnonzero(rows).tolist()).construct().set_label(target[rows])
+            subset = self._binned.subset(np.flatnonzero(rows).tolist()).construct().set_label(target[rows])
+            return subset if weights is None else subset.set_weight(weights[rows] / weights[rows].mean())

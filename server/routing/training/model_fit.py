@@ -3,6 +3,7 @@
 import os
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import lightgbm
@@ -46,6 +47,9 @@ class Targets(NamedTuple):
     queue_terms: OutsideTerms
     queue: Floats
     transfer: Floats
+    # Each time is learned as so much for each of these carriers, and a row weighs as much as it has carriers.
+    queue_carriers: Floats = np.ones(0)
+    transfer_carriers: Floats = np.ones(0)
 
 
 class _Regressor(NamedTuple):
@@ -66,7 +70,7 @@ def fit(prepared: Prepared, settings: MethodSettings, progress: Progress = lambd
     first_held_out = int(len(examples.trips) * (1 - settings.held_out_share))
     held_out = np.arange(len(features)) >= examples.bounds[first_held_out]
     target = targets(prepared, settings)
-    labels = reference.risk_labels(examples.edges, examples.queue)
+    labels = reference.risk_labels(examples.edges, examples.queue, examples.transfer)
     labels[np.isnan(examples.queue)] = np.nan
 
     progress("Fitting queue time, transfer time and risk")
@@ -76,8 +80,8 @@ def fit(prepared: Prepared, settings: MethodSettings, progress: Progress = lambd
         ThreadPoolExecutor(2) as waiting,
     ):
         regressors = [
-            waiting.submit(_fit_regressor, pool, boosting, values, held_out, prepared.folds)
-            for values in (target.queue, target.transfer)
+            waiting.submit(_fit_regressor, pool, boosting, *values, held_out, prepared.folds)
+            for values in ((target.queue, target.queue_carriers), (target.transfer, target.transfer_carriers))
         ]
         levels = [pool.submit(_fit_risk, boosting, level, held_out) for level in labels.T]
         queue, transfer = (regressor.result() for regressor in regressors)
@@ -86,7 +90,7 @@ def fit(prepared: Prepared, settings: MethodSettings, progress: Progress = lambd
     progress("Correcting and calibrating")
     corrections = {}
     if settings.stock_key_correction:
-        residuals = target.queue - queue.out_of_fold
+        residuals = target.queue - queue.out_of_fold * target.queue_carriers
         corrections = fit_corrections(reference.graph, examples.edges, residuals, settings.stock_key_kappa)
     boosters = [queue.booster, transfer.booster, *risk_boosters]
     fitted = Fitted(boosters, target.queue_terms, np.array(lines), corrections)
@@ -122,21 +126,24 @@ def targets(prepared: Prepared, settings: MethodSettings) -> Targets:
     transfer = np.where(
         examples.transfer > transfers, np.nan, examples.transfer - features[:, index[terms.transfer_base]]
     )
-    return Targets(terms, queue, transfer)
+    carriers = terms.carriers(features, index)
+    slowed = reference.slowed_by_load[examples.edges]
+    return Targets(terms, queue, transfer, carriers, np.where(slowed, carriers, 1.0))
 
 
 def _fit_regressor(
-    pool: Executor, boosting: Boosting, target: Floats, held_out: Flags, folds: Ints
+    pool: Executor, boosting: Boosting, seconds: Floats, carriers: Floats, held_out: Flags, folds: Ints
 ) -> _Regressor:
     """The held-out rows choose the number of trees. The booster that is kept then learns from every row."""
-    trial = pool.submit(boosting.fit, "regression", target, ~held_out, stop_on=held_out).result()
+    fit_on = partial(boosting.fit, "regression", seconds / carriers, weights=carriers)
+    trial = pool.submit(fit_on, ~held_out, stop_on=held_out).result()
     trees = max(1, trial.num_trees())
 
     def predict_fold(fold: int) -> Floats:
-        booster = boosting.fit("regression", target, folds != fold, trees=trees)
+        booster = fit_on(folds != fold, trees=trees)
         return boosting.raw_scores(booster, folds == fold)
 
-    kept = pool.submit(boosting.fit, "regression", target, np.ones(len(target), bool), trees=trees)
+    kept = pool.submit(fit_on, np.ones(len(seconds), bool), trees=trees)
     out_of_fold = np.concatenate(list(pool.map(predict_fold, range(folds[-1] + 1))))
     return _Regressor(kept.result(), boosting.raw_scores(trial, held_out), out_of_fold)
 

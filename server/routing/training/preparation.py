@@ -55,7 +55,7 @@ def prepare(log: Log, until: int, settings: MethodSettings, progress: Progress =
             f"commands, and a day or more of traffic to be good. The {settings.reference_days:g}-day "
             f"reference period holds {sizes.sum():,} from {len(trips):,}. Load more edge_traversal rows."
         )
-    reference = build_reference(log, trips, until, settings)
+    reference = build_reference(log, trips, until, settings, free_flow=settings.load_block)
     fitting = int(np.searchsorted(np.cumsum(sizes[::-1]), settings.max_training_rows, "right"))
     first = len(trips) - max(MIN_COMMANDS, fitting)
     newest = trips[first:]
@@ -67,7 +67,10 @@ def prepare(log: Log, until: int, settings: MethodSettings, progress: Progress =
     move_folds = np.concatenate([np.full(first, -1), folds])[moves.trip]
     span = span_seconds(moves)
     others = [move_folds != fold for fold in range(settings.folds)]
-    without = [usual_of(moves.where(kept), reference.graph, span * kept.mean()) for kept in others]
+    without = [
+        usual_of(moves.where(kept), reference.graph, span * kept.mean(), reference.free_transfers)
+        for kept in others
+    ]
     examples = encode_trips(log, encoder, newest, lambda trip: without[int(folds[trip])])
     cleaning = {rule: touched[rule] for rule in CLEANING_RULES}
     return Prepared(

@@ -19,6 +19,7 @@ from fabroute.server.routing.state.row_store import NEVER
 from fabroute.server.routing.training.model_fit import fit
 from tests.jobs.evaluation.quick import QUICK
 from tests.plants import small_run
+from tests.server.routing.scenes import advice_of
 
 SETTINGS = MethodSettings(**QUICK)
 
@@ -83,16 +84,21 @@ def test_the_promises_tested_are_those_that_a_stored_model_serves(first_hours):
     stored = Model.from_bytes(model.to_bytes())
     router, replay = Router(stored, PolicySettings()), Replay(log, stored.reference)
 
-    served = []
+    served, commands = [], {command.command_id: command for command in log.commands}
     for trip in deliveries.trips:
         edges = [model.reference.graph.edge_index[move.edge] for move in trip.moves]
         left = model.promises.slack + DEADLINE_FACTORS[-1] * model.reference.static_weights[edges].sum()
         deadline = trip.decided_at + round(left * SECOND)
         ends, about = (trip.plan[0], trip.plan[-1]), (trip.decided_at, trip.carrier_type, trip.priority)
         request = Request(trip.command_id, *ends, *about, deadline, candidates=[trip.plan])
-        served += router.score(request, replay.at(trip.decided_at))
+        state = replay.at(trip.decided_at)
+        served += router.score(request, state)
+        advice = advice_of(request, served[-1])
+        state.put_command(
+            trip.command_id, commands[trip.command_id], [move.row for move in trip.moves], [advice]
+        )
 
-    assert len(served) > 50
+    assert len(served) > 50 and served[-1].total_seconds != pytest.approx(served[-1].model_seconds)
     assert [score.total_seconds for score in served] == pytest.approx(deliveries.predicted)
     assert [score.total_p90_seconds for score in served] == pytest.approx(deliveries.p90)
     misses = deliveries.miss_probability[-len(served) :]

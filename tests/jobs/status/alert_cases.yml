@@ -95,3 +95,18 @@ tests:
         eval_time: 15m
         exp_samples:
           - {labels: '{alertname="FabrouteDown"}', value: 1}
+
+  - name: the model has drifted for hours, which few deliveries cannot show
+    interval: 1m
+    input_series:
+      - {series: 'fabroute_drift_time_factor{instance="a"}', values: 0.8x400}
+      - {series: 'fabroute_drift_deliveries{instance="a"}', values: 500x400}
+      - {series: 'fabroute_drift_time_factor{instance="b"}', values: 0.8x400}
+      - {series: 'fabroute_drift_deliveries{instance="b"}', values: 40x400}
+      - {series: 'fabroute_drift_time_factor{instance="c"}', values: 1.05x400}
+      - {series: 'fabroute_drift_deliveries{instance="c"}', values: 500x400}
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertstate="firing", alertname="FabrouteModelDrifted"})
+        eval_time: 370m
+        exp_samples:
+          - {labels: '{instance="a"}', value: 1}

@@ -40,7 +40,7 @@ def test_metrics_show_calls_feeds_model_jobs_and_live_error(plant):
                 (starts_at, ends_at, seed, block_seconds, washout_seconds, design)
             VALUES ('2000-01-01', '2000-01-02', 1, 60, 0, '{"control": "mcs", "guarded": true}')"""
         sql(plant, trial)
-        peek(stub)
+        peek(stub, times[-1] + 180 * SECOND)
         assert server.flush()
         shown = scrape(server.metrics_address)
     expected = {
@@ -61,6 +61,9 @@ def test_metrics_show_calls_feeds_model_jobs_and_live_error(plant):
         "actual_seconds_total": 3000,
         "prediction_error_seconds_sum": pytest.approx(3000 - chosen.total_seconds),
         "deliveries_over_p90_total": 1,
+        "drift_deliveries": 1,
+        "drift_p90_kept_ratio": 0,
+        "drift_bias_ratio": pytest.approx(chosen.total_seconds / 3000 - 1),
     }
     assert {name: shown.get(f"fabroute_{name}") for name in expected} == expected
 

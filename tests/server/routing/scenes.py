@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from fabroute.server.routing.network.counting import build_reference
 from fabroute.server.routing.network.trips import known_trips, traversals_by_command
-from fabroute.server.routing.records import DAY, HOUR, MINUTE, SECOND, Command, Log, Traversal
+from fabroute.server.routing.records import DAY, HOUR, MINUTE, SECOND, Command, Decision, Log, Traversal
 from fabroute.server.routing.settings import MethodSettings
 from fabroute.server.routing.state.plant_state import PlantState
 from fabroute.server.routing.training.model_fit import fit, prepare
@@ -78,6 +78,14 @@ def move(command_id, seq, edge, queued, started, completed, device=None, **more)
     """Times are seconds from T0, or None."""
     times = (None if time is None else at(time) for time in (queued, started, completed))
     return Traversal(command_id, seq, edge[0], edge[1], device, *times, **more)
+
+
+def advice_of(request, score, **more):
+    """The decision that a server would log if it chose this candidate."""
+    promised = ("total_seconds", "total_p90_seconds", "model_seconds", "model_p90_seconds")
+    times = {name: getattr(score, name) for name in promised}
+    at = request.decision_time
+    return Decision(request.command_id, at, at, request.origin, tuple(score.path), **times | more)
 
 
 def trips_along(paths, seconds=None, devices=None):

@@ -44,10 +44,7 @@ class OpenCommand(NamedTuple):
 
     @property
     def calls(self) -> list[Decision]:
-        """The calls since the last cancellation, one per decision time. A retry replaces the earlier call."""
-        made = sorted((call for call in self.decisions if call.decision_time <= self.moment), key=_in_order)
-        cancelled = max((number for number, call in enumerate(made) if call.cancels), default=-1)
-        return list({call.decision_time: call for call in made[cancelled + 1 :]}.values())
+        return standing_calls(self.decisions, self.moment)
 
     @property
     def promise(self) -> Promise | None:
@@ -88,6 +85,13 @@ class OpenCommand(NamedTuple):
         )
         left = [row.from_node for row in sorted(known, key=_seq) if row.outcome == COMPLETED]
         return [node for node in left if node not in self.route]
+
+
+def standing_calls(decisions: Sequence[Decision], moment: int) -> list[Decision]:
+    """The calls since the last cancellation, one per decision time. A retry replaces the earlier call."""
+    made = sorted((call for call in decisions if call.decision_time <= moment), key=_in_order)
+    cancelled = max((number for number, call in enumerate(made) if call.cancels), default=-1)
+    return list({call.decision_time: call for call in made[cancelled + 1 :]}.values())
 
 
 def _in_order(call: Decision) -> tuple[int, int]:

@@ -10,7 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Ints, Records, compiled, compiled_in_place, named, record
+from fabroute.server.routing.compiled import (
+    Flags,
+    Floats,
+    Ints,
+    Records,
+    compiled,
+    compiled_in_place,
+    named,
+    record,
+)
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.tuning import CONTRADICTING_SPREADS
 from fabroute.server.routing.network.usual_times import LEAST_SECONDS, UsualTimes
@@ -42,6 +51,7 @@ class Finishes(TimeOrderedRows):
         # A rarely used edge has no reliable usual time to return to, so its recent moves count for longer.
         well_known = reference.graph.edge_count >= NEWEST_MOVES
         self._horizons = np.where(well_known, int(reference.expiry * SLOW_MOVES_LAST), reference.expiry)
+        self._slowed_by_load = reference.slowed_by_load
         self._digest = _Digest(
             np.empty((edges, NEWEST_MOVES), _MOVE),
             np.empty(edges, np.int64),
@@ -73,7 +83,8 @@ class Finishes(TimeOrderedRows):
         if usual is not self._usual or moment < self._moment:
             self._digest.holds_until.fill(LONG_AGO)
         self._usual, self._moment = usual, moment
-        _revise(self._transfer, self._digest, moment, self._horizons, usual.edge_transfer, usual.edge_spread)
+        about = self._horizons, self._slowed_by_load, usual.edge_transfer, usual.edge_spread
+        _revise(self._transfer, self._digest, moment, *about)
         return self._transfer.copy()
 
     def last_seen(self, moment: int) -> Records:
@@ -161,7 +172,13 @@ def _count(finishes: Records, counts: Ints, step: int) -> None:
 
 @compiled
 def _revise(
-    transfer: Floats, digest: _Digest, moment: int, horizons: Ints, usual: Floats, spread: Floats
+    transfer: Floats,
+    digest: _Digest,
+    moment: int,
+    horizons: Ints,
+    slowed_by_load: Flags,
+    usual: Floats,
+    spread: Floats,
 ) -> None:
     seconds, newest, holds_until = np.empty(NEWEST_MOVES), digest.newest, digest.holds_until
     for edge in range(len(usual)):
@@ -171,6 +188,10 @@ def _revise(
         while count < NEWEST_MOVES and newest[edge, count].finished_at >= moment - horizons[edge]:
             holds_until[edge] = newest[edge, count].finished_at + horizons[edge] + 1
             place, length = count, newest[edge, count].transfer / SECOND
+            if slowed_by_load[edge] and count + 1 < NEWEST_MOVES:
+                # Until the carrier ahead had left, this one may only have been held up behind it.
+                alone = (newest[edge, count].finished_at - newest[edge, count + 1].finished_at) / SECOND
+                length = min(length, max(alone, usual[edge]))
             while place and seconds[place - 1] > length:
                 seconds[place], place = seconds[place - 1], place - 1
             seconds[place], count = length, count + 1

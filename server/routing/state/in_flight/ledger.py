@@ -29,6 +29,7 @@ from fabroute.server.routing.state.in_flight.rows import (
 from fabroute.server.routing.state.in_flight.steps import Identity, Step, Steps
 from fabroute.server.routing.state.in_flight.time_ordered import TimeOrderedRows
 from fabroute.server.routing.state.in_flight.timeline import Journey, journeys, plans
+from fabroute.server.routing.state.in_flight.track_record import Delivered, TrackRecord, delivered
 from fabroute.server.routing.state.row_store import LONG_AGO, NEVER, RowStore
 
 # Rows are freed this often, and this long after a command seems to be over. It affects no answer.
@@ -57,6 +58,7 @@ class _Track:
     rows: list[Traversal] = field(default_factory=list)
     arrivals: dict[str, int] = field(default_factory=dict)
     journeys: list[Journey] = field(default_factory=list)
+    delivered: Delivered | None = None
 
     def rows_beyond(self, given: tuple[Traversal, ...]) -> list[Traversal] | None:
         """Return the new rows, or None unless `given` only appends rows that became known later."""
@@ -80,6 +82,7 @@ class Ledger:
         self._guesses = reference.onward_moves is not None
         self.command_times = TimeOrderedRows(width(HEARTBEAT))
         self.traversal_times = TimeOrderedRows(width(HEARTBEAT))
+        self.track_record = TrackRecord(reference.command_lookback)
         self._tracks: dict[str, _Track] = {}
         self._command_ids: dict[int, str] = {}
         self._last_activity: dict[str, int] = {}
@@ -113,6 +116,8 @@ class Ledger:
             track.command, track.decisions = command, decisions
             times += [call.decision_time for call in decisions] + ([command.decided_at] if command else [])
         self._last_activity[command_id] = max(times)
+        if track.delivered or any(call.path[-1] in track.arrivals for call in decisions if call.path):
+            self._put_delivered(track)
         # A guessed route depends on every row, so it is recomputed. A plan only needs to advance.
         if self._guesses or not (same_plans and self._move_on(command_id, track, new)):
             self.steps.put(command_id, self._steps(track))
@@ -166,7 +171,7 @@ class Ledger:
 
     @property
     def _stores(self) -> tuple[TimeOrderedRows, ...]:
-        return self.finishes, self.aborts, self.command_times, self.traversal_times
+        return self.finishes, self.aborts, self.command_times, self.traversal_times, self.track_record
 
     def _untrack(self, command_id: str) -> None:
         if track := self._tracks.pop(command_id, None):
@@ -185,6 +190,13 @@ class Ledger:
             self.command_times.drop(track.owner)
         if now and before != now:
             self.command_times.add((*now, track.owner))
+
+    def _put_delivered(self, track: _Track) -> None:
+        before, track.delivered = track.delivered, delivered(track.rows, track.decisions)
+        if before and before != track.delivered:
+            self.track_record.drop(track.owner)
+        if track.delivered and before != track.delivered:
+            self.track_record.add((*track.delivered, track.owner))
 
     def _first_identity(self, command: Command | None, decisions: Sequence[Decision]) -> Identity:
         calls = (call for call in decisions if not call.cancels)
