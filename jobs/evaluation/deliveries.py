@@ -19,7 +19,8 @@ from fabroute.server.routing.records import HOUR, known_from
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.scoring import Estimates
 from fabroute.server.routing.settings import PolicySettings
-from fabroute.server.routing.state.in_flight.track_record import Delivered, TrackRecord
+from fabroute.server.routing.state.in_flight.drift import Delivered
+from fabroute.server.routing.state.in_flight.track_record import TrackRecord
 from fabroute.server.routing.state.replay import Replay
 
 # Logs hold no deadlines, so each delivery is given these multiples of its path's static time.

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from sqlalchemy import Connection
 
 from fabroute.server.routing.network.trips import traversals_by_command
-from fabroute.server.routing.records import HOUR, MINUTE, Decision, Traversal
-from fabroute.server.routing.state.in_flight.track_record import TrackRecord, delivered
+from fabroute.server.routing.records import HOUR, Decision, Traversal
 from fabroute.server.routing.state.tuning import WINDOW_DELIVERIES
 from fabroute.storage.reads.promises import newest_promises
 
@@ -50,15 +49,20 @@ class PromiseStatus:
 def promise_status(connection: Connection, until: int) -> PromiseStatus | None:
     """Judge the window that ends with the newest delivery. Return None if no advice has been followed."""
     decisions, traversals = newest_promises(connection, until, _CALLS)
+    if not traversals:
+        return None
+    # Slow to import.
+    import numpy as np
+
+    from fabroute.server.routing.state.in_flight.drift import delivered, drift_of
+
     calls = defaultdict(list)
     for call in map(Decision._make, decisions):
         calls[call.command_id].append(call)
     moves = traversals_by_command(map(Traversal._make, traversals))
     outcomes = [each for key, rows in moves.items() if (each := delivered(rows, calls[key]))]
-    record = TrackRecord(_LOOKBACK)
-    for number, outcome in enumerate(outcomes):
-        record.add((*outcome, number))
-    drift = record.drift(min(until, max((each.counts_from for each in outcomes), default=0)) + 2 * MINUTE)
+    end = max((each.arrived_at for each in outcomes if each.arrived_at <= until), default=until)
+    drift = drift_of(np.array([each for each in outcomes if end - _LOOKBACK < each.arrived_at <= end]), end)
     if drift.kept is None or drift.bias is None:
         return None
     enough = drift.deliveries >= _ENOUGH

@@ -14,7 +14,7 @@ from fabroute.server.errors import DatabaseUnavailable, NoModel, Overloaded
 from fabroute.server.live.advisor import Advisor
 from fabroute.server.live.mirror import MirroredPeriod
 from fabroute.server.observability.metrics import Metrics
-from fabroute.server.routing.state.in_flight.track_record import Drift
+from fabroute.server.routing.state.in_flight.drift import Drift
 from fabroute.server.rpc.listening import cannot_listen, host_and_port
 from fabroute.storage.connection.bounded import BoundedConnection
 from fabroute.storage.reads.vitals import Vitals, read_vitals

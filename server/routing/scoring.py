@@ -17,7 +17,7 @@ from fabroute.server.routing.prediction.path_figures import PathFigures, Surroun
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.settings import PolicySettings
-from fabroute.server.routing.state.in_flight.track_record import Drift, margin_unit
+from fabroute.server.routing.state.in_flight.drift import Drift, margin_unit
 from fabroute.server.routing.state.picture import Picture
 from fabroute.server.routing.state.plant_state import PlantState
 from fabroute.server.routing.state.tuning import LEAST_MARGIN_SHARE

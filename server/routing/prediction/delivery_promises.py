@@ -11,7 +11,7 @@ from fabroute.server.routing.compiled import Flags, Floats, Ints, Matrix, compil
 from fabroute.server.routing.features.examples import Examples
 from fabroute.server.routing.network.tuning import EXTREME, HIGH, HIGH_WAIT
 from fabroute.server.routing.prediction.tuning import OVERFIT_ROWS, ROUNDING
-from fabroute.server.routing.state.in_flight.track_record import PROMISED
+from fabroute.server.routing.state.in_flight.drift import PROMISED
 from fabroute.server.routing.state.tuning import DOUBT
 
 _LEVELS = np.linspace(0.0025, 0.9975, 399)

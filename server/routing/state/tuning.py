@@ -51,5 +51,5 @@ LEVELS = 0.7, 0.98
 LONGEST_COUNTED = 2.0
 # Factor. A larger change of all times is more likely a wrong clock than a changed plant.
 MOST_DRIFT = 4.0
-# Share of a delivery's time. See `track_record.margin_unit`.
+# Share of a delivery's time. See `drift.margin_unit`.
 LEAST_MARGIN_SHARE = 0.02

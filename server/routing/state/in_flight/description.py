@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from fabroute.server.routing.records import COMPLETED, SECOND, Command, Decision, Traversal, known_from
+from fabroute.server.routing.state.in_flight.drift import standing_calls
 from fabroute.server.routing.state.in_flight.rows import CommandEvidence
 from fabroute.server.routing.state.in_flight.timeline import Plan
 
@@ -85,17 +86,6 @@ class OpenCommand(NamedTuple):
         )
         left = [row.from_node for row in sorted(known, key=_seq) if row.outcome == COMPLETED]
         return [node for node in left if node not in self.route]
-
-
-def standing_calls(decisions: Sequence[Decision], moment: int) -> list[Decision]:
-    """The calls since the last cancellation, one per decision time. A retry replaces the earlier call."""
-    made = sorted((call for call in decisions if call.decision_time <= moment), key=_in_order)
-    cancelled = max((number for number, call in enumerate(made) if call.cancels), default=-1)
-    return list({call.decision_time: call for call in made[cancelled + 1 :]}.values())
-
-
-def _in_order(call: Decision) -> tuple[int, int]:
-    return call.decision_time, call.called_at
 
 
 def _seq(row: Traversal) -> int:

@@ -17,6 +17,7 @@ from fabroute.server.routing.records import (
     known_from,
 )
 from fabroute.server.routing.state.in_flight.description import OpenCommand
+from fabroute.server.routing.state.in_flight.drift import Delivered, delivered
 from fabroute.server.routing.state.in_flight.finishes import Finishes
 from fabroute.server.routing.state.in_flight.rows import (
     ABORT,
@@ -29,7 +30,7 @@ from fabroute.server.routing.state.in_flight.rows import (
 from fabroute.server.routing.state.in_flight.steps import Identity, Step, Steps
 from fabroute.server.routing.state.in_flight.time_ordered import TimeOrderedRows
 from fabroute.server.routing.state.in_flight.timeline import Journey, journeys, plans
-from fabroute.server.routing.state.in_flight.track_record import Delivered, TrackRecord, delivered
+from fabroute.server.routing.state.in_flight.track_record import TrackRecord
 from fabroute.server.routing.state.row_store import LONG_AGO, NEVER, RowStore
 
 # Rows are freed this often, and this long after a command seems to be over. It affects no answer.

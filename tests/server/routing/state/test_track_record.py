@@ -11,7 +11,7 @@ from fabroute.server.routing.records import SECOND, Closure, Decision, Log
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.router import Router
 from fabroute.server.routing.settings import PolicySettings
-from fabroute.server.routing.state.in_flight.track_record import Drift, delivered
+from fabroute.server.routing.state.in_flight.drift import Drift, delivered
 from fabroute.server.routing.state.plant_state import PlantState
 from fabroute.server.routing.state.replay import Replay
 from fabroute.server.routing.training.model_fit import train
