@@ -11,6 +11,7 @@ from fabroute.server.live.own_decisions import OwnDecisions
 from fabroute.server.live.trial_arms import Trial
 from fabroute.server.observability.live_error import LiveError
 from fabroute.server.routing.records import (
+    CLOSURE_NOTICE,
     DAY,
     MINUTE,
     READING_LIFETIME,
@@ -61,6 +62,8 @@ _QUICK_COMMANDS = 50
 _OLD_LOG = 7 * DAY
 # A decision time this close to the clock is taken to be live, and so is the next one.
 _PRESENT = MINUTE
+# The closures are read for this much more decision time than is needed yet.
+_CLOSURES_AHEAD = 10 * MINUTE
 # A period that was mirrored only for calls that are not logged is let go after this long without one.
 _ASIDE_SECONDS = 300
 
@@ -88,6 +91,9 @@ class MirroredPeriod:
         # are.
         self.older_moves: dict[str, int] = {}
         self.older_moves_checked = False
+        # The closures as they were read. They are all that count until that decision time.
+        self.closures: list[Closure] = []
+        self.closures_until = moment
         # A cache of the rows of recently changed commands, in two generations split at `_held_since`.
         self._held: dict[str, _Rows] = {}
         self._held_before: dict[str, _Rows] = {}
@@ -278,7 +284,7 @@ class Mirror:
             stretch.last = extend_to or stretch.last
             self._apply(stretch, changes)
             self._track.unread = changes.unread_ids | self._apply_moves(stretch, changes.moved)
-            self._track.small_tables_unread |= changes.small_tables
+            self._track.small_tables_unread |= changes.small_tables or stretch.last > stretch.closures_until
         found = changes.commands or changes.traversals or changes.decisions or changes.moved
         self._track.idle = changes if changes.position == self._track.position and not found else None
         self._track.position = changes.position
@@ -319,8 +325,15 @@ class Mirror:
         self.trials = [Trial._make(row) for row in read_trials(self._link)]
         self.frozen_routes.read(self._link, self.trials)
         if stretch:
-            rows = read_closures(self._link, stretch.first - stretch.loaded.model.command_lookback)
-            stretch.state.put_closures([Closure._make(row) for row in rows])
+            start, until = (
+                stretch.first - stretch.loaded.model.command_lookback,
+                stretch.last + _CLOSURES_AHEAD,
+            )
+            closures = list(map(Closure._make, read_closures(self._link, start, until + CLOSURE_NOTICE)))
+            # The change may be to a closure of next month.
+            if closures != stretch.closures:
+                stretch.state.put_closures(closures)
+            stretch.closures, stretch.closures_until = closures, until
         self._track.small_tables_unread = False
 
     def _apply(self, stretch: MirroredPeriod, changes: Changes) -> None:

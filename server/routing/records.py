@@ -15,6 +15,8 @@ STORED, CRANE_DOWN = READING_KINDS = ("stored", "crane_down")
 # A reading older than this is ignored. Before the telemetry lookback, only the newest known reading of each
 # place and kind matters.
 READING_LIFETIME = 3 * DAY
+# A planned closure counts from this long before it starts. No carrier that sets out earlier can meet it.
+CLOSURE_NOTICE = DAY
 
 
 class Node(NamedTuple):

@@ -228,7 +228,7 @@ NEWEST_READINGS = f"""
 """
 CLOSURES = f"""
     SELECT json_agg(json_build_array({CLOSURE_COLUMNS})) FROM fabroute.closure
-    WHERE ends_at IS NULL OR ends_at > fabroute.moment($1)
+    WHERE (ends_at IS NULL OR ends_at > fabroute.moment($1)) AND starts_at <= fabroute.moment($2)
 """
 MOVED_AT = """
     SELECT json_agg(command_id) FROM (
@@ -332,8 +332,8 @@ def read_moved_at(link: BoundedConnection, nodes: Iterable[str], start: int, end
     return command_ids
 
 
-def read_closures(link: BoundedConnection, ending_after: int) -> Rows:
-    return _listed(link.value(CLOSURES, (ending_after,)))
+def read_closures(link: BoundedConnection, ending_after: int, starting_by: int) -> Rows:
+    return _listed(link.value(CLOSURES, (ending_after, starting_by)))
 
 
 def read_trials(link: BoundedConnection) -> Rows:

@@ -1,20 +1,22 @@
 """The closure table, indexed by edge."""
 
 from collections.abc import Iterable, Iterator
+from functools import cache
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Ints, Records, compiled_in_place, inner, record
+from fabroute.server.routing.compiled import Ints, Records, compiled_in_place, inner, record, table
 from fabroute.server.routing.network.graph import Graph
-from fabroute.server.routing.records import SECOND, Closure
+from fabroute.server.routing.records import CLOSURE_NOTICE, SECOND, Closure
 from fabroute.server.routing.state.row_store import LONG_AGO, NEVER
 
 # A closed node forbids only the end of a move (`only_the_end`), so a carrier can always leave it.
 _PERIOD = record(counts_from=int, starts_at=int, ends_at=int, only_the_end=bool, closure=int)
 # The wait for a closure with no end. It is finite, so that sums and differences never give NaN.
 FOR_EVER = 1e9
+_NO_EDGES = np.zeros((0, 2), np.int64)
 
 
 class ClosureTimes(NamedTuple):
@@ -28,17 +30,28 @@ class ClosedEdges:
     def __init__(self, graph: Graph, closures: Iterable[Closure] = ()) -> None:
         self._graph = graph
         self.closures = sorted(closures, key=lambda closure: (closure.starts_at, repr(closure)))
-        found = sorted(
-            (edge, number, only_the_end)
-            for number, closure in enumerate(self.closures)
-            if closure.ends_at is None or closure.ends_at > closure.starts_at
-            for edge, only_the_end in self._edges(closure)
+        # A maintenance plan closes the same few targets many times.
+        closed_by = cache(lambda *target: np.array(list(self._edges(*target)), np.int64).reshape(-1, 2))
+        parts = [
+            closed_by(each.node_id, each.to_node, each.device) if _lasts(each) else _NO_EDGES
+            for each in self.closures
+        ]
+        edges, only_the_end = np.concatenate([_NO_EDGES, *parts]).T
+        order = np.argsort(edges, kind="stable")
+        numbers = np.repeat(np.arange(len(parts)), list(map(len, parts)))[order]
+        counts_from, starts_at, ends_at = (
+            np.array(list(map(_times, self.closures)), np.int64).reshape(-1, 3).T
         )
-        periods = [(*_times(self.closures[number]), at_end, number) for _, number, at_end in found]
-        edges = np.array([edge for edge, _, _ in found], np.int64)
-        self.times = ClosureTimes(
-            np.array(periods, _PERIOD), edges.searchsorted(np.arange(len(graph.edges) + 1))
+        periods = table(
+            _PERIOD,
+            len(edges),
+            counts_from=counts_from[numbers],
+            starts_at=starts_at[numbers],
+            ends_at=ends_at[numbers],
+            only_the_end=only_the_end[order],
+            closure=numbers,
         )
+        self.times = ClosureTimes(periods, edges[order].searchsorted(np.arange(len(graph.edges) + 1)))
 
     def reason(self, edge: int, moment: int) -> str:
         """Describe the edge's next closure. The edge must have one."""
@@ -53,11 +66,13 @@ class ClosedEdges:
             f" ({closure.reason})" if closure.reason else ""
         )
 
-    def _edges(self, closure: Closure) -> Iterator[tuple[int, bool]]:
-        graph, node, name = self._graph, closure.node_id or "", closure.device or ""
+    def _edges(
+        self, node_id: str | None, to_node: str | None, named: str | None
+    ) -> Iterator[tuple[int, bool]]:
+        graph, node, name = self._graph, node_id or "", named or ""
         device = graph.device_named(name)
-        if closure.to_node:
-            for pair in product(graph.nodes_named(node), graph.nodes_named(closure.to_node)):
+        if to_node:
+            for pair in product(graph.nodes_named(node), graph.nodes_named(to_node)):
                 for edge in graph.cars.get(pair, ()):
                     # An edge with no device name may be the car that the closure means, so close it too.
                     if not name or graph.edge_device[edge] == device or not graph.device_names[edge]:
@@ -71,8 +86,13 @@ class ClosedEdges:
             yield from ((edge, True) for edge in np.flatnonzero(entering).tolist())
 
 
+def _lasts(closure: Closure) -> bool:
+    return closure.ends_at is None or closure.ends_at > closure.starts_at
+
+
 def _times(closure: Closure) -> tuple[int, int, int]:
-    counts_from = LONG_AGO if closure.recorded_at is None else closure.recorded_at + 1
+    known_from = LONG_AGO if closure.recorded_at is None else closure.recorded_at + 1
+    counts_from = max(known_from, closure.starts_at - CLOSURE_NOTICE)
     return counts_from, closure.starts_at, NEVER if closure.ends_at is None else closure.ends_at
 
 

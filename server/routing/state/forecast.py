@@ -32,8 +32,9 @@ from fabroute.server.routing.state.tuning import DOUBT, TRAFFIC_LINGERS_SECONDS
 # index of its edge in the commands' routes.
 _VISIT = record(arrives=float, taken=float, work=float, leaves=float, free_after=float, rank=int, place=int)
 # One device's queue. Its visits are `visits[first:end]`, in order of service. `due` counts the carriers that
-# are there or on their way, and `oldest` is the longest time that one has been there.
-_LINE = record(first=int, end=int, present=int, due=int, overtaken=int, oldest=float)
+# are there or on their way, and `oldest` is the longest time that one has been there. If the line is
+# `first_come`, its visits are also in order of arrival, so a long one need not be scanned.
+_LINE = record(first=int, end=int, present=int, due=int, overtaken=int, oldest=float, first_come=bool)
 
 
 class Outlook(NamedTuple):
@@ -88,7 +89,8 @@ def count_lines(commands: Records, routes: Ints, plant: PlantFacts) -> Records:
             if routes[place] >= 0:
                 lines[edges[routes[place]].device].due += 1
     room = 0
-    for line in lines:
+    for device, line in enumerate(lines):
+        line.first_come = not plant.devices[device].by_priority
         # Keep one spare slot. The units' free times use the same layout, and one more unit may be idle.
         line.first, line.end, room = room, room, room + line.due + 1
     return lines
@@ -188,8 +190,11 @@ def queue_at(visits: Records, line: Record, joined: float, rank: int) -> float:
 
     If the carrier joined the queue in the past, the wait is counted from now.
     """
-    free = -np.inf
-    for number in range(line.first, line.end):
+    free, first, end = -np.inf, line.first, line.end
+    while line.first_come and end - first > 1:
+        middle = (first + end) // 2
+        first, end = (middle, end) if visits[middle].arrives <= joined else (first, middle)
+    for number in range(first, line.end):
         visit = visits[number]
         ahead = visit.rank == rank and visit.arrives <= joined
         ahead |= visit.rank > rank and visit.arrives <= max(free, joined)
@@ -234,6 +239,8 @@ def arrival_at(outlook: Outlook, traveller: Traveller, edge: int, lead: float) -
     earliest, last_gone = (1 - DOUBT) * lead, 0.0
     for number in range(line.first, line.end):
         visit = visits[number]
+        if line.first_come and joined >= 0 and visit.taken >= earliest:
+            break
         if visit.rank < rank:
             outranked += 1
         elif visit.rank == rank and joined < visit.arrives <= 0:

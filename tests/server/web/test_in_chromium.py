@@ -120,7 +120,7 @@ def rings(page):
 def test_names_are_found_loosely_and_what_is_found_can_be_clicked(browser, watched):
     with opened(browser, watched.url) as page:
         shows(page, "#map text", "LIFT-A")
-        for typed, found in (("LIFT", 2), ("lift b", 1)):
+        for typed, found in (("LIFT", 3), ("lift b", 1)):
             page.fill("#find", typed)
             page.press("#find", "Enter")
             eventually(lambda found=found: rings(page) == found)

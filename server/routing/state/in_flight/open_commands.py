@@ -64,17 +64,11 @@ def is_queued(command: Record) -> bool:
 @compiled
 def find_open(steps: Records, plant: PlantFacts, stray_share: float) -> Records:
     """Return the commands whose position is known at the moment, in order of arrival at that position."""
-    found, count = np.empty(len(steps), np.int64), 0
+    found, since, count = np.empty(len(steps), np.int64), np.empty(len(steps), np.int64), 0
     for number, step in enumerate(steps):
         if step.counts_from <= plant.moment < step.counts_until:
-            # An insertion sort is fast here, because steps are stored in nearly this order.
-            place = count
-            while place and (steps[found[place - 1]].since, steps[found[place - 1]].owner) > (
-                step.since,
-                step.owner,
-            ):
-                found[place], place = found[place - 1], place - 1
-            found[place], count = number, count + 1
+            found[count], since[count], count = number, step.since, count + 1
+    _sort_by_arrival(found, since, count, steps)
 
     commands, idle = np.zeros(count, COMMAND), np.zeros(len(plant.devices))
     for number, command in enumerate(commands):
@@ -88,6 +82,22 @@ def find_open(steps: Records, plant: PlantFacts, stray_share: float) -> Records:
             command.stray_odds += plant.edges[step.after_edge].arrival_odds
         _place(command, _car(step, idle, plant), plant)
     return commands
+
+
+@inner
+def _sort_by_arrival(found: Ints, since: Ints, count: int, steps: Records) -> None:
+    """Shell sort, with ties ordered by owner. numba's own sorts take seconds to compile."""
+    gap = count
+    while gap > 1:
+        gap = max(gap * 5 // 11, 1)
+        for start in range(gap, count):
+            number, time, place = found[start], since[start], start
+            while place >= gap and (
+                since[place - gap] > time
+                or (since[place - gap] == time and steps[found[place - gap]].owner > steps[number].owner)
+            ):
+                found[place], since[place], place = found[place - gap], since[place - gap], place - gap
+            found[place], since[place] = number, time
 
 
 @compiled
