@@ -16,6 +16,8 @@ from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.records import SECOND, Closure, Log
 
 LEAST_STOPPAGE_SECONDS = 180
+# A device that always pauses, such as for a timetable, stands still only after this many usual pauses.
+_UNUSUAL = 3
 # With fewer moves than this on either side, a change in the mean wait is mostly chance.
 _TREND_MOVES = 20
 
@@ -98,8 +100,9 @@ class DeviceLog(NamedTuple):
         usual, slow = np.quantile(timings.completed - timings.started, [0.5, 0.95], method="lower").tolist()
         arrived, completed = np.sort(timings.queued), np.sort(timings.completed)
         silent_from = np.maximum(arrived, np.concatenate([[-np.inf], completed[:-1]]))
-        stopped = completed - silent_from >= slow + max(LEAST_STOPPAGE_SECONDS, slow)
-        for move in np.flatnonzero(stopped).tolist():
+        silences = completed - silent_from
+        least = max(slow + max(LEAST_STOPPAGE_SECONDS, slow), _UNUSUAL * float(np.median(silences)))
+        for move in np.flatnonzero(silences >= least).tolist():
             began, ended = max(first, silent_from[move]), min(last, completed[move] - usual)
             if began < ended:
                 start, end = (self.zero + round(seconds * SECOND) for seconds in (began, ended))

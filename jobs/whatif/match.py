@@ -15,6 +15,7 @@ from fabroute.jobs.simulation.fitting.starts import (
     MOST_UNEXPLAINED,
     Starts,
     Timings,
+    declared_servers,
     read_starts,
     timings_of,
     unexplained_share,
@@ -36,6 +37,8 @@ _REPLAYED_MOVES, _MOST_REPLAYS = 60_000, 4
 _LARGE_PART = 0.2
 # A device's mean wait in the twin may differ from the log's by this factor, or by these seconds.
 _DEVICE_FACTOR, _DEVICE_SECONDS = 1.5, 5.0
+# It takes this many moves that had to queue to show that a device has no further unit.
+_LEAST_QUEUED = 5
 # Breakdowns are rare. More stalls than this for each move have another cause.
 _MOST_STALLS = 0.01
 # On a track, carriers overtake less than this share of the times that their move times would allow.
@@ -88,7 +91,13 @@ class Resemblance:
 
     def blind_spot(self, devices: Sequence[str] = ()) -> str | None:
         """Why the twin knows no capacity for these devices, or for a large part of the plant."""
+        untimed = not any(each.waited for each in self.starts.values())
         for part, reason in (
+            (
+                {name for name, each in self.starts.items() if untimed and each.servers > 1},
+                "The log shows no waiting at all, so it counts any queueing as moving. Import queued_at and "
+                "started_at as two different times.",
+            ),
             (
                 self.tracks,
                 "Carriers here follow each other on a track and cannot overtake, so the log hides their "
@@ -146,6 +155,10 @@ class Resemblance:
             f"{trust.twin_p95:.0f} s and {trust.log_p95:.0f} s."
         )
 
+    @property
+    def _declared(self) -> set[str]:
+        return declared_servers(self.twin.plant.declared_devices, self.twin.reference.graph)
+
     def _device_doubts(self, name: str) -> list[str]:
         if name not in self.twin.plant.resources:
             return []
@@ -160,6 +173,12 @@ class Resemblance:
                 f"The device table gives {name} {counted(stated, 'parallel unit')}, but in the log it works "
                 f"as if it had {seen}. The twin starts from {stated}. Correct the table if that is not true "
                 "today."
+            )
+        if len(self.starts[name].changeovers) < _LEAST_QUEUED and name not in self._declared:
+            found.append(
+                f"Carriers hardly ever queued for {name}, so it may have more than the "
+                f"{counted(stated, 'parallel unit')} that the log shows. State the number in the device "
+                "table."
             )
         low, high = sorted(waits := self.waits.get(name, (0, 0)))
         if high > max(_DEVICE_FACTOR * low, low + _DEVICE_SECONDS):

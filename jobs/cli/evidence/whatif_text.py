@@ -160,6 +160,8 @@ def _show_impossible(answer: WhatIf) -> None:
         )
         if len(trips) > MOST_TRIPS:
             say("--json lists them all.")
+        if not answer.resemblance.twin.plant.route_master:
+            say("Only the logged edges are known. Import the route master if the plant has other ways.")
     elif stop:
         say("\nEvery logged trip has a way round the closure.")
 

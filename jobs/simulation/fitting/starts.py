@@ -20,7 +20,7 @@ from fabroute.server.routing.network.habits.service_order import learn_service_o
 from fabroute.server.routing.network.moves import Moves, completed_at
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.trips import Trip
-from fabroute.server.routing.records import SECOND, Log
+from fabroute.server.routing.records import SECOND, Device, Log
 
 # With fewer samples than this, a device takes the whole plant's figure.
 ENOUGH_SAMPLES = 30
@@ -110,11 +110,16 @@ def read_starts(timings: Timings) -> Starts:
     return best if best.error < _CLEARLY_BETTER * stated.error else stated
 
 
+def declared_servers(rows: Iterable[Device], graph: Graph) -> set[str]:
+    """The devices whose number of servers the device table states."""
+    return {graph.device_aliases.get(row.device_id, row.device_id) for row in rows if row.servers}
+
+
 def with_seen_servers(
     timings: Mapping[str, Timings], starts: Mapping[str, Starts], log: Log, graph: Graph
 ) -> dict[str, Timings]:
     """Each device has the servers that its starts show, unless the device table says how many it has now."""
-    declared = {graph.device_aliases.get(row.device_id, row.device_id) for row in log.devices if row.servers}
+    declared = declared_servers(log.devices, graph)
     return {
         name: own._replace(servers=starts[name].servers) if name in starts and name not in declared else own
         for name, own in timings.items()

@@ -43,7 +43,9 @@ def lift_log(lift, seconds, hours=48):
 @cache
 def clockwork():
     """For a day, a carrier comes every 100 s, but for 03:00 to 05:00. A lift takes 50 s, a belt 10 s."""
-    plant = toy({"AB": ("lift", fixed(50)), "BC": ("belt", fixed(10))})
+    plant = toy(
+        {"AB": ("lift", fixed(50)), "BC": ("belt", fixed(10))}, declared_devices=[Device("lift", servers=1)]
+    )
     times = [at for at in range(0, 86_400, 100) if not 3 * 3600 <= at < 5 * 3600]
     orders = [Order(START + at * SECOND, "A", "C", logged_path=tuple("ABC")) for at in times]
     return enquiry_of(simulate(plant, Shift(0, START, START + DAY, orders, []), LoggedRouting()))
@@ -124,6 +126,10 @@ def test_a_device_table_that_the_log_contradicts_is_warned_of():
     assert "works as if it had 1" in enquiry_of(run).resemblance.doubts(["lift"])[0]
 
 
+def test_units_that_no_queue_has_shown_are_warned_of():
+    assert "may have more than the 1 parallel unit" in clockwork().resemblance.doubts(["belt"])[0]
+
+
 def test_waits_that_the_twin_cannot_explain_are_warned_of():
     """Two devices in the log are one crane in the plant."""
     run = lift_log(Resource(), 62)
@@ -139,7 +145,13 @@ def test_capacity_is_refused_where_it_would_only_be_assumed():
         run, traversals=[row._replace(device=None, queued_at=row.started_at) for row in run.traversals]
     )
 
-    for logged, words in ((blind, "names no device"), (history(rail_fab(), 2), "track")):
+    lumped = replace(run, traversals=[row._replace(started_at=row.queued_at) for row in run.traversals])
+
+    for logged, words in (
+        (blind, "names no device"),
+        (lumped, "no waiting"),
+        (history(rail_fab(), 2), "track"),
+    ):
         with pytest.raises(FabrouteError, match=words):
             enquiry_of(logged).ask(Scenario(load=1.1), BRIEF)
 
