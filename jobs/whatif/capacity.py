@@ -85,7 +85,9 @@ class Workload:
     def _share(self, device: str, crowded: Mapping[str, DeviceWork] | None = None) -> float:
         """The share of the device's time in the log that one second of a move takes."""
         resource = self._plant.resources[device]
-        stretch = 1 + self._plant.slowdown + resource.own_slowdown
+        stretch = (
+            1 + self._plant.slowdown + resource.own_slowdown + resource.crowding * (resource.servers - 1)
+        )
         if crowded and (work := crowded.get(device)) and work.moves >= 100:
             stretch = work.moving / work.moves / (self._seconds[device] / self._moves[device])
         return stretch * resource.taken_share(1) / (_units(resource) * self._variant.traffic.span / SECOND)

@@ -149,6 +149,7 @@ class DeviceMovement(Movement):
         finally:
             carrier.can_turn = False
         stretch = 1 + (self._plant.slowdown + resource.own_slowdown) * station.pressure
+        stretch += resource.crowding * min(station.moving, resource.servers - 1)
         if station.feeds:
             stretch += (
                 self._plant.spillover * sum([fed.pressure for fed in station.feeds]) / len(station.feeds)
@@ -164,7 +165,9 @@ class DeviceMovement(Movement):
         taken = int(length * resource.taken_share(station.pressure))
         if taken != length:
             env.timeout(taken).callbacks.append(station.release)
+        station.moving += 1
         yield env.timeout(length)
+        station.moving -= 1
         if taken == length:
             station.release()
         return started_at

@@ -41,6 +41,8 @@ class Resource:
     relief: float = 0.0
     # Added to the plant's `slowdown`.
     own_slowdown: float = 0.0
+    # The share by which each other server that is moving lengthens a move, as shuttles on a loop do.
+    crowding: float = 0.0
 
     def taken_share(self, pressure: float) -> float:
         """How long a server is taken for a move, as a multiple of that move."""

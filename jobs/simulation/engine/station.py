@@ -18,6 +18,7 @@ class Station:
         self.resource = resource
         self.feeds: list[Station] = []
         self.pressure = 0.0
+        self.moving = 0
         self._env = env
         self._taken = 0
         self._queue: list[tuple[int, simpy.Event, Edge]] = []

@@ -76,7 +76,12 @@ def fit_plant(
             other_cars[edge].append(services[number])
     fitted = fit_resources(timings, span, starts)
     resources = {
-        name: replace(fitted[name], by_priority=by_priority, own_slowdown=slowing.own.get(name, 0.0))
+        name: replace(
+            fitted[name],
+            by_priority=by_priority,
+            own_slowdown=slowing.own[name],
+            crowding=slowing.crowding[name],
+        )
         for name, by_priority in zip(graph.devices, reference.service_order.by_priority.tolist(), strict=True)
     }
     clears = any(event.kind == CRANE_DOWN and not event.value for event in log.readings)

@@ -25,6 +25,7 @@ from fabroute.server.routing.network.tuning import FEW
 _PRIOR_INCIDENTS = 2.0
 # An effect counts only if it is this many standard errors from none.
 _CLEAR_ERRORS = 3
+_ROUNDS = 8
 # The least slowdown, spillover and backpressure. A device that picks the nearest carrier gains from a queue.
 _LEAST_EFFECTS = (-0.5, 0.0, 0.0)
 
@@ -89,6 +90,7 @@ class Slowing(NamedTuple):
     backpressure: float = 0.0
     # What each device adds to `slowdown`.
     own: Mapping[str, float] = {}
+    crowding: Mapping[str, float] = {}
 
 
 def fit_slowing(
@@ -97,7 +99,7 @@ def fit_slowing(
     usual: Floats,
     takers: Sequence[Sequence[str]] = (),
 ) -> Slowing:
-    """Regress a move's time over its edge's usual time on the queues at its start.
+    """Regress a move's time over its edge's usual time on the queues and the other moves at its start.
 
     `feeds` has the devices that take carriers over from each device, and `takers` from each edge.
     """
@@ -111,20 +113,32 @@ def fit_slowing(
             rows = timings.edge == number
             for other in takers[number]:
                 ahead[rows] += fed[other][rows] / len(takers[number])
-        pressures[name] = np.column_stack([timings.pressure_at(timings.started), around, ahead])
+        pressures[name] = np.column_stack(
+            [timings.pressure_at(timings.started), around, ahead, timings.others_moving()]
+        )
     edge = np.concatenate([timings.edge for timings in devices.values()])
     transfer = np.concatenate([timings.completed - timings.started for timings in devices.values()])
     columns = [*np.concatenate(list(pressures.values())).T, transfer / usual[edge]]
     # Only changes within an edge count: a slow edge has a long queue because it is slow.
     *causes, effect = (column - group_means(edge, column, len(usual), 0.0)[edge] for column in columns)
-    effects = lsq_linear(np.column_stack(causes), effect, (_LEAST_EFFECTS, 1), "bvls").x
     device = np.repeat(np.arange(len(devices)), [len(timings.edge) for timings in devices.values()])
-    slopes = _own_slopes(device, causes[0], effect - np.column_stack(causes) @ effects, len(devices))
-    own = dict(zip(devices, slopes.clip(_LEAST_EFFECTS[0] - effects[0], 1).tolist(), strict=True))
+    shared, queue, company = np.column_stack(causes[:3]), causes[0], causes[3]
+    own, crowding = np.zeros((2, len(devices)))
+    # The causes go together, so each part is fitted in turn to what the others leave.
+    for _ in range(_ROUNDS):
+        left = effect - crowding[device] * company
+        effects = lsq_linear(shared, left - own[device] * queue, (_LEAST_EFFECTS, 1), "bvls").x
+        left = effect - shared @ effects
+        crowding = _own_slopes(device, company, left - own[device] * queue, len(devices)).clip(0, 1)
+        own = _own_slopes(device, queue, left - crowding[device] * company, len(devices))
+        own = own.clip(_LEAST_EFFECTS[0] - effects[0], 1)
     stretches = {
-        name: 1 + columns @ effects + own[name] * columns[:, 0] for name, columns in pressures.items()
+        name: 1 + columns @ [effects[0] + own[number], *effects[1:], crowding[number]]
+        for number, (name, columns) in enumerate(pressures.items())
     }
-    return Slowing(float(effects[0]), float(effects[1]), stretches, float(effects[2]), own)
+    slowdown, spillover, backpressure = effects.tolist()
+    by_device = (dict(zip(devices, slopes.tolist(), strict=True)) for slopes in (own, crowding))
+    return Slowing(slowdown, spillover, stretches, backpressure, *by_device)
 
 
 def _own_slopes(device: Ints, cause: Floats, effect: Floats, devices: int) -> Floats:

@@ -51,6 +51,13 @@ class Timings(NamedTuple):
         left = np.searchsorted(np.sort(self.started), times, "right")
         return pressure((joined - left).astype(np.float64), self.servers)
 
+    def others_moving(self) -> Floats:
+        """At each move's start."""
+        begun, ended = (
+            np.searchsorted(np.sort(times), self.started, "right") for times in (self.started, self.completed)
+        )
+        return (begun - ended - 1).clip(0, self.servers - 1).astype(np.float64)
+
 
 class Starts(NamedTuple):
     """What a device's starts show. Times are in seconds."""

@@ -1,10 +1,11 @@
 """Sets what `fabroute whatif` says from a plant's log against the same change made for real.
 
-The plants run in `machinery`, which shares no code with the twin. The fit was developed on seeds 0 and 1,
-and on every kind but `mixed`.
+The plants run in `machinery`, which shares no code with the twin. The fit was developed on seeds 0, 1 and
+101.
 """
 
 import argparse
+import gc
 import sys
 from collections import defaultdict
 
@@ -53,11 +54,13 @@ def check(kind, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kind", action="append", choices=KINDS, help="Default: all.")
-    parser.add_argument("--seed", action="append", type=int, help="Default: 101 and 102.")
+    parser.add_argument("--seed", action="append", type=int, help="Default: 201 and 202.")
     arguments = parser.parse_args()
+    # The runs make millions of small objects, and no cycles to speak of.
+    gc.set_threshold(1_000_000)
     print("For the mean, P95 and waiting: the estimate, the truth on the logged orders, and on other days.")
     marks = defaultdict(list)
-    for seed in arguments.seed or (101, 102):
+    for seed in arguments.seed or (201, 202):
         for kind in arguments.kind or KINDS:
             for label, row in check(kind, seed):
                 marks[label].append(row)

@@ -73,6 +73,18 @@ def test_slowdown_and_spillover_come_back_from_the_log():
     assert (fitted.slowdown, fitted.spillover) == pytest.approx((0.3, 0.15), abs=0.06)
 
 
+def test_each_device_keeps_its_own_crowding_and_relief():
+    moves = {"AB": ("loop", Duration(90)), "BC": ("carts", Duration(90)), "CD": ("crane", Duration(35))}
+    devices = {
+        "loop": Resource(3, crowding=0.1),
+        "carts": Resource(3),
+        "crane": Resource(recovery=0.5, relief=0.4),
+    }
+    loop, carts, crane = map(refitted(toy(moves, devices), "ABCD", 50).resources.get, devices)
+    assert (loop.crowding, carts.crowding) == pytest.approx((0.1, 0), abs=0.025)
+    assert (crane.recovery, crane.relief, loop.relief) == pytest.approx((0.5, 0.4, 0), abs=0.07)
+
+
 def test_incidents_and_changeovers_come_back_from_the_log():
     crane = Resource(1, fixed(2), recovery=0.2, incidents_per_hour=0.3, incident=Duration(600))
     fitted = refitted(
