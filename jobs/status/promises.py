@@ -10,8 +10,6 @@ from fabroute.server.routing.records import HOUR, Decision, Traversal
 from fabroute.server.routing.state.tuning import WINDOW_DELIVERIES
 from fabroute.storage.reads.promises import newest_promises
 
-# Enough to fill the window, even if half of the calls are in a trial's control arm or ask again.
-_CALLS = 3 * WINDOW_DELIVERIES
 _LOOKBACK = 6 * HOUR
 # Fewer deliveries than this say little, because carriers in one jam are all late together.
 _ENOUGH = 100
@@ -48,7 +46,7 @@ class PromiseStatus:
 
 def promise_status(connection: Connection, until: int) -> PromiseStatus | None:
     """Judge the window that ends with the newest delivery. Return None if no advice has been followed."""
-    decisions, traversals = newest_promises(connection, until, _CALLS)
+    decisions, traversals = newest_promises(connection, until, WINDOW_DELIVERIES)
     if not traversals:
         return None
     # Slow to import.

@@ -37,7 +37,7 @@ class Estimates:
         drift: Drift,
     ) -> None:
         """`picture` is the state's, without the request's command."""
-        index = model.encoder.column_index
+        index, drift = model.encoder.column_index, drift if policy.correct_drift else Drift()
         self.features = features = model.encoder.encode_in(picture, request, paths, state)
         predicted, self.load = model.predictor.predict(features, paths.edges), LOAD.of(features, index)
         around = Surroundings(

@@ -157,6 +157,9 @@ class PolicySettings(BaseModel):
     avoid_full_nodes: bool = Field(
         True, description="Under the balanced rule, add a cost for entering a node that is full."
     )
+    correct_drift: bool = Field(
+        True, description="Correct times and promises by the errors of recent deliveries."
+    )
     full_node_seconds: float = Field(
         1800,
         ge=0,
@@ -186,6 +189,7 @@ _PRESETS: dict[Preset, dict[str, Any]] = {
         "reroute_margin": 0.0,
         "undriven_edges": False,
         "avoid_full_nodes": False,
+        "correct_drift": False,
     },
 }
 

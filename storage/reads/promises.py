@@ -7,11 +7,13 @@ from sqlalchemy import Connection, text
 
 from fabroute.storage.reads.plant_log import DECISION_COLUMNS, TRAVERSAL_COLUMNS
 
-_NEWEST = """
+# It bounds the search through a long run of fallbacks.
+_MOST_CALLS = 20_000
+_NEWEST = f"""
     SELECT command_id FROM (
-        SELECT command_id, model_seconds FROM fabroute.decision
-        WHERE decision_time <= fabroute.moment(:until) ORDER BY decision_time DESC LIMIT :calls
-    ) AS newest WHERE model_seconds IS NOT NULL
+        SELECT command_id, decision_time, model_seconds FROM fabroute.decision
+        WHERE decision_time <= fabroute.moment(:until) ORDER BY decision_time DESC LIMIT {_MOST_CALLS}
+    ) AS newest WHERE model_seconds IS NOT NULL ORDER BY decision_time DESC LIMIT :promises
 """
 _DECISIONS = (
     f"SELECT {DECISION_COLUMNS} FROM fabroute.decision WHERE command_id IN ({_NEWEST}) AND NOT shadow"
@@ -22,9 +24,9 @@ _TRAVERSALS = f"""SELECT {TRAVERSAL_COLUMNS} FROM fabroute.edge_traversal
 Rows = Sequence[Sequence[Any]]
 
 
-def newest_promises(connection: Connection, until: int, calls: int) -> tuple[Rows, Rows]:
-    """Return the decisions and the traversals of the commands that got a route in the last `calls` calls."""
-    limits = {"until": until, "calls": calls}
+def newest_promises(connection: Connection, until: int, promises: int) -> tuple[Rows, Rows]:
+    """Return the decisions and the traversals of the commands that got the newest routes."""
+    limits = {"until": until, "promises": promises}
     return connection.execute(text(_DECISIONS), limits).all(), connection.execute(
         text(_TRAVERSALS), limits
     ).all()

@@ -29,6 +29,8 @@ from fabroute.server.routing.settings import MethodSettings, PolicySettings
 from fabroute.server.routing.training.model_fit import train
 
 SETTLING = 2 * HOUR
+# Calls between two polls of ListDeliveries.
+POLL_EVERY = 100
 KEPT, MOST_BIAS = (0.87, 0.93), 0.05
 
 
@@ -72,9 +74,12 @@ class AsLogged:
 class Watched(LearnedRouting):
     def __init__(self, twin, model):
         super().__init__(twin, Router(model, PolicySettings()))
-        self.over_tolerance = {}
+        self.over_tolerance, self.listed = {}, []
 
     def answer(self, request, run):
+        if len(self.decisions) % POLL_EVERY == 0 and request.decision_time >= run.start + SETTLING:
+            listed = self.deliveries(request.decision_time, run)
+            self.listed += [(each.command.command_id, each.p90_at) for each in listed if each.p90_at]
         answer = super().answer(request, run)
         self.over_tolerance[request.command_id] = answer.outcome == Outcome.OVER_TOLERANCE
         return answer
@@ -128,10 +133,13 @@ def judge(label, run, policy, baseline):
     ).T
     kept, bias = np.mean(actual <= p90), total.sum() / actual.sum() - 1
     passed = KEPT[0] <= kept <= KEPT[1] and abs(bias) < MOST_BIAS
+    arrived = {each.command_id: each.completed_at for each in run.deliveries}
+    listed = np.mean([arrived[key] <= p90_at for key, p90_at in policy.listed])
     lead = actual.mean() / mean_seconds(baseline) - 1
     print(
         f"{label:28} {len(actual):5} trips of {actual.mean():4.0f} s ({lead:+.1%} on the order count) "
-        f"| P90 kept {kept:.1%} | bias {bias:+.1%} | MAE {np.abs(total - actual).mean():.0f} s "
+        f"| P90 kept {kept:.1%}, and {listed:.1%} when listed | bias {bias:+.1%} "
+        f"| MAE {np.abs(total - actual).mean():.0f} s "
         f"| over tolerance {over.mean():.0%}{'' if passed else ' | FAILED'}",
         flush=True,
     )

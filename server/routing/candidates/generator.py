@@ -15,6 +15,7 @@ from fabroute.server.routing.candidates.troubles import obstacle_avoided
 from fabroute.server.routing.candidates.tuning import UNFORESEEN_SHARE
 from fabroute.server.routing.compiled import Flags, Floats
 from fabroute.server.routing.cost import Prices
+from fabroute.server.routing.network.habits.free_flow import runs_on_tracks
 from fabroute.server.routing.network.habits.usual_routes import SiteRoutes, in_drawn_order
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.request import Request
@@ -38,8 +39,12 @@ class Generator:
         self._empty_plant = PlantState(reference).picture(0)
         self._longest_closure = policy.longest_closure_wait_minutes * 60.0
         unusable = np.where(screen.unsupported, np.inf, 0.0)
+        waits = reference.usual.edge_queue
+        if runs_on_tracks(graph, reference.free_transfers):
+            # A longer usual wait is the old router's jam, and would keep the search off the edge for good.
+            waits = np.minimum(waits, reference.usual.edge_transfer)
         self._unforeseen = unusable + np.maximum(
-            UNFORESEEN_SHARE * reference.usual.edge_queue, reference.usual.device_delay[graph.edge_device]
+            UNFORESEEN_SHARE * waits, reference.usual.device_delay[graph.edge_device]
         )
         self._static = unusable + reference.static_weights
         self._as_logged = self._static + LAST_RESORT_SECONDS * (graph.edge_count == 0)

@@ -55,7 +55,7 @@ def build_reference(
     queued = moves.where(~np.isnan(moves.queue) & ~parked)
     delays = queued.queue + hidden_waits(free, queued.edge, queued.transfer)
     ratios = delays / scales[queued.edge] if len(queued.edge) else np.zeros(1)
-    if len(queued.edge) and runs_on_tracks(moves, free):
+    if len(queued.edge) and runs_on_tracks(graph, free):
         # A path has tens of edges, so nearly every one would meet a level that one move in twenty reaches.
         ratios = np.maximum.reduceat(ratios, np.flatnonzero(np.diff(queued.trip, prepend=-1)))
     queueing = np.bincount(fenced.edge, np.nan_to_num(fenced.queue), len(graph.edges))

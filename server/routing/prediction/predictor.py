@@ -54,9 +54,9 @@ class Timing:
     ) -> tuple[Floats, Floats]:
         """Queue time, then transfer time."""
         terms, index = self._terms, self._index
+        base, floor, _, carriers = terms.all(features, index)
         return _seconds(
-            features, edges, queue_score, transfer_score, terms.base(features, index),
-            terms.floor(features, index), terms.carriers(features, index), self._slowed_by_load,
+            features, edges, queue_score, transfer_score, base, floor, carriers, self._slowed_by_load,
             index[terms.transfer_base], self._corrections, corrected,
         )  # fmt: skip
 

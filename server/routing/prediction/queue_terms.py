@@ -44,36 +44,40 @@ class OutsideTerms:
         centred, waits = forecast - forecast.mean(), np.minimum(queue[kept], forecast + fences[kept])
         prior = PRIOR_QUEUES * float(np.median(column(features, index, TRANSFER_BASE))) ** 2
         slope = (np.sum(centred * waits) + prior) / (np.sum(centred**2) + prior)
-        longest, most = (float(np.quantile(each, EXTREME)) for each in (forecast, _carriers(features, index)))
+        carriers = cls(most_carriers=np.inf).carriers(features, index)
+        longest, most = (float(np.quantile(each, EXTREME)) for each in (forecast, carriers))
         return cls(float(np.clip(slope, 0, 1)), longest, 1.0, LIVE_TRANSFER_BASE, most)
 
     def carriers(self, features: Matrix, index: ColumnIndex) -> Floats:
-        """What the trees' score is multiplied by.
+        """The carriers due at the device, with this one. The trees' score is multiplied by it.
 
         Trees would learn a jam from the name of its edge, and predict it after the traffic had gone. A delay
         for each carrier shrinks with the load.
         """
-        return np.minimum(_carriers(features, index), self.most_carriers)
+        return self.all(features, index)[3]
 
     def base(self, features: Matrix, index: ColumnIndex) -> Floats:
         """What the trees' score is added to."""
-        return self._terms(features, index)[0]
+        return self.all(features, index)[0]
 
     def floor(self, features: Matrix, index: ColumnIndex) -> Floats:
-        return self._terms(features, index)[1]
+        return self.all(features, index)[1]
 
     def unfamiliar(self, features: Matrix, index: ColumnIndex) -> Floats:
         """Seconds of waiting of a kind that training hardly showed, so that no risk booster knows of them."""
-        return self._terms(features, index)[2]
+        return self.all(features, index)[2]
 
-    def _terms(self, features: Matrix, index: ColumnIndex) -> tuple[Floats, Floats, Floats]:
+    def all(self, features: Matrix, index: ColumnIndex) -> tuple[Floats, Floats, Floats, Floats]:
+        """The base, the floor, the unfamiliar wait and the carriers, in one pass."""
         weights = float(self.slope), float(self.longest_forecast), float(self.stoppage_weight)
-        return _terms(features, index[FORECAST], index[STOPPAGE], index[CLOSURE], *weights)
-
-
-def _carriers(features: Matrix, index: ColumnIndex) -> Floats:
-    """The carriers at the device or bound for it, including the one that is being routed."""
-    return 1 + column(features, index, "commands_at_device") + features[:, index["commands_bound"]]
+        columns = (
+            index[FORECAST],
+            index[STOPPAGE],
+            index[CLOSURE],
+            index["commands_at_device"],
+            index["commands_bound"],
+        )
+        return _terms(features, *columns, *weights, float(self.most_carriers))
 
 
 @compiled
@@ -82,14 +86,19 @@ def _terms(
     forecast: int,
     stoppage: int,
     closure: int,
+    present: int,
+    bound: int,
     slope: float,
     longest_forecast: float,
     stoppage_weight: float,
-) -> tuple[Floats, Floats, Floats]:
+    most_carriers: float,
+) -> tuple[Floats, Floats, Floats, Floats]:
     base, floor, unfamiliar = np.empty(len(features)), np.empty(len(features)), np.empty(len(features))
+    carriers = np.empty(len(features))
     for row in range(len(features)):
+        carriers[row] = min(1.0 + features[row, present] + features[row, bound], most_carriers)
         beyond = features[row, forecast] - longest_forecast
         base[row] = slope * features[row, forecast] + (1 - slope) * max(beyond, 0.0) + features[row, closure]
         floor[row] = stoppage_weight * features[row, stoppage] + features[row, closure]
         unfamiliar[row] = max(beyond, floor[row])
-    return base, floor, unfamiliar
+    return base, floor, unfamiliar, carriers

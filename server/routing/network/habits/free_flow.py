@@ -37,14 +37,15 @@ def free_transfers(moves: Moves, graph: Graph) -> Floats:
     lightest = ahead[order][(np.cumsum(counts) - counts + np.minimum(FEW, counts) - 1).clip(0)]
     light = ahead <= lightest[edge]
     free = np.where(slowed, group_quantiles(edge[light], moves.transfer[light], edges, 0.5, np.inf), np.inf)
-    if runs_on_tracks(moves, free):
+    if runs_on_tracks(graph, free):
         return free
     # Elsewhere the logged waits describe congestion, except on an edge that jams badly.
     return np.where(group_means(edge, moves.transfer, edges, 0.0) > JAMMED * free, free, np.inf)
 
 
-def runs_on_tracks(moves: Moves, free: Floats | None) -> bool:
-    return free is not None and bool(np.isfinite(free[moves.edge]).mean() >= TRACK_SHARE)
+def runs_on_tracks(graph: Graph, free: Floats | None) -> bool:
+    counts = graph.edge_count
+    return free is not None and bool(counts[np.isfinite(free)].sum() >= TRACK_SHARE * counts.sum())
 
 
 def hidden_waits(free: Floats | None, edges: Ints, transfer: Floats) -> Floats:

@@ -10,7 +10,7 @@ from fabroute.server.routing.deliveries.delivery import Poll
 from fabroute.server.routing.records import SECOND, Closure, Decision, Log
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.router import Router
-from fabroute.server.routing.settings import PolicySettings
+from fabroute.server.routing.settings import PolicySettings, with_preset
 from fabroute.server.routing.state.in_flight.drift import Drift, delivered
 from fabroute.server.routing.state.plant_state import PlantState
 from fabroute.server.routing.state.replay import Replay
@@ -114,6 +114,14 @@ def test_a_closure_is_not_scaled_and_a_listed_delivery_gets_the_same_correction(
 
     state.put_closures([Closure(at(now), at(now + 600), "A", "B")])
     assert ask(state, now)[1].total_seconds == pytest.approx(600 + open_way.total_seconds, rel=0.005)
+
+
+def test_the_papers_method_is_not_corrected():
+    state, now = state_of(go_live(125, 0.2)[0], router().model.reference), LIVE + GAP * 400
+    request, corrected = ask(state, now)
+    (plain,) = Router(router().model, with_preset(PolicySettings, "paper")).score(request, state)
+    assert plain.total_seconds == pytest.approx(corrected.model_seconds)
+    assert plain.total_p90_seconds == pytest.approx(corrected.model_p90_seconds)
 
 
 def call(seconds, path, **more):
