@@ -41,6 +41,7 @@ COMMANDS = {
     "refresh": ("data.refresh:refresh", "Bring the one-minute buckets up to date, once."),
     "jobs": ("service.jobs:jobs", "Run the scheduled jobs without serving."),
     "db": ("data.db:app", "Create or migrate the schema, and print the roles' rights."),
+    "compile": ("service.compiling:compile_kernels", "Compile the routing code ahead of its first use."),
     "settings": ("service.settings:settings", "Show every setting and its present value."),
     "proto": ("service.proto:proto", "Print the gRPC contract."),
 }

@@ -10,9 +10,9 @@ import queue
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, wait
-from contextlib import suppress
+from concurrent.futures import CancelledError, Future, wait
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from typing import Any, TypeVar
 
 import psycopg
@@ -26,6 +26,7 @@ from fabroute.server.live.mirror import Mirror, MirroredPeriod
 from fabroute.server.live.own_decisions import OwnDecisions
 from fabroute.server.live.polling import Polling
 from fabroute.server.live.trial_arms import MCS, Trial, assignment, control_of, in_control
+from fabroute.server.live.turns import TOO_MANY, Turn, Turns
 from fabroute.server.observability.live_error import LiveError
 from fabroute.server.observability.logs import fields
 from fabroute.server.observability.metrics import Metrics
@@ -64,12 +65,12 @@ _Found = TypeVar("_Found")
 log = logging.getLogger(__name__)
 
 
-@dataclass(slots=True)
-class _Turn:
-    call: Call
-    begun: bool = False
-    # The caller may cancel this until routing begins, so a call is never answered or logged twice.
-    reply: Future[Reply] = field(default_factory=Future)
+class _Errand(Enum):
+    """What the advisor's thread is woken for, besides an inspection."""
+
+    CALLS = auto()
+    READ_AHEAD = auto()
+    STOP = auto()
 
 
 @dataclass(slots=True)
@@ -88,12 +89,12 @@ class Advisor:
         self.models = ActiveModel(engine, settings.policy, lambda: self._link.value("SELECT 1"))
         self.decisions = DecisionLog(engine, own, metrics)
         self._mirror = Mirror(self._link, self.models, own, self._live_error)
-        self._max_calls, self._under_way, self._counting = settings.max_calls, 0, threading.Lock()
+        self._turns = Turns(settings.max_calls)
         # Held by whichever thread uses the mirror.
         self._working = threading.Lock()
-        self.polling = Polling(self._working, lambda: self._under_way)
+        self.polling = Polling(self._working, lambda: self._turns.under_way)
         self._beat_at = 0.0
-        self._turns: queue.SimpleQueue[_Turn | _Inspection | None] = queue.SimpleQueue()
+        self._errands: queue.SimpleQueue[_Errand | _Inspection] = queue.SimpleQueue()
         self._failure: Exception | None = None
         self._reading_since: float | None = None
         self._long_read_ended = -math.inf
@@ -119,24 +120,29 @@ class Advisor:
 
         Any thread may call this.
         """
-        with self._counting:
-            if self._under_way >= self._max_calls:
-                raise Overloaded("Too many calls are under way. Use the MCS's own routing, or try again.")
-            self._under_way += 1
+        loaded, priority = self.models.loaded, call.request.priority
+        urgency = self._turns.enter(call, loaded.model.reference.priority_of(priority) if loaded else 0)
         try:
             self._refuse_after_failure()
             started = time.monotonic()
             if reply := self._answer_here(call, seconds_left):
                 return reply
             spent = time.monotonic() - started
-            return self._wait_for(_Turn(call), None if seconds_left is None else seconds_left - spent)
+            return self._wait_for(Turn(call, urgency), None if seconds_left is None else seconds_left - spent)
         except (DatabaseUnavailable, NoModel) as error:
             if call.mode in (Mode.SCORE, Mode.LIST):
                 raise
             return self._fall_back(call, error)
         finally:
-            with self._counting:
-                self._under_way -= 1
+            self._turns.leave()
+
+    @property
+    def has_reading_to_do(self) -> bool:
+        return self._failure is None and self._mirror.can_read_ahead
+
+    def read_ahead(self) -> None:
+        """Call this when a reply has been sent. It does not block."""
+        self._errands.put(_Errand.READ_AHEAD)
 
     def list_deliveries(self, call: Call, seconds_left: float | None = None) -> Reply:
         """Like `answer`, for a call of Mode.LIST. Only the first step waits in the queue of calls."""
@@ -163,7 +169,7 @@ class Advisor:
         if cause := self.outage():
             raise DatabaseUnavailable(cause)
         inspection = _Inspection(function)
-        self._turns.put(inspection)
+        self._errands.put(inspection)
         if not wait([inspection.found], seconds).done and inspection.found.cancel():
             raise Overloaded("The server is busy with calls, or with reading the tables.")
         found: _Found = inspection.found.result()
@@ -171,13 +177,15 @@ class Advisor:
 
     def close(self) -> None:
         self.decisions.close()
-        self._turns.put(None)
+        self._errands.put(_Errand.STOP)
         self._thread.join(timeout=0.5)
 
     def _answer_here(self, call: Call, seconds_left: float | None) -> Reply | None:
         """Answer on the caller's thread. Return None if other calls are waiting, or the read is too slow."""
         hurry = _HURRY_SECONDS if seconds_left is None else min(_HURRY_SECONDS, _HURRY_SHARE * seconds_left)
-        if not (hurry >= _LEAST_HURRY_SECONDS and self._under_way == 1 and self._working.acquire(False)):
+        if not (
+            hurry >= _LEAST_HURRY_SECONDS and self._turns.under_way == 1 and self._working.acquire(False)
+        ):
             return None
         try:
             if self._mirror.period is None:
@@ -192,7 +200,7 @@ class Advisor:
             self._link.hurry_until = None
             self._working.release()
 
-    def _wait_for(self, turn: _Turn, seconds_left: float | None) -> Reply:
+    def _wait_for(self, turn: Turn, seconds_left: float | None) -> Reply:
         patience, tolerated_silence = _patience(seconds_left), _SILENCE_WITH_NO_DEADLINE
         if seconds_left is not None:
             # Do not wait for a database that has already been silent for longer than this call's timeout.
@@ -202,13 +210,19 @@ class Advisor:
         queued = False
         while (silence := self._link.silence()) < tolerated_silence:
             if not queued:
-                self._turns.put(turn)
+                self._turns.add(turn)
+                self._errands.put(_Errand.CALLS)
                 queued = True
             if (left := give_up_at - time.monotonic()) <= 0:
                 error = self._why_late(turn, patience)
                 break
-            with suppress(TimeoutError):
+            try:
                 return turn.reply.result(min(left, tolerated_silence - silence))
+            except TimeoutError:
+                continue
+            except CancelledError:
+                raise Overloaded(TOO_MANY) from None
+        self._turns.remove(turn)
         if turn.reply.cancel():
             raise error
         return turn.reply.result()
@@ -218,7 +232,7 @@ class Advisor:
         if failure := self._failure:
             raise DatabaseUnavailable(_cause(failure))
 
-    def _why_late(self, turn: _Turn, waited: float) -> Exception:
+    def _why_late(self, turn: Turn, waited: float) -> Exception:
         if self.models.loaded is None and self.models.loading:
             return NoModel(STILL_LOADING)
         since, now = self._reading_since, time.monotonic()
@@ -240,32 +254,38 @@ class Advisor:
     def _run(self) -> None:
         while True:
             try:
-                work = [self._turns.get(timeout=max(0, self._beat_at - time.monotonic()))]
+                work = [self._errands.get(timeout=max(0, self._beat_at - time.monotonic()))]
             except queue.Empty:
                 work = []
             with self._working:
-                work += [self._turns.get() for _ in range(self._turns.qsize())]
-                turns = [each for each in work if isinstance(each, _Turn)]
-                if turns or time.monotonic() >= self._beat_at:
-                    if turns:
-                        self._take_round(turns)
-                    else:
-                        self._keep_up()
+                work += [self._errands.get() for _ in range(self._errands.qsize())]
+                if turns := self._turns.in_order():
+                    self._take_round(turns)
                     self._beat_at = time.monotonic() + _HEARTBEAT_SECONDS
+                elif time.monotonic() >= self._beat_at:
+                    self._between_calls(self._mirror.keep_up)
+                    self._beat_at = time.monotonic() + _HEARTBEAT_SECONDS
+                    work.append(_Errand.READ_AHEAD)
+                if _Errand.READ_AHEAD in work and self.has_reading_to_do and not self._turns.under_way:
+                    self._between_calls(self._mirror.read_ahead)
                 for each in work:
-                    if each is None:
+                    if each is _Errand.STOP:
                         self.models.close()
                         return self._link.close()
                     if isinstance(each, _Inspection):
                         self._show(each)
 
-    def _take_round(self, turns: list[_Turn]) -> None:
+    def _take_round(self, turns: list[Turn]) -> None:
+        """A more urgent call that arrives meanwhile ends the round, and leads the next one."""
         # The last call is left out, because the next round's read picks up its decision.
         live = (turn.call for turn in turns[:-1] if turn.call.mode is Mode.LIVE)
         self._mirror.begin_round({call.request.command_id for call in live})
         for turn in turns:
+            if not self._turns.claim(turn):
+                return self._errands.put(_Errand.CALLS)
             if not turn.reply.cancelled():
                 self._take(turn)
+        return None
 
     def _show(self, inspection: _Inspection) -> None:
         if not inspection.found.set_running_or_notify_cancel():
@@ -278,16 +298,16 @@ class Advisor:
         except Exception as error:
             inspection.found.set_exception(error)
 
-    def _keep_up(self) -> None:
+    def _between_calls(self, read: Callable[[], None]) -> None:
         try:
-            self._read(self._mirror.keep_up)
+            self._read(read)
         except DatabaseUnavailable:
             pass
         except Exception:
             log.exception("the changes in the tables could not be applied")
         self._started.set()
 
-    def _take(self, turn: _Turn) -> None:
+    def _take(self, turn: Turn) -> None:
         call, turn.begun = turn.call, True
         try:
             self._refuse_after_failure()

@@ -62,6 +62,8 @@ _QUICK_COMMANDS = 50
 _OLD_LOG = 7 * DAY
 # A decision time this close to the clock is taken to be live, and so is the next one.
 _PRESENT = MINUTE
+# A feed that lags changes the newest minute after it was read ahead, so it is read no more often than this.
+_READ_AHEAD_EVERY = MINUTE // 4
 # The closures are read for this much more decision time than is needed yet.
 _CLOSURES_AHEAD = 10 * MINUTE
 # A period that was mirrored only for calls that are not logged is let go after this long without one.
@@ -86,6 +88,7 @@ class MirroredPeriod:
         self.minutes_end = self.oldest_reading
         self.changed_minutes: set[int] = set()
         self.cutoff: int | None = None
+        self.read_ahead_at = moment
         self.reread_buckets = 0
         # The nodes whose moves from before the lookback are also held, each with the time from which they
         # are.
@@ -195,6 +198,27 @@ class Mirror:
         if aside_moment is not None:
             self._turn_to(self._aside)
             self._brought_to(aside_moment, moves=True)
+
+    @property
+    def can_read_ahead(self) -> bool:
+        """Any thread may ask."""
+        stretch = self._track.stretch
+        return (
+            stretch is not None
+            and stretch.minutes_end <= telemetry_cutoff(stretch.moment)
+            and abs(stretch.moment - stretch.read_ahead_at) >= _READ_AHEAD_EVERY
+        )
+
+    def read_ahead(self) -> None:
+        """Read the telemetry that the next minute's first call would have to read.
+
+        That minute is already over, and the state hides it until then.
+        """
+        if stretch := self._track.stretch:
+            stretch.read_ahead_at = stretch.moment
+            self._read_minutes(stretch, stretch.minutes_end, stretch.minutes_end + MINUTE)
+            stretch.minutes_end += MINUTE
+            self._read_older_moves(stretch)
 
     def _keep_main_up(self) -> None:
         self._turn_to(self._main)
@@ -386,6 +410,9 @@ class Mirror:
         if cutoff != stretch.cutoff:
             stretch.cutoff, stretch.reread_buckets = cutoff, 0
         changed = stretch.changed_minutes
+        if changed == {cutoff} and stretch.minutes_end == cutoff + MINUTE:
+            # A late event in the minute that was read ahead. No call needs that minute yet.
+            stretch.minutes_end = changed.pop()
         if changed and stretch.reread_buckets < _REREAD_BUCKETS:
             old = min(changed) <= max(stretch.oldest_minute, stretch.first - _THINNED_AFTER)
             start = stretch.oldest_reading if old else min(changed)

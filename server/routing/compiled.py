@@ -10,6 +10,7 @@ from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from fabroute.server.routing.kernels.cache import KernelCache
+from fabroute.server.routing.kernels.workers import kernels
 
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
@@ -64,4 +65,5 @@ def _compile(function: _Function, **options: bool) -> _Function:
     # If no folder is writable, the kernel is compiled at each start instead.
     with suppress(RuntimeError, OSError):
         kernel._cache = KernelCache(function)
+    kernels.append(kernel)
     return cast(_Function, kernel)

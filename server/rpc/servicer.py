@@ -95,6 +95,8 @@ class Servicer:
             if routes:
                 metrics.encode_seconds.observe(ended - replied)
             answered.inc()
+            if self._advisor.has_reading_to_do:
+                context.add_callback(self._advisor.read_ahead)
             return response
 
         return grpc.unary_unary_rpc_method_handler(handle)

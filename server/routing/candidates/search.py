@@ -28,6 +28,11 @@ from fabroute.server.routing.kernels.heap import drop_first, push
 _LABEL = record(penalised=float, cost=float, clock=float, edge=int, previous=int, settled=bool)
 
 
+# An edge's price for a carrier that reaches it at `clock`, and the seconds spent on it. The searches for one
+# request begin alike, so most prices are asked for several times.
+_QUOTE = record(known=bool, clock=float, price=float, seconds=float)
+
+
 class Ends(NamedTuple):
     """Both arrays have one entry for each node."""
 
@@ -67,6 +72,7 @@ class _Scratch(NamedTuple):
     states: Ints
     device_penalty: Floats
     edge_penalty: Floats
+    quotes: Records
 
 
 class Network:
@@ -148,7 +154,13 @@ def _routes(maze: _Maze, tariff: Tariff, goal: _Goal, count: int, detour: float)
     plant, states = tariff.outlook.plant, len(maze.onward.bounds) - 1
     room = len(maze.onward.members) + len(goal.first_edges) + states
     penalties = np.zeros(len(plant.devices)), np.zeros(len(plant.edges))
-    scratch = _Scratch(np.empty(states, _LABEL), np.empty(room), np.empty(room, np.int64), *penalties)
+    scratch = _Scratch(
+        np.empty(states, _LABEL),
+        np.empty(room),
+        np.empty(room, np.int64),
+        *penalties,
+        np.zeros(len(plant.edges), _QUOTE),
+    )
     labels, last_seen = scratch.labels, np.full(plant.nodes, -1)
     found, bounds, routes = np.empty((count + 1) * states, np.int64), np.zeros(count + 1, np.int64), 0
     limit, repeats, by_device = np.inf, 0, True
@@ -212,7 +224,11 @@ def _cheapest(maze: _Maze, tariff: Tariff, goal: _Goal, scratch: _Scratch, limit
                 continue
             if not so_far + least + left < best_penalised or cost + least + left > limit:
                 continue
-            price, seconds = price_edge(tariff, edge, clock)
+            quote = scratch.quotes[edge]
+            if not (quote.known and quote.clock == clock):
+                quote.price, quote.seconds = price_edge(tariff, edge, clock)
+                quote.known, quote.clock = True, clock
+            price, seconds = quote.price, quote.seconds
             if so_far + price < label.penalised:
                 label.penalised, label.cost, label.clock = so_far + price, cost + price, clock + seconds
                 label.edge, label.previous = edge, state

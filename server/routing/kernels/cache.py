@@ -1,14 +1,18 @@
 """Keeping compiled kernels on disk. This is the only use of numba's cache internals."""
 
+import fcntl
 import hashlib
+import os
 import re
 import sys
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from numba.core.caching import FunctionCache
+
+from fabroute.server.routing.kernels.workers import compile_on_first_miss
 
 _IMPORT = re.compile(rb"^(?:from ([\w.]+) import (\([^)]*\)|.*)|import ([\w.]+))", re.MULTILINE)
 
@@ -20,8 +24,16 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
         super().__init__(function)
         # numba checks only the kernel's own file, but compiles in constants and kernels from other files.
         self._cache_file._source_stamp = _stamp(function.__module__)
+        self._is_routing = function.__module__.startswith("fabroute.server.routing.")
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        found = self._load(signature, context)
+        if found is None and self._is_routing:
+            compile_on_first_miss()
+            return self._load(signature, context)
+        return found
+
+    def _load(self, signature: Any, context: Any) -> Any:
         try:
             return super().load_overload(signature, context)
         except Exception:
@@ -31,7 +43,12 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
             return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(Exception):
+        with suppress(Exception), ExitStack() as stack:
+            # Two processes that save at once could each give one file name to a different signature.
+            folder = os.open(self.cache_path, os.O_RDONLY)
+            stack.callback(os.close, folder)
+            with suppress(OSError):
+                fcntl.flock(folder, fcntl.LOCK_EX)
             super().save_overload(signature, compiled)
 
 

@@ -53,7 +53,7 @@ class Readings:
                     self._places.setdefault((kind, node_id, to_node or None), []),
                     (observed_at, value, counts_from),
                 )
-        if start < self._valid_until:
+        if start < telemetry_cutoff(self._valid_from):
             self._standing = None
 
     def forget_before(self, moment: int) -> None:

@@ -55,7 +55,8 @@ class Telemetry:
         changed = {minute for minute in self._minutes if start <= minute < end} | by_minute.keys()
         for minute in changed:
             self._store.put(minute, self._rows(by_minute[minute]) if minute in by_minute else ())
-            if minute < self._valid_until:
+            # A minute that was read ahead is not in the sums yet.
+            if minute < self._valid_until and minute < telemetry_cutoff(self._valid_from):
                 self._valid_until = LONG_AGO
         self._minutes = (self._minutes - changed) | by_minute.keys()
 

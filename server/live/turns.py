@@ -1,0 +1,74 @@
+"""The calls that are under way, and the order in which the waiting ones are served or shed."""
+
+import threading
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from itertools import count
+
+from fabroute.server.calls import Call, Reply
+from fabroute.server.errors import Overloaded
+
+TOO_MANY = "Too many calls are under way. Use the MCS's own routing, or try again."
+
+
+@dataclass(slots=True, eq=False)
+class Turn:
+    call: Call
+    # Higher is served sooner: a call whose route a carrier waits for, then by priority, then the earliest.
+    urgency: tuple[bool, int, int]
+    begun: bool = False
+    # The caller may cancel this until routing begins, so a call is never answered or logged twice.
+    reply: Future[Reply] = field(default_factory=Future)
+
+
+class Turns:
+    """Any thread may use it."""
+
+    def __init__(self, most: int) -> None:
+        self.under_way = 0
+        self._most, self._lock, self._arrivals = most, threading.Lock(), count()
+        self._waiting: set[Turn] = set()
+
+    def enter(self, call: Call, priority: int) -> tuple[bool, int, int]:
+        """Count the call, and return its urgency. At the limit, the least urgent waiting call is shed."""
+        with self._lock:
+            urgency = call.mode.logged, priority, -next(self._arrivals)
+            if self.under_way >= self._most and not self._shed_below(urgency):
+                raise Overloaded(TOO_MANY)
+            self.under_way += 1
+        return urgency
+
+    def leave(self) -> None:
+        with self._lock:
+            self.under_way -= 1
+
+    def add(self, turn: Turn) -> None:
+        with self._lock:
+            self._waiting.add(turn)
+
+    def remove(self, turn: Turn) -> None:
+        with self._lock:
+            self._waiting.discard(turn)
+
+    def in_order(self) -> list[Turn]:
+        with self._lock:
+            return sorted(self._waiting, key=_urgency, reverse=True)
+
+    def claim(self, turn: Turn) -> bool:
+        """Take the turn out of the queue. Return False, and leave it, if a more urgent call has arrived."""
+        with self._lock:
+            if any(other.urgency > turn.urgency for other in self._waiting):
+                return False
+            self._waiting.discard(turn)
+            return True
+
+    def _shed_below(self, urgency: tuple[bool, int, int]) -> bool:
+        least = min(self._waiting, key=_urgency, default=None)
+        if least is None or least.urgency > urgency:
+            return False
+        self._waiting.remove(least)
+        return least.reply.cancel()
+
+
+def _urgency(turn: Turn) -> tuple[bool, int, int]:
+    return turn.urgency
