@@ -23,6 +23,7 @@ $(READY): pyproject.toml .constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python $(INSTALL) --constraint .constraints.txt --editable '.[dev]'
 	$(BIN)/python -c 'from fabroute.jobs.cli.main import COMMANDS, build_app; list(map(build_app, COMMANDS))'
+	$(BIN)/fabroute compile
 	touch $@
 
 demo: $(READY)

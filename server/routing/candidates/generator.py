@@ -136,7 +136,9 @@ class Generator:
         """Describe the closure or fault on the static route that this path avoids, as a clause."""
         outlook = picture.outlook
         if not (
-            len(outlook.plant.closures.periods) or len(outlook.blockages) or outlook.outages["chance"].any()
+            len(outlook.plant.closures.periods)
+            or len(outlook.blockages)
+            or outlook.outages["chance"].max() >= 0.5
         ):
             return None
         cars = [car for ends in pairwise(path) for car in self._graph.cars[ends]]

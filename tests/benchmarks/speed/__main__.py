@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from fabroute.storage.embedded.server import EmbeddedServer
-from tests.benchmarks.speed import against_copy, batch, commands, latency, memory, strain
+from tests.benchmarks.speed import against_copy, bad_day, batch, commands, latency, memory, strain
 from tests.benchmarks.speed.results import Results, hardware
 from tests.benchmarks.speed.sites import Sites, note
 from tests.conftest import Databases
@@ -17,6 +17,11 @@ PARTS = {
     "start": latency.start,
     "load": strain.load,
     "nightly": strain.nightly,
+    "open": bad_day.open_commands,
+    "polls": bad_day.polls,
+    "closures": bad_day.closures,
+    "burst": bad_day.burst,
+    "compile": commands.compiling,
     "commands": commands.start_up,
     "import": batch.importing,
     "copy": against_copy.against_copy,

@@ -1,11 +1,14 @@
 """How long the commands that people wait for take to start."""
 
+import os
 import sys
+import tempfile
 from functools import partial
 from statistics import median
 
 from tests.benchmarks.speed.results import Results
 from tests.benchmarks.speed.sites import Sites, run_command, run_program
+from tests.server.processes import FABROUTE
 
 _TURNS = 7
 _MOST_SECONDS = 0.5
@@ -35,3 +38,13 @@ def start_up(sites: Sites, results: Results) -> None:
         starting < _MOST_SECONDS,
     )
     results.add(f"`status` on {sum(site.rows.values()):,} rows", f"{whole:.2f} s")
+
+
+def compiling(sites: Sites, results: Results) -> None:
+    for cores in (1, len(os.sched_getaffinity(0))):
+        with tempfile.TemporaryDirectory() as folder:
+            on_cores = "taskset", "--cpu-list", ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
+            cost = run_program([*on_cores, *FABROUTE, "compile"], os.environ | {"NUMBA_CACHE_DIR": folder})
+        results.add(
+            f"`fabroute compile` with an empty cache, on {cores} of the cores", f"{cost.seconds:.0f} s"
+        )

@@ -3,13 +3,16 @@
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import grpc
 
 from fabroute.server.rpc.client import open_channel
+from fabroute.storage.connection.bounded import BoundedConnection
+from fabroute.storage.connection.database import make_engine
+from fabroute.storage.reads.changes import read_changes
 from fabroute.v1 import routing_pb2 as pb
 
 _CODEC = pb.Command.SerializeToString, pb.Command.FromString
@@ -25,6 +28,9 @@ class Echo:
         """The seconds of that many calls, back to back."""
         return _timed(self._channel, _WARM_UP_CALLS + calls)[_WARM_UP_CALLS:]
 
+    def once(self) -> float:
+        return _timed(self._channel, 1)[0]
+
     def seconds_for(self, clients: int, calls_each: int) -> float:
         """Until all of them are done, each on a channel of its own."""
 
@@ -39,9 +45,10 @@ class Echo:
 
 
 @contextmanager
-def echo() -> Iterator[Echo]:
+def echo(url: str | None = None) -> Iterator[Echo]:
+    """With a database's URL, each call first reads the rows that are new since the call before it."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen([sys.executable, "-m", __name__], **pipes) as process:
+    with subprocess.Popen([sys.executable, "-m", __name__, *filter(None, [url])], **pipes) as process:
         address = f"127.0.0.1:{int(process.stdout.readline())}"
         with open_channel(address) as channel:
             yield Echo(address, channel)
@@ -57,9 +64,22 @@ def _timed(channel: grpc.Channel, calls: int) -> list[float]:
     return seconds
 
 
-def _serve_until_input_ends() -> None:
+def _reading(url: str) -> Callable[[pb.Command, object], pb.Command]:
+    link = BoundedConnection(make_engine(url))
+    position = read_changes(link, None).position
+
+    def respond(message: pb.Command, _: object) -> pb.Command:
+        nonlocal position
+        position = read_changes(link, position, news_only=True).position
+        return message
+
+    return respond
+
+
+def _serve_until_input_ends(url: str | None = None) -> None:
     server = grpc.server(ThreadPoolExecutor(4))
-    handler = grpc.unary_unary_rpc_method_handler(lambda message, _: message, *reversed(_CODEC))
+    respond = _reading(url) if url else lambda message, _: message
+    handler = grpc.unary_unary_rpc_method_handler(respond, *reversed(_CODEC))
     server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler("Echo", {"Echo": handler})])
     port = server.add_insecure_port("127.0.0.1:0")
     server.start()
@@ -69,4 +89,4 @@ def _serve_until_input_ends() -> None:
 
 
 if __name__ == "__main__":
-    _serve_until_input_ends()
+    _serve_until_input_ends(*sys.argv[1:])

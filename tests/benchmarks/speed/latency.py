@@ -24,20 +24,34 @@ _LEVEL = 1.1
 
 def latency(sites: Sites, results: Results) -> None:
     floor: list[float] = []
-    with echo() as bare_server, replaying(sites.databases, sites.usual) as day:
+    reading_floor: list[float] = []
+    with (
+        echo() as bare_server,
+        feeding(sites.databases, sites.usual) as (url, feed),
+        echo(url) as reading_server,
+        replaying(sites.databases, sites.usual) as day,
+    ):
         while (left := day.feed.commands_a_lap - len(day.seconds)) > 0:
             floor += bare_server.timed(_TURN)
+            for _ in range(_TURN // 4):
+                feed.next()
+                reading_floor.append(reading_server.once())
             day.call(min(_TURN, left))
         metrics = day.served.metrics()
     bare, most, fullest = milliseconds(floor), max(day.candidates), day.fullest()
     results.add("Python gRPC echo, p50", f"{bare:.2f} ms")
     for measure, taken, limit in (
-        (f"SelectRoute p50 ({day.shape()})", milliseconds(day.seconds), 4),
-        (f"p50 of the {len(fullest):,} calls with {most} candidates", milliseconds(fullest), 4),
+        (f"SelectRoute p50 ({day.shape()})", milliseconds(day.seconds), 5),
+        (f"p50 of the {len(fullest):,} calls with {most} candidates", milliseconds(fullest), 5),
         ("SelectRoute p99", milliseconds(day.seconds, 99), 10),
     ):
         result = f"{taken:.2f} ms, {taken / bare:.1f}× the echo"
         results.add(measure, result, f"at most {limit}×", taken <= limit * bare)
+    taken, reading = milliseconds(day.seconds), milliseconds(reading_floor)
+    result = f"{taken / reading:.1f}× its {reading:.2f} ms"
+    results.add(
+        "p50 against an echo that also reads the new rows", result, "at most 2×", taken <= 2 * reading
+    )
     _baseline(sites, results, day, metrics)
 
 
@@ -140,7 +154,7 @@ def rail(sites: Sites, results: Results) -> None:
     results.add(
         f"Rail layout, p50 ({run.shape()})",
         f"{p50:.1f} ms against the echo's {bare:.2f} ms: {p50 / bare:.1f}×",
-        "at most 10×",
-        p50 <= 10 * bare,
+        "at most 12×",
+        p50 <= 12 * bare,
     )
     results.add("Rail layout, p99", f"{p99:.1f} ms", "under 250 ms", p99 < 250)

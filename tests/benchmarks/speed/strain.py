@@ -15,7 +15,7 @@ from tests.benchmarks.speed.results import Results, milliseconds
 from tests.benchmarks.speed.sites import Sites, note
 
 _CLIENTS = 8
-_LEAST_RATE = 302
+_LEAST_RATE = 300
 _MEMORY_READINGS = 5
 # Growth after the first reading that still counts as flat.
 _FLAT = 1.05

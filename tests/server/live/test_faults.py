@@ -155,6 +155,30 @@ def test_calls_beyond_the_bound_are_refused_and_the_others_answered(postgres, pl
         eventually(lambda: peek(server.stub).HasField("selected"))
 
 
+def test_a_hot_lot_is_served_first_and_a_less_urgent_call_is_shed_for_it(postgres, plant):
+    def send(name, priority):
+        request = select_request(name)
+        request.command.priority = priority
+        return server.stub.SelectRoute.future(request, 30)
+
+    with local_server(plant, ServerSettings(max_calls=4)) as server:
+        peek(server.stub)
+        # While the test holds the state, every call has to wait.
+        with server.advisor._working:
+            calls = {f"lot{priority}": send(f"lot{priority}", priority) for priority in (3, 1, 2, 4)}
+            eventually(lambda: len(server.advisor._turns.in_order()) == 4)
+            assert send("lot0", 0).code() == grpc.StatusCode.RESOURCE_EXHAUSTED
+            calls["hot"] = send("hot", 99)
+            assert calls.pop("lot1").code() == grpc.StatusCode.RESOURCE_EXHAUSTED
+            eventually(lambda: len(server.advisor._turns.in_order()) == 4)
+        assert all(call.result().HasField("selected") for call in calls.values())
+        server.flush()
+    served = sql(
+        plant, "SELECT priority FROM fabroute.decision WHERE priority IS NOT NULL ORDER BY called_at"
+    )
+    assert served == [(99,), (4,), (3,), (2,)]
+
+
 def test_concurrent_callers_at_scattered_times_each_get_their_own_answer(server):
     times = [MOMENT - hours * HOUR for hours in (0, 7, 1, 4)]
     alone = {at: peek(server.stub, at) for at in times}

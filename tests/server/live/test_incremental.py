@@ -7,6 +7,7 @@ import pytest
 
 from fabroute.jobs.rebuild.log_loading import load_log
 from fabroute.server.calls import Reply
+from fabroute.server.live import mirror
 from fabroute.server.routing.records import (
     DAY,
     HOUR,
@@ -25,7 +26,7 @@ from fabroute.storage.connection.bounded import BoundedConnection, NotQuick
 from fabroute.storage.ingest.loading import copy_rows
 from fabroute.storage.reads import changes
 from tests.server.live.test_time import commands, stored_model, traversals
-from tests.server.serving import BY_LIFT_A, MOMENT, insert, peek, select_request, sql
+from tests.server.serving import BY_LIFT_A, MOMENT, eventually, insert, peek, select_request, sql
 
 PLACES = [(node, None) for node in BY_LIFT_A[1:3]] + [BY_LIFT_A[1:3]]
 STEPS = [0, 1, 20 * SECOND, MINUTE, 3 * MINUTE, 12 * MINUTE, -SECOND, -8 * MINUTE]
@@ -219,3 +220,32 @@ def test_an_abandoned_read_is_not_taken_for_the_next_ones_answer(engine):
     link.hurry_until = None
     assert link.value(slow, ["next"]) == b"next"
     link.close()
+
+
+def test_the_next_minute_is_read_between_calls_and_its_late_events_still_count(plant, server, monkeypatch):
+    peek(server.stub, MOMENT)
+    peek(server.stub, MOMENT + 30 * SECOND)
+    eventually(lambda: not server.advisor.has_reading_to_do)
+    read = []
+    monkeypatch.setattr(
+        mirror, "read_minutes", lambda *given: read.append(given[1]) or changes.read_minutes(*given)
+    )
+
+    assert peek(server.stub, MOMENT + MINUTE).candidates == from_nothing(plant, MOMENT + MINUTE).candidates
+    assert MOMENT - MINUTE not in read
+
+    peek(server.stub, MOMENT + 90 * SECOND)
+    eventually(lambda: not server.advisor.has_reading_to_do)
+    insert(plant, "telemetry_event", [Event(MOMENT + 50 * SECOND, *BY_LIFT_A[1:3], "crane_down", 1)])
+    for at in (MOMENT + 91 * SECOND, MOMENT + 2 * MINUTE):
+        assert peek(server.stub, at).candidates == from_nothing(plant, at).candidates
+
+
+def test_a_closure_far_ahead_is_not_held_until_it_is_near(plant, server):
+    def held(at):
+        server.stub.SelectRoute(select_request("logged", at, shadow=True), timeout=60)
+        return server.advisor.inspect(lambda period: len(period.state.closures))
+
+    insert(plant, "closure", [Closure(MOMENT + DAY + 15 * MINUTE, None, device="LIFT-A")])
+
+    assert [held(MOMENT + minutes * MINUTE) for minutes in (0, 4, 8, 12, 15)][::4] == [0, 1]

@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+from tests.server.processes import FABROUTE
+
 # Each step compiles in a new process.
 pytestmark = pytest.mark.system
 
@@ -17,6 +19,11 @@ from toy.between import FACTOR
 @compiled
 def scaled(value):
     return FACTOR * value
+"""
+ROUTE = """
+from tests.server.routing import lift_site as site
+log = site.waiting(site.later(site.BUILT), site.BUILT - 60)
+assert site.way(site.calm_model(), log, site.BUILT, deadline=site.at(site.BUILT + 99), explain=True)
 """
 RUN = "from toy.kernel import scaled; print(scaled(10), sum(scaled.stats.cache_hits.values()))"
 
@@ -54,3 +61,16 @@ def test_a_damaged_cache_is_a_miss_and_mends_itself(toy):
     file.unlink()
     file.mkdir()
     assert run(toy) == (20, 0)
+
+
+def test_after_the_compile_command_nothing_is_left_to_compile(tmp_path):
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([*FABROUTE, "compile"], env=variables, check=True)
+    compiled = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
+
+    used = subprocess.run(
+        [sys.executable, "-c", ROUTE], env=variables, capture_output=True, text=True, check=True
+    )
+
+    assert compiled and used.stderr == ""
+    assert {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")} == compiled
