@@ -79,7 +79,7 @@ class Story:
     def learn(self, progress: Progress) -> Rebuilt:
         progress("Loading the made-up logs")
         write_run(self.engine, self.run)
-        progress("Building a model. The first run also compiles fabroute's kernels")
+        progress("Building a model")
         return rebuild(self.engine, SETTINGS, self._until)
 
     def ask(self) -> tuple[Scene, Scene]:

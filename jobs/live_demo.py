@@ -72,7 +72,7 @@ def run_live_demo(
         past = simulate(plant, draw_shift(plant, 0, START, _LEARNED_HOURS, _LOAD), HabitualDispatcher(plant))
         write_run(engine, past)
         start = max(row.completed_at for row in past.traversals) + SECOND
-        progress("Building a model. The first run also compiles fabroute's kernels")
+        progress("Building a model")
         rebuild(engine, settings, start)
         progress("Starting the server")
         hours = _MOST_HOURS if seconds is None else min(_MOST_HOURS, 2 + seconds * speed / 3600)

@@ -64,7 +64,7 @@ def demo(
     check_writable(output)
     with story() as told, out.capture() if as_json else nullcontext():
         _heading("1. Learn from a plant's logs")
-        with _stage("Loading the logs and building a model. The first run also compiles fabroute's kernels"):
+        with _stage("Loading the logs and building a model"):
             rebuilt = told.learn(lambda _: None)
         _show_plant(told)
         with _stage("Starting the server, and asking it"):
