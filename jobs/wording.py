@@ -26,6 +26,16 @@ def duration(seconds: float | None) -> str:
     return f"{value:,.{digits}f}\N{NO-BREAK SPACE}{unit}"
 
 
+def in_seconds(seconds: float | None) -> str:
+    """For a column of a table, which must not mix units as `duration` would."""
+    return NOT_DEFINED if seconds is None else f"{seconds:,.{int(abs(seconds) < 10)}f}\N{NO-BREAK SPACE}s"
+
+
+def in_minutes(seconds: float | None) -> str:
+    """For a column of long times."""
+    return NOT_DEFINED if seconds is None else f"{seconds / 60:,.1f}\N{NO-BREAK SPACE}min"
+
+
 def percent(share: float | None, digits: int = 0) -> str:
     return NOT_DEFINED if share is None else f"{share:.{digits}%}"
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from fabroute.jobs.evaluation.accuracy import Band, Figures
 from fabroute.jobs.evaluation.results import LABELS, Evaluation, Scores
-from fabroute.jobs.wording import NOT_DEFINED, duration, number, percent
+from fabroute.jobs.wording import NOT_DEFINED, in_seconds, number, percent
 
 TARGETS = {"queue": "Queue time", "transfer": "Transfer time", "total": "Total time"}
 
@@ -93,7 +93,7 @@ def ablation_table(evaluation: Evaluation) -> Table:
 
 def coverage_table(evaluation: Evaluation) -> Table:
     rows = [
-        [LABELS[name], number(each.deliveries), duration(each.mean_p90_seconds), percent(each.covered, 1)]
+        [LABELS[name], number(each.deliveries), in_seconds(each.mean_p90_seconds), percent(each.covered, 1)]
         for name, each in evaluation.promises.p90.items()
     ]
     return Table(["", "Deliveries", "Mean promise", "Kept"], rows)

@@ -49,7 +49,7 @@ class LateCarrier(NamedTuple):
     held_at: str
 
 
-class Delivered:
+class ArrivedTrips:
     """The commands that reached their destination. Each counts at the time of its arrival."""
 
     def __init__(self, trips: Sequence[Trip], usual_seconds: Floats) -> None:

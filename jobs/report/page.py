@@ -97,6 +97,8 @@ def render(evidence: Evidence, title: str) -> str:
     environment.policies["json.dumps_kwargs"] = {"ensure_ascii": False, "allow_nan": False}
     environment.filters |= {
         "duration": wording.duration,
+        "seconds": wording.in_seconds,
+        "minutes": wording.in_minutes,
         "percent": wording.percent,
         "number": wording.number,
         "counted": wording.counted,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fabroute.jobs.moments import to_datetime
-from fabroute.jobs.report.deliveries import DayTotals, Delivered, DeliveryTotals, LateCarrier
+from fabroute.jobs.report.deliveries import ArrivedTrips, DayTotals, DeliveryTotals, LateCarrier
 from fabroute.jobs.report.devices import DeviceLoad, DeviceLog, Stoppage, kinds_of
 from fabroute.jobs.report.period import TimeSpan
 from fabroute.jobs.simulation.fitting.starts import parked_moves, read_starts, timings_of, with_seen_servers
@@ -98,7 +98,7 @@ def review_of(
     all_waiting = sum(float(each.waits_in(span).sum()) for each in logs)
     loads = [each.load(span, trend, stoppages[each.name], all_waiting) for each in logs]
 
-    delivered = Delivered(
+    delivered = ArrivedTrips(
         trips, np.bincount(moves.trip, reference.static_weights[moves.edge]).astype(np.float64)
     )
     inside = (span.start <= ends) & (ends < span.end)

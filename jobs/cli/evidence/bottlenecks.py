@@ -8,7 +8,7 @@ import typer
 from fabroute.jobs.cli.console import JsonFlag, database, print_json, progress_bar, say, warn
 from fabroute.jobs.cli.evidence.period_options import FromOption, LastOption, UntilOption, asked_period
 from fabroute.jobs.cli.evidence.whatif import HoursOption, SeedOption
-from fabroute.jobs.moments import show_duration, show_time, site_timezone
+from fabroute.jobs.moments import show_time, site_timezone
 from fabroute.jobs.settings import load_settings
 from fabroute.jobs.wording import NOT_DEFINED, counted, did_you_mean, percent
 from fabroute.storage.errors import FabrouteError
@@ -114,11 +114,11 @@ def _show_devices(review: "PlantReview", devices: Sequence["DeviceLoad"]) -> Non
                 f"{each.servers:,}",
                 f"{each.moves:,}",
                 percent(each.utilisation),
-                show_duration(each.waiting_seconds),
+                f"{each.waiting_seconds / 60:,.0f} min",
                 percent(each.share_of_waiting, 1),
                 NOT_DEFINED if each.mean_wait_seconds is None else f"{each.mean_wait_seconds:,.0f} s",
                 NOT_DEFINED if each.trend_seconds is None else f"{round(each.trend_seconds):+,} s",
-                f"{each.outages}, {show_duration(each.outage_seconds)}" if each.outages else "0",
+                f"{each.outages}, {each.outage_seconds / 60:,.0f} min" if each.outages else "0",
             )
             for each in devices
         ),

@@ -104,7 +104,7 @@ def _show_windows(answer: WhatIf) -> None:
     show_table(
         ("Start", "Orders that meet the closure", "Added waiting in all"),
         (
-            (f"{local_time(cost.start):%H:%M}", f"{cost.orders:,.0f}", show_duration(cost.delay_seconds))
+            (f"{local_time(cost.start):%H:%M}", f"{cost.orders:,.0f}", f"{cost.delay_seconds / 60:,.1f} min")
             for cost in (*ranked[:_WINDOWS_SHOWN], ranked[-1])
         ),
     )
@@ -141,7 +141,7 @@ def _show_closure(stop: PlannedStop, closure: ClosureEffect, policy: str) -> Non
         show_table(
             ("From", "To", "Deliveries delayed", "Delay of each"),
             (
-                (*trip[:2], f"{trip.deliveries:.1f}", show_duration(trip.delay_seconds))
+                (*trip[:2], f"{trip.deliveries:.1f}", f"{trip.delay_seconds:,.0f} s")
                 for trip in closure.delayed_trips
             ),
             names=2,
