@@ -121,7 +121,7 @@ def predicted_against_actual(predicted: Floats, actual: Floats) -> Chart:
 
 
 def risk_calibration(evaluation: Evaluation) -> Chart:
-    """A dot grows with the cases behind it. A handful of cases would show only chance, and get none."""
+    """A dot's size shows its number of cases. Bands with very few cases are left out."""
     series = {
         "Severe wait": evaluation.risk_calibration[-1],
         "Missed deadline": evaluation.promises.miss_calibration,

@@ -186,7 +186,7 @@ def _replayed(deliveries: Deliveries) -> list[RiskyCommand]:
 
 
 def _riskiest(commands: Sequence[RiskyCommand]) -> list[RiskyCommand]:
-    """Of the newest day, by the greater of the two chances."""
+    """Return the riskiest commands of the newest day, by the greater of their risk and miss probability."""
     newest = max((command.decided_at for command in commands), default=to_datetime(0))
     recent = (command for command in commands if (newest - command.decided_at).days < 1)
     return heapq.nlargest(

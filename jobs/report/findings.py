@@ -89,7 +89,7 @@ def _predictions(evidence: Evidence) -> tuple[str, list[str], Tone]:
     sentences = [
         f"That is the mean error on {counted(len(deliveries.trips), 'later delivery', 'later deliveries')}, "
         f"which took {duration(float(deliveries.actual.mean()))} on average.",
-        f"On single moves, fabroute errs {percent(1 - ours / plain)} less than the historical average."
+        f"On single moves, its error is {percent(1 - ours / plain)} lower than that of each edge's mean."
         if ours < 0.99 * plain
         else "On single moves, fabroute does no better than the historical average.",
         f"Its “nine in ten will arrive by” promise was kept {percent(kept)} of the time.",
@@ -128,13 +128,13 @@ def _expected_gain(evidence: Evidence) -> tuple[str, list[str], Tone]:
     if evidence.queues:
         share = percent(evidence.queues.waiting_share)
         sentences.insert(
-            0, f"Carriers spend {share} of their time waiting. That is what routing can work on."
+            0, f"Carriers spend {share} of their time waiting. Routing can reduce only that part."
         )
     return "Not measured yet", sentences, "unknown"
 
 
 def _measured_gain(standing: TrialStanding) -> tuple[str, list[str], Tone] | None:
-    """A trial that has reached a verdict outranks any simulation."""
+    """A trial that has reached a verdict takes precedence over any simulation."""
     verdict, sentences = standing.findings.verdict, [standing.headline]
     if verdict == Verdict.BETTER:
         return "A gain, measured on this plant", sentences, "good"
@@ -158,7 +158,7 @@ def _simulated_gain(comparison: Comparison) -> tuple[str, list[str], Tone]:
     ]
     trusted = comparison.trust is not None and comparison.trust.close
     if not trusted:
-        sentences.append("The simulation does not queue quite like the plant, so take this as a rough guide.")
+        sentences.append("The simulated waits do not match the log, so take this as a rough guide.")
     if mean.high < 0:
         return f"{-mean.percent:.0f}% less delivery time", sentences, "good" if trusted else "warning"
     if mean.low > 0:

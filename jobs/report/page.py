@@ -68,7 +68,7 @@ def check_writable(output: Path) -> None:
 
 
 def write_page(evidence: Evidence, output: Path, title: str = _TITLE) -> None:
-    """An earlier report is replaced only by a whole one."""
+    """Write the page atomically, so that a failure leaves an earlier report intact."""
     page = render(evidence, title).encode()
     if output.exists() and not output.is_file():
         output.write_bytes(page)

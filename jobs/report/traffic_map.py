@@ -37,7 +37,7 @@ class DeviceShift(NamedTuple):
 
 @dataclass(frozen=True)
 class Rerouting:
-    # Else the log's later commands were put to the router one by one.
+    # False if the figures come from routing the log's later commands one by one.
     simulated: bool
     # The greatest change first. Devices with none are left out.
     shifts: list[DeviceShift]

@@ -38,7 +38,7 @@ from fabroute.storage.reads.recent_decisions import LoggedCall
 SNAPSHOT_SECONDS = 1.9
 # Listing the carriers costs the server as much as a poll does.
 _CARRIERS_SECONDS = 3.9
-# Reading a trial takes every command of it.
+# Reading a trial is slow, because it reads all of the trial's commands.
 _TRIAL_SECONDS = 120
 _PATIENCE_SECONDS = 3
 # A dry run takes its turn among the real calls.

@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 
 
 class Cached(Generic[_Value]):
-    """Made again in the background, only while it is asked for, and never twice within `seconds`."""
+    """Refreshed in the background, only when it is asked for, and at most once in `seconds`."""
 
     def __init__(self, make: Callable[[], _Value], seconds: float) -> None:
         self._make, self._seconds = make, seconds

@@ -1,4 +1,4 @@
-"""Keeping room for the next visitor, however many connections stay open and say nothing."""
+"""Keeps room for a new connection, however many idle ones stay open."""
 
 import asyncio
 import time

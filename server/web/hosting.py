@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 
 class PageAddress:
-    """Checks its settings when made, so that a mistake shows before the model is loaded."""
+    """Checks its settings when it is created, so that a mistake is reported before the model is loaded."""
 
     def __init__(self, address: str, settings: ServerSettings) -> None:
         self._address = address

@@ -1,4 +1,4 @@
-"""A decision as the page tells it: the chosen route, its rivals, and what the carrier then did."""
+"""A decision as the page shows it: the chosen route, the other candidates, and what the carrier then did."""
 
 from collections.abc import Mapping, Sequence
 from itertools import groupby, pairwise

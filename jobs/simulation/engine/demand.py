@@ -38,10 +38,10 @@ class Demand(Protocol):
 
 @dataclass(frozen=True)
 class LoggedDemand:
-    """Stretches of a log, each drawn from about the same time of day.
+    """Replays stretches of a log, each taken from about the same time of day.
 
-    Whole stretches keep what a queue is most sensitive to: gaps, batches, the hour's rate, and runs
-    of orders between the same places. A higher load plays a longer stretch in the same time.
+    Whole stretches keep what affects queues most: gaps, batches, the hourly rate, and runs of orders between
+    the same places. A higher load plays a longer stretch in the same time.
     """
 
     logged: Sequence[Order]

@@ -1,4 +1,4 @@
-"""What makes a real site's log untidy."""
+"""The faults that make a real site's log dirty."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -20,7 +20,10 @@ class Fault(NamedTuple):
 
 
 class Dirt(NamedTuple):
-    """Shares of all commands, of which each has at most one fault, and the share of stops with no alarm."""
+    """The share of commands with each fault, and the share of stops with no alarm.
+
+    A command has at most one fault.
+    """
 
     # The carrier is taken off by hand, and its order is never closed.
     stale: float = 0.0

@@ -26,7 +26,7 @@ _REST = 30 * MINUTE
 
 @dataclass(frozen=True)
 class Shift:
-    """Everything in a run that is left to chance, drawn before any route is chosen."""
+    """Everything random in a run. It is drawn before any route is chosen."""
 
     seed: int
     start: int
@@ -39,7 +39,7 @@ class Shift:
 
 def draw_shift(plant: Plant, seed: int, start: int, hours: float, load: float = 1.0) -> Shift:
     end = start + int(hours * HOUR)
-    # Each kind of chance has its own stream, so that switching one on leaves the others as they were.
+    # Each kind of randomness has its own stream, so that switching one on does not change the others.
     random, traffic, alarms, planning, choices = (np.random.default_rng([seed, n]) for n in (1, 2, 5, 6, 7))
     stops, closures = [], []
     for name, resource in plant.resources.items():
@@ -76,7 +76,7 @@ class _Trip:
     process: simpy.Process | None
     route: Route
     visited: list[str]
-    # A poll named it while it could not turn.
+    # A poll offered it a reroute while it could not change its route.
     named: bool = False
     asked_again: int = 0
     changes: int = 0

@@ -129,10 +129,11 @@ class DeviceMovement(Movement):
     def _use(
         self, carrier: Carrier, edge: Edge, service: Service, can_turn: bool = False
     ) -> Generator[simpy.Event, Any, int]:
-        """Queue for a server and be served. Returns when the service began."""
+        """Queue for a parallel unit, and be served. Return when the service began."""
         env, station, queued_at = self._env, self._stations[service.resource], self._now
         resource = station.resource
-        # Draws belong to the carrier and the resource, so another route leaves the rest as they were.
+        # Random draws depend on the carrier and the resource, so changing one route does not change other
+        # draws.
         visit = carrier.visits[service.resource] = carrier.visits.get(service.resource, 0) + 1
         luck = carrier.luck + visit
         if resource.response.mean:
@@ -174,10 +175,11 @@ class DeviceMovement(Movement):
 
 
 class RailMovement(Movement):
-    """A node holds one vehicle, and an edge as many as its resource has servers. None overtakes.
+    """A node holds one vehicle, and an edge holds one for each parallel unit. No vehicle overtakes.
 
-    A vehicle keeps its place until it has the next, so a queue grows backwards. Its edge is complete once
-    it has passed the far node: the log shows a hold-up there as transfer time, and a full edge as a wait.
+    A vehicle keeps its place until it has the next, so a queue grows backwards. An edge is complete when the
+    vehicle has passed its end node. So the log shows a delay at that node as transfer time, and a full edge
+    as a wait.
     """
 
     def __init__(
@@ -222,7 +224,9 @@ class RailMovement(Movement):
         super().set_aside(carrier)
 
     def _enter(self, carrier: Carrier, edge: Edge, room: Room) -> Generator[simpy.Event, Any, int]:
-        """A full ring of vehicles moves up together: the one whose wait would close it goes on."""
+        """Enter an edge. If this wait would complete a full ring of vehicles, go ahead anyway to avoid a
+        deadlock.
+        """
         ahead = edge[1]
         for _ in self._blocked:
             ahead = self._blocked.get(ahead, ahead)

@@ -18,12 +18,15 @@ _Count = TypeVar("_Count", float, Floats)
 
 @dataclass(frozen=True)
 class Resource:
-    """Servers that carriers queue for: a device, or else one edge or relay node."""
+    """Something that carriers queue for: a device, or else one edge or relay node.
+
+    `servers` is its number of parallel units.
+    """
 
     servers: int = 1
     # The controller's delay before a carrier joins the queue. The log shows it as queue time.
     response: Duration = field(default=Duration(0))
-    # How long a server stays taken after a move, as a share of that move. Below zero, it is free early.
+    # How long a unit stays busy after a move, as a share of that move. If negative, it is free early.
     recovery: float = 0.0
     incidents_per_hour: float = 0.0
     incident: Duration = field(default=Duration(600))
@@ -59,7 +62,7 @@ class Track(NamedTuple):
 
     headway_seconds: float
     load: Duration
-    # An order waits for a free one. Their empty runs are not modelled.
+    # An order waits for a free vehicle. Empty runs are not modelled.
     vehicles: int
 
 
@@ -75,7 +78,8 @@ class Plant:
     devices: frozenset[str] = frozenset()
     # What a carrier needs from the receiving node before its edge is complete.
     handoffs: Mapping[Edge, Service] = field(default_factory=dict)
-    # The most that a service lengthens, as a share, for a queue at its own resource and at those it feeds.
+    # The largest share by which a queue lengthens a service: a queue at its own resource, and at those that
+    # it feeds.
     slowdown: float = 0.0
     spillover: float = 0.0
     # Where several devices join two nodes: those besides the one in `moves`.
@@ -85,11 +89,12 @@ class Plant:
     declared_devices: Sequence[Device] = ()
     # The nodes that can be full, and how many carriers each holds.
     shelves: Mapping[str, int] = field(default_factory=dict)
-    # What would do in place of each destination, for this share of the orders.
+    # The alternatives of each destination, and the share of the orders that may use them.
     alternatives: Mapping[str, Sequence[Alternative]] = field(default_factory=dict)
     alternative_share: float = 0.0
     dirt: Dirt = field(default=Dirt())
-    # Set where carriers ride on rails. Each edge is then a resource, with a server for each vehicle it holds.
+    # Set if carriers ride on rails. Each edge is then a resource, with one unit for each vehicle that it
+    # holds.
     track: Track | None = None
     # Like `spillover`, for the queue at the very node where the move ends.
     backpressure: float = 0.0
@@ -104,7 +109,7 @@ class Plant:
         return [other for other in self.alternatives.get(order.destination, ()) if other.node != order.origin]
 
     def closure(self, resource: str, start: int, end: int) -> Closure:
-        """As the site would announce it: a resource that is no device is one edge."""
+        """Describe a closure as the site would. A resource that is not a device is a single edge."""
         if resource in self.devices:
             return Closure(start, end, device=resource)
         return Closure(

@@ -9,9 +9,9 @@ import simpy
 
 from fabroute.server.routing.records import HOUR, MINUTE
 
-# Carriers that each wait for the other's place would wait for ever. After this long an operator finds room.
+# Carriers that each wait for the other's place would deadlock, so after this long an operator finds room.
 LONGEST_BLOCK = 15 * MINUTE
-# Lots that no order concerns stay this long on average, and would fill this share of an endless stocker.
+# Background lots stay this long on average. With no limit, they would fill this share of the capacity.
 _LOT_STAY = 2 * HOUR
 _LOT_FILL = 0.85
 

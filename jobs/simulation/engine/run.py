@@ -1,4 +1,4 @@
-"""What one simulation leaves behind: a plant's rows, and each delivery's times."""
+"""The result of one simulation: the plant's rows, and each delivery's times."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field

@@ -11,7 +11,7 @@ from fabroute.server.routing.records import Event
 
 
 class Station:
-    """`simpy.Resource` spends two events on a server that is free. This spends none."""
+    """Used instead of `simpy.Resource`, which needs two events even when a unit is free."""
 
     def __init__(self, env: simpy.Environment, number: int, resource: Resource, stops: list[Stop]) -> None:
         self.number = number
@@ -23,12 +23,12 @@ class Station:
         self._taken = 0
         self._queue: list[tuple[int, simpy.Event, Edge]] = []
         self._alarmed = False
-        # Carriers that have a server, which is stopped.
+        # The carriers that hold a unit while the resource is stopped.
         self.held: list[Edge] = []
         self._stops = sorted(stops, key=lambda stop: -stop.start)
 
     def take(self, edge: Edge, priority: int | None = None) -> simpy.Event | None:
-        """Take a server, or else join the queue and return the event to wait for."""
+        """Take a free unit, or else join the queue and return the event to wait for."""
         if self._taken < self.resource.servers:
             self._taken += 1
             return None
@@ -39,7 +39,7 @@ class Station:
         return turn
 
     def withdraw(self, turn: simpy.Event | None) -> None:
-        """Leave the queue, or give back the server that was taken."""
+        """Leave the queue, or release the unit that was taken."""
         if turn is None or turn.triggered:
             return self.release()
         self._queue = [waiting for waiting in self._queue if waiting[1] is not turn]

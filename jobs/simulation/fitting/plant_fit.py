@@ -61,7 +61,7 @@ def fit_plant(
         if len(own.edge)
     }
     timings = with_seen_servers(timings, starts, log, graph)
-    # Plain means: the router's own statistics discount the slow moves, which a plant does make.
+    # Use plain means. The router's statistics leave out slow outliers, but a real plant has them.
     logged = group_means(moves.edge, moves.transfer, len(names), 1.0).clip(_LEAST_SECONDS)
     onward = takers(device_of, relays)
     ahead = [
@@ -111,7 +111,10 @@ def fit_plant(
 
 
 def _without_closures(starts: Starts, closed: Iterable[Closure], zero: int) -> Starts:
-    """Planned work is no breakdown. `zero` is the moment from which the stalls' seconds count."""
+    """Remove the stalls that a closure explains.
+
+    `zero` is the moment from which the stalls' seconds count.
+    """
     stalls = starts.stalls
     for closure in closed:
         began, ended = (zero + stalls * SECOND).T
@@ -120,12 +123,12 @@ def _without_closures(starts: Starts, closed: Iterable[Closure], zero: int) -> S
 
 
 def _durations(timings: dict[str, Timings], slowing: Slowing, graph: Graph, logged: Floats) -> list[Duration]:
-    """Each edge's mean with no queue about, and the shape that fits its device best."""
+    """Return each edge's mean time without queues, and the distribution that fits its device best."""
     ratios, stretch = {}, {}
     for name, device in timings.items():
         stretch[name] = float(slowing.stretches[name].mean()) if len(device.edge) else 1.0
         ratio = (device.completed - device.started) / logged[device.edge] / slowing.stretches[name]
-        # A rare edge's mean follows its few rows, which hides their spread.
+        # Skip rare edges. Their mean is fitted to so few rows that it hides their spread.
         ratios[name] = ratio[graph.edge_count[device.edge] >= 5]
     pooled = best_fit(np.concatenate(list(ratios.values())))
     shapes = {name: best_fit(own) if len(own) >= ENOUGH_SAMPLES else pooled for name, own in ratios.items()}
@@ -156,7 +159,7 @@ def _size_unnamed(plant: Plant, work: dict[Edge, float]) -> Plant:
             busy[handoffs[edge].resource] += work[edge] * share
     servers = {name: max(1, math.ceil(load / BUSIEST_UTILISATION)) for name, load in busy.items()}
     busiest = max((load / servers[name] for name, load in busy.items()), default=0.0)
-    # Servers come whole. A recovery time makes up the rest, and leaves demand and move times as logged.
+    # The number of units is whole, so a recovery time makes up the rest of the utilisation.
     recovery = BUSIEST_UTILISATION / busiest - 1 if busiest and not plant.devices else 0.0
     sized = {
         name: replace(plant.resources.get(name, Resource()), servers=count, recovery=recovery)
@@ -191,7 +194,7 @@ def _with_telemetry(
         kinds[device] |= sent
         if sent - _EDGE_KINDS:
             readings[device][bucket.node_id] += bucket.events
-    # A device that never failed in the log would have said so, if others like it did.
+    # If any device reports alarms, assume that those that never failed would report them too.
     failures = {"crane_down"} & set().union(*kinds.values())
     return resources | {
         device: replace(

@@ -1,4 +1,4 @@
-"""A plant together with what its log taught: the place where policies are compared."""
+"""A twin: a simulated plant, together with what was learned from its log."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -66,7 +66,7 @@ class Twin:
         return Route.by(self.route_map.nodes(path), [graph.devices[graph.edge_device[edge]] for edge in path])
 
     def barred(self, carrier_type: str | None) -> Floats:
-        """What to add to each edge's cost, to keep off those that are disabled or do not take this type."""
+        """Return a cost to add to each edge, which bars those that are disabled or do not take this type."""
         if carrier_type not in self._barred:
             graph = self.reference.graph
             takes = [

@@ -59,7 +59,7 @@ class Layout:
         incidents_per_day: float = 0.5,
         utilisation: float = 0.65,
     ) -> Plant:
-        """Each resource gets the servers that keep it under `utilisation` with the plant's own dispatcher."""
+        """Give each resource enough units to stay under `utilisation` with the plant's own dispatcher."""
         first_nodes = {move.resource: edge[0] for edge, move in reversed(self.moves.items())}
         plant = Plant(
             list(self.nodes.values()),

@@ -21,12 +21,12 @@ from fabroute.server.routing.records import Node
 from fabroute.storage.errors import FabrouteError
 
 _HEADWAY_SECONDS, _LOADING = 3.0, Duration(25, "lognormal", 0.2)
-# The fleet, over the vehicles that would be in use if none were ever held up.
+# The size of the fleet, as a multiple of the vehicles that would be in use with no delays.
 _FLEET_FACTOR = 2.5
 # Metres a second, and the metres of track that a vehicle in a queue takes.
 _SPEED, _CURVE_SPEED, _SPACING = 2.0, 0.8, 3.0
 _STATIONS, _FLOWS = 24, 2000
-# Of the busiest node, with every vehicle on its shortest path.
+# The utilisation of the busiest node, with every vehicle on its shortest path.
 _UTILISATION = 0.68
 _BREAKDOWNS_PER_HOUR, _BREAKDOWN = 0.5, Duration(120, "lognormal", 0.6)
 

@@ -1,4 +1,4 @@
-"""What a rival makes of closures and of stockers' stock, so that it knows as much as fabroute does."""
+"""Gives a baseline policy the closures and the stock counts, so that it knows as much as fabroute."""
 
 import numpy as np
 

@@ -121,11 +121,11 @@ class _OpenCommand:
 
 
 class OrderCount(_Reactive):
-    """Each edge's usual time, plus `seconds` for each open command that has yet to pass its device.
+    """Each edge's usual time, plus `seconds` for each open command that still has to pass its device.
 
-    With `per_server` the price is split between the device's servers, and with `by_move_time` it follows
-    the length of the device's moves. `fade` is the weight that a command keeps for each move that it has
-    to make first. Without `usual_waits`, the usual time is that of the transfer alone.
+    `per_server` divides that cost by the device's parallel units, and `by_move_time` scales it by the length
+    of the device's moves. A command's weight is multiplied by `fade` for each move that it must make first.
+    Without `usual_waits`, the usual time is the transfer time alone.
     """
 
     def __init__(
@@ -191,7 +191,8 @@ class OrderCount(_Reactive):
 class SmoothedWeights(_Reactive):
     """Usual transfer time, plus a moving average of the waits on each edge or device.
 
-    With no news an average fades back to the usual wait. Otherwise a link once shunned is never tried again.
+    With no new moves, the average fades back to the usual wait. Otherwise an avoided link would never be
+    tried again.
     """
 
     def __init__(

@@ -26,7 +26,9 @@ class ShortestPaths:
 
 
 class HabitualDispatcher:
-    """Blind to queues. Mostly takes the quickest path, else one that looks quickest on a distorted map."""
+    """Ignores queues. It usually takes the fastest path, and otherwise the fastest on a randomly distorted
+    map.
+    """
 
     def __init__(self, plant: Plant, seed: int = 0, stray_share: float = 0.45, maps: int = 8) -> None:
         self._random = np.random.default_rng([seed, 4])

@@ -33,7 +33,10 @@ class Conditions:
 
     @property
     def tells(self) -> bool:
-        """Whether the site has something to tell fabroute, whose worth a run without it can show."""
+        """Whether the conditions give fabroute extra information.
+
+        A run without it shows what that is worth.
+        """
         return bool(self.shelves or self.priorities or self.alternatives or self.closures_per_day)
 
     @property

@@ -42,7 +42,8 @@ _Result = TypeVar("_Result")
 
 class Entrant(NamedTuple):
     policy: str
-    # A rival's own settings. With `wide_candidates` it chooses among fixed paths, wide or the paper's.
+    # A baseline's own settings. If `wide_candidates` is given, it chooses among fixed paths: more if true,
+    # and the paper's if false.
     settings: Mapping[str, Any] = {}
 
 
@@ -96,7 +97,7 @@ class Lineup:
         return self._options[wide]
 
     def _fixed_paths(self, limits: PolicySettings, request: Request) -> list[Sequence[str]]:
-        """Each search finds the edges of the paths before it dearer."""
+        """Each search raises the cost of the edges of the paths found before it."""
         twin, usual = self.twin, self.twin.reference.static_weights
         weights = usual + twin.barred(request.carrier_type)
         longest = limits.max_detour * twin.static_seconds(request.origin, request.destination)
@@ -110,7 +111,7 @@ class Lineup:
         return found
 
     def _paper(self, wide: bool) -> PolicySettings:
-        """The site's limits on paths bind the paper too."""
+        """The site's limits on paths also apply to the paper's policy."""
         kept = {"seen_turns_only", "max_path_edges"} | (_CANDIDATE_SETTINGS if wide else set())
         return with_preset(PolicySettings, "paper", PolicySettings(**self.settings.model_dump(include=kept)))
 

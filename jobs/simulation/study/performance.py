@@ -12,7 +12,10 @@ from fabroute.storage.errors import FabrouteError
 
 
 class Performance(NamedTuple):
-    """Seconds a command, except throughput. As in the paper, transfer is all after the first move's start."""
+    """Seconds per command, except throughput.
+
+    As in the paper, transfer is everything after the first move starts.
+    """
 
     mean: float
     p95: float
@@ -42,7 +45,10 @@ def warm_from(run: Run) -> int:
 
 
 def measured(run: Run) -> list[Delivery]:
-    """The commands that arrived after the warm-up, however late they were delivered, but for those parked."""
+    """Return the commands issued after the warm-up, however late they were delivered.
+
+    Parked ones are left out.
+    """
     deliveries = [
         delivery for delivery in run.deliveries if delivery.order.at >= warm_from(run) and not delivery.parked
     ]

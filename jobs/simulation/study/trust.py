@@ -44,7 +44,7 @@ class Trust(NamedTuple):
 
 
 def check_trust(team: Workers, seed: int) -> Trust:
-    """Its length is fixed: waits are heavy-tailed, and a short comparison would judge the twin by luck."""
+    """The check has a fixed length, because waits are heavy-tailed and a short run would be too noisy."""
     trials = [Replication(Entrant("logged"), seed * 1000 + run, _HOURS) for run in range(_RUNS)]
     simulated = np.array([wait for waits in team.map(_waits_under_logged_routing, trials) for wait in waits])
     samples = [waits if len(waits) else np.zeros(1) for waits in (team.arena.twin.logged_waits, simulated)]

@@ -1,4 +1,4 @@
-"""Searches for each rival's best settings."""
+"""Searches for each baseline policy's best settings."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -43,7 +43,7 @@ class Attributes:
         self._graph, known = reference.graph, (trained or reference).graph
         self._carrier_codes = category_codes(reference.carrier_types)
         self._node_codes = descriptor_codes(self._graph, known)
-        # The trees know an edge and a device by their rank in the traffic that they learned from.
+        # The trees identify an edge or a device by its rank in the training traffic.
         rank = learned_edges(known, self._graph)
         device = known.edge_device[rank]
         self._edges = table(

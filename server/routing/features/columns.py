@@ -9,11 +9,11 @@ from fabroute.server.routing.compiled import Matrix, Records, named, record
 from fabroute.server.routing.network.reference import WINDOWS
 from fabroute.server.routing.records import MINUTE
 
-# No tree reads the block "terms": its columns enter the estimates as they stand.
+# No tree reads the block "terms". Its columns are added to the estimates directly.
 Block = Literal["attributes", "structural", "context", "graph", "load", "terms"]
 
-# A stored model asks for its features by name, so a name is never reused for another meaning. When a feature
-# is renamed, its old name goes here with the new; when it is retired, with None, and then reads as missing.
+# A stored model refers to its features by name, so never reuse a name for another meaning. Map a renamed
+# feature's old name to its new one. Map a retired feature to None, and it reads as missing.
 FORMER_NAMES: dict[str, str | None] = {}
 
 # LightGBM needs a bin for each category, and splits on rare ones only fit noise.
@@ -47,15 +47,15 @@ class Section:
         return np.zeros((rows, self._width), np.float32)
 
     def named(self, rows: Matrix) -> Records:
-        """The same memory, as records."""
+        """View the same memory as records."""
         return named(rows, self._kind)
 
     def of(self, features: Matrix, index: Mapping[str, int]) -> Records:
-        """A copy of these columns of whole feature rows."""
+        """Copy this section's columns out of whole feature rows."""
         first = index[self._first]
         return self.named(np.ascontiguousarray(features[:, first : first + self._width]))
 
 
 def category_codes(ranked: Sequence[str]) -> dict[str, float]:
-    """Codes for the commonest values. The others read as missing."""
+    """Give codes to the most common values. The others read as missing."""
     return {value: float(code) for code, value in enumerate(ranked[:MAX_CATEGORIES])}

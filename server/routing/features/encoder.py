@@ -31,7 +31,7 @@ class Asker(Protocol):
 
 
 class Encoder:
-    """It fills every block. A model reads only the columns of the blocks that it was built with."""
+    """Fills every block. A model reads only the columns of the blocks that it was built with."""
 
     def __init__(
         self,
@@ -40,7 +40,7 @@ class Encoder:
         settings: MethodSettings,
         trained: Reference | None = None,
     ) -> None:
-        """`trained` is the reference that the model learned on, where `reference` has a newer layout."""
+        """If `reference` has a newer layout, `trained` is the reference that the model was trained on."""
         self.reference, self.trained = reference, trained or reference
         self.projection = projection
         self._attributes = Attributes(reference, settings.timezone, trained)
@@ -60,7 +60,7 @@ class Encoder:
         self.column_index = {column.name: index for index, column in enumerate(self.columns)}
 
     def position(self, name: str) -> int | None:
-        """The column that a stored model means by this name, or None for a feature that is retired."""
+        """Return the column that a stored model means by this name, or None if the feature is retired."""
         if name in self.column_index:
             return self.column_index[name]
         successor = FORMER_NAMES[name]
@@ -74,11 +74,14 @@ class Encoder:
         state: PlantState,
         usual: UsualTimes | None = None,
     ) -> Matrix:
-        """A row for each edge of each path. Training passes statistics that leave the command out."""
+        """Return a row for each edge of each path.
+
+        Training passes `usual` times that leave this command out.
+        """
         return self.encode_in(state.picture(moment, usual).without(asker.command_id), asker, paths, state)
 
     def encode_in(self, picture: Picture, asker: Asker, paths: Paths, state: PlantState) -> Matrix:
-        """`picture` is the state's, without the asker."""
+        """`picture` must come from `state`, with the asker's own command left out."""
         graph, usual, moment = self.reference.graph, picture.usual, picture.moment
         windows = state.telemetry.windows(moment)
         origin = graph.edge_from.item(paths.edges[0]) if len(paths.edges) else -1

@@ -85,9 +85,9 @@ def encode_trips(
 
 
 def _route(trip: Trip, moves: Sequence[Move], graph: Graph) -> tuple[list[int], list[int]]:
-    """The path to judge, and each move's place on it.
+    """Return the path to encode, and each move's index in it.
 
-    That is the plan wherever the carrier kept to it: a path cut short would tell that the command failed.
+    Use the plan if the carrier kept to it. A path that was cut short would reveal that the command failed.
     """
     taken = {move.edge: graph.edge_of(*move.edge, move.row.device) for move in moves}
     planned = [pair for pair in pairwise(trip.plan) if pair in graph.edge_index]

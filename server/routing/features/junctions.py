@@ -1,7 +1,7 @@
-"""Who else will be at an edge's far node when the carrier gets there.
+"""Features for the other carriers that will be at an edge's end node when this one arrives.
 
-On a rail no device has a queue. Vehicles are held up at nodes: by one that has stopped there to load or
-unload, and where tracks merge. Those that do it are mostly on other edges than the one that shows the delay.
+On a rail, no device has a queue. Vehicles are delayed at nodes, where one stops to load or unload and where
+tracks merge. The vehicles that cause a delay are mostly on other edges than the one that shows it.
 """
 
 import math
@@ -52,7 +52,7 @@ def _fill(
                 row = earlier[row]
             row = newest[about[edge].to_node]
             while row >= 0:
-                # In units of the edge's own time, which is about as well as arrivals can be foreseen.
+                # Measure in units of the edge's own time, which is about the accuracy of a predicted arrival.
                 own = transfer[edges[row]]
                 later = (clock - load[row].lead_time - own) / own
                 if place + 1 < command.end:

@@ -1,4 +1,4 @@
-"""The load block: what the commands already under way mean for each edge of a candidate."""
+"""The load block: how the open commands affect each edge of a candidate."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from fabroute.server.routing.state.picture import Picture
 from fabroute.server.routing.state.telemetry import QUANTITIES, Windows
 from fabroute.server.routing.state.tuning import DOUBT
 
-# What "just before" and "soon after" mean. It is part of those features, so stored models fix it.
+# This defines "just before" and "soon after". Stored models depend on it, so do not change it.
 _NEAR_SECONDS = 120.0
 _ON_ARRIVAL = {
     "lead_time": "how long the carrier needs to reach the device",
@@ -95,7 +95,7 @@ def _fill_arrival(
             device, transfer = plant.devices[plant.edges[edge].device], plant.transfer[edge]
             line, rank = outlook.lines[plant.edges[edge].device], traveller.priority * device.by_priority
             arrival, doubt = arrival_at(outlook, traveller, edge, lead), DOUBT * lead
-            # A route that is closed for good is refused, so what lies beyond only has to be a number.
+            # A route that is closed indefinitely is refused, so its later values only have to be finite.
             lead += arrival.closure if arrival.closure < FOR_EVER / 2 else 0.0
             joined = arrival.joined if arrival.joined < 0 else lead
             row.lead_time, row.closure_wait, row.expected_transfer = lead, arrival.closure, transfer
@@ -105,7 +105,7 @@ def _fill_arrival(
             row.stoppage_wait = wait_for_repair(outage_at(outlook, edge), lead)
             row.held_up_per_server, row.held_up_share = arrival.held_up / device.servers, arrival.share
             _fill_work(row, outlook.visits, line, joined, rank, device.servers)
-            # To a carrier that keeps its place, the line looks as if it ended there.
+            # A carrier that keeps its place does not count the carriers behind it.
             row.commands_at_device = line.present - arrival.behind
             row.commands_bound, row.commands_overtaken = line.due - line.present, line.overtaken
             row.commands_per_server = (line.due - arrival.behind) / device.servers

@@ -59,7 +59,7 @@ class Structural:
             shared.append([float(u == v) if u and v else np.nan for u, v in ends])
         edge_values = np.column_stack([codes[graph.edge_from], codes[graph.edge_to], *shared])
 
-        # Each node and edge names the columns that it adds to for the whole path; -1 is none.
+        # For each node and edge: the path-wide columns that it adds to. -1 means none.
         node_tallies = np.full((len(graph.nodes), 2), -1, np.int64)
         for slot, name in enumerate(("type", "sub_type")):
             for rank, value in enumerate(ranked_values(known_values[name])[:_COUNTED_TYPES]):

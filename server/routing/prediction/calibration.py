@@ -9,8 +9,11 @@ from fabroute.server.routing.prediction.tuning import CALIBRATION_PRIOR, LEAST_S
 
 
 def fit_calibration(scores: Floats, labels: Floats) -> tuple[float, float]:
-    """Platt scaling: a slope and an intercept on the log-odds. Unlike isotonic steps, it keeps ranks."""
-    # Imported here so that a server, which never fits, does not pay for it at start.
+    """Fit Platt scaling: a slope and an intercept on the log-odds.
+
+    Unlike isotonic regression, it creates no ties.
+    """
+    # Imported here, because a server never trains and should not wait for scipy at its start.
     from scipy.optimize import minimize
     from scipy.special import expit
 

@@ -1,4 +1,4 @@
-"""Delivery promises: how far a whole delivery strays from its predicted time."""
+"""Delivery promises: how far a whole delivery's time may be from its prediction."""
 
 import math
 from collections.abc import Mapping
@@ -22,11 +22,11 @@ _LEAST_SECONDS = 1e-3
 class DeliveryPromises:
     """Each margin is a weighted sum of a path's `_error_terms`. No weight is negative."""
 
-    # From the predicted time up to the P90 of queueing plus transfer.
+    # The weights of the margin from the predicted time to the P90 of queue plus transfer time.
     p90_weights: Floats
     # The usual time from decision to arrival that is neither queueing nor transfer.
     slack: float
-    # From the predicted arrival down to its P10, and up to its P90.
+    # The weights of the margins from the predicted arrival down to its P10, and up to its P90.
     early_weights: Floats
     late_weights: Floats
     # The quantiles of arrival at _LEVELS, on a scale from 0 at that P10 to 1 at that P90.
@@ -54,9 +54,10 @@ class DeliveryPromises:
         delays: Floats,
         wider: Floats | float = 0.0,
     ) -> tuple[Floats, Floats | None]:
-        """Each path's P90, and its chance of arriving more than `seconds_left` after the decision.
+        """Return each path's P90, and its probability of arriving more than `seconds_left` after the
+        decision.
 
-        `wider` adds to the margins, for doubts that the fitted deliveries did not have.
+        `wider` is added to the margins, for uncertainty that the training deliveries did not have.
         """
         widths, total, extra = _error_terms(queue, transfer, delays, bounds, float(self.longest_queue))
         extra += wider
@@ -70,9 +71,10 @@ class DeliveryPromises:
 
 
 def measured_deliveries(examples: Examples, queue: Floats) -> tuple[Flags, Floats]:
-    """Which trips can judge a promise, and their times: the whole ones, unless those are under half.
+    """Return which trips can test a promise, and their times.
 
-    Some controllers never log a command's first wait. An unknown wait then counts as predicted.
+    These are the trips with every time known, or all trips if those are fewer than half. Some controllers
+    never log a command's first wait, so an unknown wait is replaced by its prediction.
     """
     kept = examples.whole | (2 * examples.whole.sum() < len(examples.trips))
     waits = np.where(np.isnan(examples.queue), queue, examples.queue)
@@ -80,7 +82,7 @@ def measured_deliveries(examples: Examples, queue: Floats) -> tuple[Flags, Float
 
 
 def recent_delays(features: Matrix, column_index: Mapping[str, int]) -> Floats:
-    """For each edge: the seconds by which its device ran behind its usual times in the last hour."""
+    """For each edge, return how many seconds slower than usual its device was in the last hour."""
     names = "device_queue_60m", "usual_device_queue", "device_slowdown_60m", "usual_transfer"
     return _behind_usual(features, *[column_index[name] for name in names])
 
@@ -91,7 +93,7 @@ def _behind_usual(features: Matrix, wait: int, usual_wait: int, slowdown: int, t
     for row in range(len(features)):
         longer = np.float64(features[row, wait]) - features[row, usual_wait]
         slower = np.float64(features[row, slowdown]) - 1
-        # An idle hour's NaN is no delay.
+        # An idle hour gives NaN, which counts as no delay.
         delays[row] = (longer if longer > 0 else 0.0) + (
             features[row, transfer] * slower if slower > 0 else 0.0
         )
@@ -102,15 +104,16 @@ def _behind_usual(features: Matrix, wait: int, usual_wait: int, slowdown: int, t
 def _error_terms(
     queue: Floats, transfer: Floats, delays: Floats, bounds: Ints, longest_queue: float
 ) -> tuple[Floats, Floats, Floats]:
-    """For each path: what widens its error, its time, and the doubt of its waits past the longest.
+    """For each path, return the terms that its error grows with, its total time, and an extra margin for
+    waits longer than any in training.
 
-    Independent errors add as squares; those with one cause add up.
+    Independent errors add as squares, and errors with a common cause add directly.
     """
     paths = len(bounds) - 1
     terms, totals, doubts = np.zeros((paths, 7)), np.zeros(paths), np.zeros(paths)
     for path in range(paths):
         for row in range(bounds[path], bounds[path + 1]):
-            # The weights of a calm plant's small waits say nothing of a long one.
+            # Weights fitted to short waits do not apply to a much longer one, so cap it.
             wait, moving = np.float64(min(queue[row], longest_queue)), np.float64(transfer[row])
             for term, value in enumerate(
                 (1.0, wait, wait**2, moving**2, wait, moving, np.float64(delays[row]))
@@ -128,14 +131,14 @@ def _on_scale(lateness: Floats, early: Floats, late: Floats) -> Floats:
 
 
 def _fit_margin(widths: Floats, errors: Floats) -> Floats:
-    """Quantile regression: the weights whose margin nine errors in ten stay within."""
-    # Imported here so that a server, which never fits, does not pay for it at start.
+    """Fit by quantile regression the weights of a margin that covers nine errors in ten."""
+    # Imported here, because a server never trains and should not wait for scipy at its start.
     from scipy.optimize import minimize, nnls
     from scipy.special import expit
     from threadpoolctl import threadpool_limits
 
     level = min(PROMISED + OVERFIT_ROWS / len(errors), EXTREME)
-    # Each row counts in units of its typical error, or the long and congested paths would decide alone.
+    # Scale each row by its typical error, or the long and congested paths would dominate the fit.
     sizes = np.minimum(np.abs(errors), np.quantile(np.abs(errors), HIGH_WAIT))
     typical = np.maximum(
         widths @ nnls(widths, sizes)[0], max((1 - HIGH) * float(np.median(sizes)), _LEAST_SECONDS)

@@ -1,4 +1,4 @@
-"""From each edge's predictions to each path's totals, doubts and delay to others."""
+"""Sums each edge's predictions into each path's totals, uncertainty and delay to others."""
 
 import math
 from typing import NamedTuple
@@ -13,7 +13,8 @@ from fabroute.server.routing.state.forecast import Outlook, outage_at
 from fabroute.server.routing.state.health.outages import long_repair
 from fabroute.server.routing.state.tuning import UNMEASURED_SPREAD
 
-# A path's promise moves by `closed_for`, as that wait is sure. A repair or an undriven edge makes it `wider`.
+# `closed_for` is a certain wait, so it shifts the promise. A repair or an undriven edge makes the promise
+# `wider`.
 _TOTALS = record(
     queue=float,
     transfer=float,
@@ -24,7 +25,7 @@ _TOTALS = record(
     wider=float,
     uncorrected=float,
 )
-# The 90th percentile of a normal law.
+# The 90th percentile of a standard normal distribution.
 P90_DEVIATIONS = 1.28
 
 
@@ -81,7 +82,7 @@ def path_figures(
             if repair > 0:
                 long = long_repair(outage_at(around.outlook, edge), np.float64(met.lead_time))
                 longer_repair = max(longer_repair, long - repair)
-            # A queue is a sum of moves, each as uncertain as it is long.
+            # A wait is a sum of moves, and each move's standard deviation is about its length.
             line = max(open_queue[row] - repair, 0.0)
             spreads[row] = math.sqrt(
                 (moving * about[edge].spread) ** 2 + line * min(line, moving) + repair**2 + doubt**2

@@ -25,7 +25,7 @@ class Predictions(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """What fitting leaves behind."""
+    """The fitted parts of a model."""
 
     # Queue, transfer, then one for each risk level.
     boosters: Sequence[lightgbm.Booster]
@@ -113,7 +113,9 @@ def _seconds(
 
 @compiled_in_place
 def _raise_risks(risks: Floats, unfamiliar: Floats, edges: Ints, scales: Floats, thresholds: Floats) -> None:
-    """To the chance that an exponential wait with the unfamiliar mean reaches each level."""
+    """Raise each risk to at least the probability that an exponential wait with the `unfamiliar` mean reaches
+    that level.
+    """
     for row in range(len(edges)):
         for level in range(len(thresholds) if unfamiliar[row] > 0 else 0):
             chance = math.exp(-scales[edges[row]] * thresholds[level] / unfamiliar[row])

@@ -1,4 +1,4 @@
-"""The parts of an estimate that lie outside the trees, which cannot predict past what they saw."""
+"""The terms of an estimate that are added outside the trees, because trees cannot extrapolate."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -25,10 +25,10 @@ def column(features: Matrix, index: ColumnIndex, name: str) -> Floats:
 class OutsideTerms:
     """The defaults add nothing but the wait for a closure."""
 
-    # The share of a forecast wait that comes true, up to a long one in training. All of the rest does.
+    # The share of a forecast wait that comes true. Any excess over `longest_forecast` counts in full.
     slope: float = 0.0
     longest_forecast: float = 1e30
-    # The share of the wait for a repair that sets a floor under the estimate.
+    # The estimate is at least this share of the wait for a repair.
     stoppage_weight: float = 0.0
     transfer_base: str = TRANSFER_BASE
     # The trees predict the delay for each carrier that is due at the device, up to this many carriers.
@@ -36,7 +36,7 @@ class OutsideTerms:
 
     @classmethod
     def learned(cls, features: Matrix, index: ColumnIndex, queue: Floats, fences: Floats) -> Self:
-        """`fences` are the longest waits that a forecast is not expected to foresee."""
+        """A wait that exceeds its forecast by more than its fence is an outlier, and is capped."""
         kept = ~np.isnan(queue) & (features[:, index[STOPPAGE]] == 0) & (features[:, index[CLOSURE]] == 0)
         if not kept.any():
             return cls(1.0, 0.0, 1.0, LIVE_TRANSFER_BASE)
@@ -57,14 +57,16 @@ class OutsideTerms:
         return self.all(features, index)[3]
 
     def base(self, features: Matrix, index: ColumnIndex) -> Floats:
-        """What the trees' score is added to."""
+        """Return the value that the trees' score is added to."""
         return self.all(features, index)[0]
 
     def floor(self, features: Matrix, index: ColumnIndex) -> Floats:
         return self.all(features, index)[1]
 
     def unfamiliar(self, features: Matrix, index: ColumnIndex) -> Floats:
-        """Seconds of waiting of a kind that training hardly showed, so that no risk booster knows of them."""
+        """Return the seconds of waiting of a kind that was rare in training, which the risk boosters cannot
+        judge.
+        """
         return self.all(features, index)[2]
 
     def all(self, features: Matrix, index: ColumnIndex) -> tuple[Floats, Floats, Floats, Floats]:

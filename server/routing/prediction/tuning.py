@@ -1,13 +1,15 @@
-"""The numbers that shape estimates and promises, each with its unit and its evidence."""
+"""The constants of estimates and promises, each with its unit and its reason."""
 
-# Rows. It pulls a risk's calibration toward the booster's own, which matters when there are few positives.
+# The weight, in rows, of a prior that leaves the booster's probabilities unchanged. It matters if few rows
+# are positive.
 CALIBRATION_PRIOR = 1.0
-# Slope on the log-odds. It keeps a poor fit from turning the order of risks round.
+# The smallest slope on the log-odds. It keeps a poor fit from reversing the order of the risks.
 LEAST_SLOPE = 0.05
-# Rows. A quantile that is fitted to few rows is exceeded more often by new ones: by about this many rows'
-# worth.
+# Rows. A quantile fitted to n rows is exceeded by new rows more often than it should be, by about this many
+# in n.
 OVERFIT_ROWS = 1.5
-# Typical errors. The width of the quantile loss's rounded corner: smooth enough to optimise, and no more.
+# The width over which the quantile loss's corner is smoothed, in typical errors. It is just enough for the
+# optimiser.
 ROUNDING = 0.03
-# Queues of one carrier. The forecast is believed in full until about this many have shown otherwise.
+# The weight of the prior that the whole forecast comes true, as a number of waits behind one carrier.
 PRIOR_QUEUES = 10

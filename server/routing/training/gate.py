@@ -26,7 +26,7 @@ class Rival(NamedTuple):
 @dataclass
 class Check:
     figures: dict[str, Any]
-    # Empty for a model that passes.
+    # Empty if the model passes.
     objections: list[str] = field(default_factory=list)
 
 
@@ -48,13 +48,14 @@ def check(log: Log, examples: Examples, training: Training, active: Rival | None
     if not np.isfinite(in_sample).all():
         result.objections.append("some of its predictions are not numbers")
     own, rival, name = errors.new, errors.baseline, "each edge's plain mean"
-    # A model that knows little of today's plant sets no standard.
+    # An active model that knows less than half of the newest rows is not a fair standard.
     if active and np.isfinite(replayed := errors.replayed(log, active.model)).mean() >= 0.5:
         result.figures["active_mae"] = float(np.nanmean(replayed))
-        # Like with like: on rows that the active model learned from, the new one has learned from them too.
+        # For a fair comparison, use the new model's in-sample error on the rows that the active model was
+        # trained on.
         learned = [move.row.completed_at < active.model.until for trip in errors.trips for move in trip.moves]
         own, rival, name = np.where(learned, in_sample, errors.new), replayed, f"model {active.model_id}"
-        # A change that has lasted longer than this is the plant's, however odd.
+        # A change that has lasted longer than this is assumed to be real.
         if new.until - active.model.until < LONGEST_EXPIRY:
             result.objections += _signs_of_damage(log, new, active, errors)
     result.objections += _worse_than(name, own, rival, errors.trip, tolerance)
@@ -68,10 +69,10 @@ def _by_span(errors: Floats, trip: Ints) -> Floats:
 
 
 def _worse_than(name: str, own: Floats, rival: Floats, trip: Ints, tolerance: float) -> Iterator[str]:
-    """By more than the tolerance, in all but a third of the spans."""
+    """Object if the error is larger by more than the tolerance in at least two thirds of the spans."""
     scored = np.isfinite(rival)
     own, rival = _by_span(own[scored], trip[scored]), _by_span(rival[scored], trip[scored])
-    # The second keeps a plant that runs like a clock from being judged on hundredths.
+    # The extra second keeps a very regular plant from being judged on tiny differences.
     if np.mean(own > (1 + tolerance) * rival + 1.0) >= 2 / 3:
         yield (
             f"its usual error on the newest commands is {np.median(own):,.1f} s an edge, "
@@ -80,7 +81,7 @@ def _worse_than(name: str, own: Floats, rival: Floats, trip: Ints, tolerance: fl
 
 
 def _signs_of_damage(log: Log, new: Model, active: Rival, errors: Errors) -> Iterator[str]:
-    """Where the newest rows are themselves wrong, both models fail alike, and only the past can tell."""
+    """Compare with the past. If the newest rows are wrong, both models do equally badly on them."""
     (queue, transfer), (old_queue, old_transfer) = _mean_times(new), _mean_times(active.model)
     damaged = f"the logs look damaged, as since model {active.model_id}"
     if not 1 / TENFOLD <= (queue + transfer) / (old_queue + old_transfer) <= TENFOLD:
@@ -90,7 +91,7 @@ def _signs_of_damage(log: Log, new: Model, active: Rival, errors: Errors) -> Ite
         )
     if queue == 0 and old_queue > old_transfer / TENFOLD:
         yield f"{damaged} the mean queue time went from {old_queue:,.1f} s to none at all"
-    # Congestion raises the error too, but it widens the lead over the baseline, where noise takes it away.
+    # Congestion also raises the error, but it increases the gain over the baseline. Noise removes that gain.
     error, baseline = (
         float(np.median(_by_span(each, errors.trip))) for each in (errors.new, errors.baseline)
     )

@@ -25,7 +25,7 @@ class Errors:
     # The trip that each row belongs to.
     trip: Ints
     new: Floats
-    # Of each edge's mean over the older commands.
+    # The errors of each edge's mean over the older commands.
     baseline: Floats
 
     @classmethod

@@ -42,7 +42,7 @@ class Training:
 
 
 class Targets(NamedTuple):
-    """What the two regressors learn: the time left over after each one's base."""
+    """What the two regressors learn: the time that remains after each one's base is subtracted."""
 
     queue_terms: OutsideTerms
     queue: Floats
@@ -121,7 +121,7 @@ def targets(prepared: Prepared, settings: MethodSettings) -> Targets:
         if settings.load_block
         else OutsideTerms()
     )
-    # A mean follows its outliers, so what no queue explains is cut to the fence, and a mishap is left out.
+    # Outliers distort a mean. So cap the unexplained waits at their fence, and drop outlying transfer times.
     queue = np.clip(examples.queue - terms.base(features, index), -waits, waits)
     transfer = np.where(
         examples.transfer > transfers, np.nan, examples.transfer - features[:, index[terms.transfer_base]]
@@ -153,7 +153,7 @@ def _fit_risk(
 ) -> tuple[lightgbm.Booster, Floats, tuple[float, float]]:
     known = labels[~np.isnan(labels)]
     if len(np.unique(labels[~held_out & ~np.isnan(labels)])) < 2:
-        # Nothing to tell apart: every edge gets the level's smoothed rate.
+        # Only one class is present, so every edge gets the level's smoothed rate.
         booster = boosting.fit("regression", np.zeros(len(labels)), ~held_out, trees=1)
         odds = (known.sum() + 0.5) / (len(known) - known.sum() + 0.5) if len(known) else 1e-6
         return booster, np.zeros(held_out.sum()), (0.0, float(np.log(odds)))

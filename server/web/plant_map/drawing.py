@@ -167,7 +167,7 @@ def _floors(places: Sequence[Place]) -> tuple[list[str], Numbers]:
 
 def _spread(points: Points, fixed: Numbers, room: float) -> Points:
     """Push apart the points that are closer than `room`."""
-    # In a crowd, parting them would only blur the track that they lie along.
+    # With very many points, spreading them would only blur the track that they lie along.
     if len(points) > _MOST_SPREAD:
         return points
     free = np.ones((len(points), 1))

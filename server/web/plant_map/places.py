@@ -61,7 +61,7 @@ def place_numbers(places: Sequence[Place]) -> dict[str, int]:
 
 
 def _homes(place_of: Mapping[str, int], links: Sequence[Link]) -> dict[int, int]:
-    """Places that one device alone serves, each with that device's only way to the rest of the plant."""
+    """Map each place that only one device serves to that device's only link with the rest of the plant."""
     served: defaultdict[str, set[int]] = defaultdict(set)
     devices: defaultdict[int, set[str]] = defaultdict(set)
     for link in links:

@@ -13,7 +13,8 @@ from scipy.spatial.distance import cdist
 Points = NDArray[np.float64]
 Numbers = NDArray[np.int64]
 
-# The method's cost is quadratic. Past this many vertices, it places a spread of them and the rest follow.
+# The layout's cost is quadratic. Beyond this many vertices, only a sample is placed, and the rest are
+# interpolated.
 _LANDMARKS = 350
 # Width over height of the whole drawing, about that of a screen's map.
 _ASPECT = 1.9
@@ -76,7 +77,7 @@ def _automatic(adjacency: csr_array) -> Points:
 
 
 def _landmarks(adjacency: csr_array) -> tuple[list[int], Points]:
-    """Each is the farthest from those before it. With the hops between them."""
+    """Choose landmarks, each the farthest from those before it. Also return the hops between them."""
     landmarks, rows, nearest = [], [], np.full(adjacency.shape[0], np.inf)
     for _ in range(min(_LANDMARKS, len(nearest))):
         landmarks.append(int(np.argmax(nearest)))

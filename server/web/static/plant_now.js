@@ -113,7 +113,7 @@ export function showTroubles(now, locate, showLate) {
     ...now.closures.filter((each) => each.holds).map(closure),
     ...now.closures.filter((each) => !each.holds).map(closure),
   ];
-  const calm = now.seen ? "No stoppage, closure or long wait." : "The plant cannot be seen just now.";
+  const calm = now.seen ? "No stoppage, closure or long wait." : "The plant's state cannot be read just now.";
   const more = items.length > MOST_LISTED && `And ${items.length - MOST_LISTED} more.`;
   byId("trouble-count").textContent = items.length ? counted(items.length, "item") : "";
   fill(byId("troubles"), items.slice(0, MOST_LISTED), note(items.length ? more : calm, "li"));

@@ -1,4 +1,4 @@
-// Decisions: the list, and the one that is open with its rivals.
+// Decisions: the list, and the one that is open with its other candidates.
 
 import {byId, cell, duration, fill, make, minutes, note, panelTitle} from "./parts.js";
 
@@ -33,7 +33,7 @@ export function showCalls(calls, picked, open, whenEmpty, offer) {
   fill(byId("calls"), rows.length ? rows : make("tr", {}, make("td", {colSpan: 8}, note(whenEmpty, "span"), offer)));
 }
 
-// `singled` is the rival that the pointer or the keyboard is on, if any.
+// `singled` is the other candidate that the pointer or the keyboard is on, if any.
 export function linesOf(answer, singled) {
   if (answer?.story) {
     return [{corners: answer.passed, colour: "#0b7a55", width: 4}, {corners: answer.ahead, colour: "#5b3fc4", width: 4, dash: "dash"}];
