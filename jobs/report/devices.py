@@ -26,7 +26,7 @@ class Stoppage(NamedTuple):
     device: str
     start: datetime
     seconds: float
-    # Those that were waiting for the device, or on it, when it went on.
+    # The carriers that were waiting for the device, or were on it, when it resumed.
     carriers: int
     # Whether the closure table announced it.
     planned: bool
@@ -46,7 +46,7 @@ class DeviceLoad(NamedTuple):
     p95_wait_seconds: float | None
     outages: int
     outage_seconds: float
-    # The mean wait, less the earlier one.
+    # The mean wait minus the earlier one.
     trend_seconds: float | None
 
 

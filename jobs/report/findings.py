@@ -28,7 +28,7 @@ def opening_findings(evidence: Evidence) -> list[Finding]:
     """What a manager reads first."""
     return [
         Finding("How did the plant deliver?", *_deliveries(evidence.review)),
-        Finding("Where is it short?", *_shortage(evidence.review)),
+        Finding("Where is capacity short?", *_shortage(evidence.review)),
         findings_of(evidence)[1],
     ]
 
@@ -73,7 +73,7 @@ def _shortage(review: PlantReview | None) -> tuple[str, list[str], Tone]:
         )
     return (
         worst.device,
-        [*sentences, "`fabroute bottlenecks --rank` says what one more unit would buy."],
+        [*sentences, "`fabroute bottlenecks --rank` shows what one more unit would gain."],
         "good",
     )
 

@@ -46,8 +46,8 @@ class PlantReview:
     @property
     def trend_meaning(self) -> str:
         if self.earlier:
-            return "The trend is the mean wait, less that of the period before."
-        return "The trend is the mean wait in the second half of the period, less that in the first."
+            return "The trend is the mean wait minus that of the period before."
+        return "The trend is the mean wait in the second half of the period minus that in the first."
 
     def period_json(self) -> dict[str, Any]:
         return {"period": _ends(self.span), "period_before": self.earlier and _ends(self.earlier)}

@@ -94,5 +94,5 @@ class Workload:
 
 
 def _units(resource: Resource) -> float:
-    """Its servers, less the share of time for which it is broken down."""
+    """The number of its parallel units, reduced by the share of time for which it is broken down."""
     return resource.servers * float(np.exp(-resource.incidents_per_hour * resource.incident.mean / 3600))

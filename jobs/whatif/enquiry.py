@@ -204,7 +204,7 @@ class Enquiry:
         return answer
 
     def rank(self, devices: Sequence[str], effort: Effort) -> list[ExtraUnit]:
-        """Try one more server on each device, under the usual routes. The largest gain comes first."""
+        """Try one more unit on each device, under the usual routes. The largest gain comes first."""
         if not devices:
             raise FabrouteError(
                 "None of these devices made a move in the period, so there is nothing to rank."

@@ -36,7 +36,7 @@ class DeliveryTimes(NamedTuple):
 
 
 class Difference(NamedTuple):
-    """Changed less unchanged, with a 95% interval."""
+    """Changed minus unchanged, with a 95% interval."""
 
     estimate: float
     low: float

@@ -110,9 +110,10 @@ class CommandStory:
 def read_story(
     link: BoundedConnection, name: str, moment: int, under_way: Callable[[], Sequence[Whereabouts]]
 ) -> CommandStory:
-    """Of the command of that name, or else of that carrier's newest. Rows after the moment do not count.
+    """Return the story of the command with that id, or else of that carrier's newest command.
 
-    `under_way` is called only where the rows do not show that the command is over.
+    Rows after the moment are ignored. `under_way` is called only if the rows do not show that the command is
+    over.
     """
     command_id, earlier = name, []
     if not any(own := carrier_rows.own_rows(link, name, moment)):

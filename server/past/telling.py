@@ -53,7 +53,9 @@ def verdict(story: CommandStory) -> str:
     if extra < max(_WORTH_TELLING_SECONDS, _CLEARLY_LONGER * (story.seconds - extra)):
         waiting = sum(move.wait_seconds + move.idle_seconds for move in story.moves if _is_over(move))
         known = any(move.usual_move_seconds is not None for move in story.moves)
-        usual = ", which is no longer than usual" if known else ", and the log has no like moves to compare"
+        usual = (
+            ", which is no longer than usual" if known else ", and the log has no similar moves to compare"
+        )
         return f"{opening}{usual}. It waited {spoken(waiting)} in all."
     worst = [delay for delay in delays[:2] if delay.seconds >= delays[0].seconds / 3]
     lost = ", and ".join(f"{spoken(delay.seconds)} {delay.cause}" for delay in worst)

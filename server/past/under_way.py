@@ -26,7 +26,7 @@ def carriers_under_way(period: MirroredPeriod) -> list[Whereabouts]:
 
 
 def whereabouts(picture: Picture) -> list[Whereabouts]:
-    """Longest at their present edge first. A command that is probably no carrier is left out."""
+    """Return them longest at their present edge first. Probable strays are left out."""
     (records, routes, _), graph = picture.traffic, picture.reference.graph
     devices = [graph.devices[graph.edge_device.item(edge)] if edge >= 0 else None for edge in routes.tolist()]
     spans = zip(records["first"].tolist(), records["end"].tolist(), strict=True)

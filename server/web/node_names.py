@@ -20,7 +20,9 @@ class NodeNames:
             self._served[link.device] |= dict.fromkeys(link[:2])
 
     def meant(self, typed: str) -> str:
-        """A node or an equipment. Spaces around it and its case do not matter, unless two names differ so."""
+        """Find a node or an equipment, ignoring case and surrounding spaces unless they distinguish two
+        names.
+        """
         if not self._known or typed in self._known:
             return typed
         folded = typed.strip().casefold()

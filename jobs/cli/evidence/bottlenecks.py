@@ -35,7 +35,7 @@ def bottlenecks(
         ),
     ] = None,
     rank: Annotated[
-        bool, typer.Option("--rank", help="Simulate one more unit on each, and order them by what it buys.")
+        bool, typer.Option("--rank", help="Simulate one more unit on each, and order them by the gain.")
     ] = False,
     hours: HoursOption = None,
     seed: SeedOption = 0,
@@ -130,7 +130,7 @@ def _show_devices(review: "PlantReview", devices: Sequence["DeviceLoad"]) -> Non
 def _show_ranked(ranked: Sequence["ExtraUnit"], warnings: Sequence[str]) -> None:
     from fabroute.jobs.cli.evidence.whatif_text import interval, show_table, show_warnings
 
-    say("\nWhat one more unit would buy", "bold")
+    say("\nWhat one more unit would gain", "bold")
     show_warnings(warnings)
     say("Simulated with this period's orders, under the usual routes. The changes are over all deliveries.\n")
     rows = []

@@ -28,7 +28,7 @@ _NEXT = {
     "fabroute demo --live": "watch it route, in a browser",
     "fabroute import FOLDER": "load your own exported logs",
     "fabroute report --simulate": "see what it would gain on them",
-    "fabroute bottlenecks": "see where your plant is short",
+    "fabroute bottlenecks": "see where capacity is short",
     "fabroute rebuild": "build a model",
     "fabroute route FROM TO": "ask for one route",
     "fabroute serve": "answer your MCS over gRPC",

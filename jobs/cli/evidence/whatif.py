@@ -29,7 +29,9 @@ HoursOption = Annotated[
         min=0.25, max=10_000, help="Hours to simulate on each side. Default: a minute's work or less."
     ),
 ]
-SeedOption = Annotated[int, typer.Option(min=0, max=2**31 - 1, help="Another seed draws other luck.")]
+SeedOption = Annotated[
+    int, typer.Option(min=0, max=2**31 - 1, help="Another seed gives other random move times.")
+]
 
 
 class Routes(StrEnum):
@@ -100,7 +102,7 @@ def whatif(
     if not (servers or speed or close or edges or load):
         raise FabrouteError(
             "Name a change with --servers, --speed, --close, --edges or --load. "
-            "`fabroute bottlenecks` shows where the plant is short."
+            "`fabroute bottlenecks` shows where capacity is short."
         )
     settings = load_settings()
     counts, speeds = reading.server_changes(servers or ()), reading.speed_changes(speed or ())

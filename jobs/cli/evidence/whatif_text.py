@@ -61,7 +61,7 @@ def show_whatif(answer: WhatIf) -> None:
 
 
 def show_warnings(warnings: Iterable[str]) -> None:
-    """They go with the result, so that no copy of the figures lacks them."""
+    """Warnings are printed with the result, so that any copy of the figures includes them."""
     for warning in warnings:
         say(f"Warning: {warning}\n", "yellow")
 

@@ -41,7 +41,7 @@ def carrier(
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Show each move of a carrier against the usual, who was ahead of it, and where its time went."""
+    """Show each move of a carrier with its usual time, the carriers ahead of it, and where it lost time."""
     if not name.strip() or not name.isprintable():
         raise FabrouteError("Give the id of a carrier or of a command, as the log spells it.")
     settings = load_settings()

@@ -44,11 +44,11 @@ class Resource:
     relief: float = 0.0
     # Added to the plant's `slowdown`.
     own_slowdown: float = 0.0
-    # The share by which each other server that is moving lengthens a move, as shuttles on a loop do.
+    # The share by which each other moving unit lengthens a move, as shuttles on a loop do.
     crowding: float = 0.0
 
     def taken_share(self, pressure: float) -> float:
-        """How long a server is taken for a move, as a multiple of that move."""
+        """How long a unit is busy for a move, as a multiple of that move."""
         return max(_LEAST_TAKEN, 1 + self.recovery - self.relief * pressure)
 
 

@@ -118,14 +118,14 @@ def read_starts(timings: Timings) -> Starts:
 
 
 def declared_servers(rows: Iterable[Device], graph: Graph) -> set[str]:
-    """The devices whose number of servers the device table states."""
+    """The devices whose number of parallel units the device table states."""
     return {graph.device_aliases.get(row.device_id, row.device_id) for row in rows if row.servers}
 
 
 def with_seen_servers(
     timings: Mapping[str, Timings], starts: Mapping[str, Starts], log: Log, graph: Graph
 ) -> dict[str, Timings]:
-    """Each device has the servers that its starts show, unless the device table says how many it has now."""
+    """A device's number of units comes from the device table, or else from its starts in the log."""
     declared = declared_servers(log.devices, graph)
     return {
         name: own._replace(servers=starts[name].servers) if name in starts and name not in declared else own

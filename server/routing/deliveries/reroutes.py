@@ -24,7 +24,8 @@ _STEP_SEARCHES = 4
 
 
 class _Saving(NamedTuple):
-    # The carrier's own seconds, with a full node at its price, and the price of its delay to others.
+    # The carrier's own saving in seconds, including the cost of full nodes, and the saving in delay to
+    # others.
     own: float
     for_others: float = 0.0
 

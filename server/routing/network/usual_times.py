@@ -58,7 +58,7 @@ def usual_of(moves: Moves, graph: Graph, span_seconds: float, free: Floats | Non
     timed = ~np.isnan(moves.queue)
     queue = moves.queue[timed]
     device_queue = group_means(device[timed], queue, devices, mean_or_zero(queue))
-    # How far a sound edge's times stray is judged with its jams, or each jam would pass for a fault.
+    # Measure an edge's spread with its jams included, or each jam would look like a fault.
     spread = _spreads(moves, graph, _medians(moves, edges))
     slow = group_quantiles(device, moves.transfer, devices, EXTREME, 0.0)
     moves = at_free_flow(moves, free)

@@ -47,7 +47,7 @@ class Targets(NamedTuple):
     queue_terms: OutsideTerms
     queue: Floats
     transfer: Floats
-    # Each time is learned as so much for each of these carriers, and a row weighs as much as it has carriers.
+    # Each time is learned per carrier, and each row is weighted by its number of carriers.
     queue_carriers: Floats = np.ones(0)
     transfer_carriers: Floats = np.ones(0)
 

@@ -53,7 +53,7 @@ class Drift(NamedTuple):
 
 
 def margin_unit(total: NDArray[np.float64], margin: NDArray[np.float64]) -> NDArray[np.float64]:
-    """A plant that ran like a clock has no margin to scale, so a share of the time is added."""
+    """Add a share of the time, because a very regular plant would have no margin to scale."""
     return margin + tuning.LEAST_MARGIN_SHARE * total
 
 
