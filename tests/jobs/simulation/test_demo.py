@@ -30,7 +30,7 @@ def test_the_demo_avoids_the_jam_and_leaves_only_its_report(cli, monkeypatch, tm
     assert int(advised) < int(usual)
     assert re.search(r"fabroute +█+ \d+ s +\d+ s +-\d+%", finished.out)
     assert re.search(
-        r"What if LIFT-. has 2 parallel.*Mean delivery +\d+ s +\d+ s +-\d", finished.out, re.DOTALL
+        r"What if LIFT-A has 3 parallel.*Mean delivery +\d+ s +\d+ s +-\d", finished.out, re.DOTALL
     )
     assert "fabroute import" in finished.out
     assert "Static shortest path" in (here / "fabroute-demo-report.html").read_text()
