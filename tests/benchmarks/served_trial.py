@@ -3,7 +3,7 @@
 python -m tests.benchmarks.served_trial [--trials N] [--days N] [--load X] [--seed N]
 
 A simulated MCS writes its rows to PostgreSQL, and calls a real server over gRPC for every command. In the
-control arm it routes by its own order count. The result is read from the tables once a day, as
+control arm it routes by its own order count. The result is read from the tables every eight hours, as
 `fabroute trial status` reads it. The true change comes from long runs of the same plant under each router.
 """
 
@@ -32,7 +32,7 @@ from fabroute.jobs.trial.journeys import Journeys
 from fabroute.jobs.trial.planning import whole_plant_change
 from fabroute.jobs.trial.standing import read_standing
 from fabroute.jobs.trial.switchback import journeys_of
-from fabroute.server.routing.records import DAY, HOUR, SECOND
+from fabroute.server.routing.records import HOUR, SECOND
 from fabroute.server.routing.router import Router
 from fabroute.server.routing.settings import PolicySettings
 from fabroute.server.running import local_server
@@ -45,6 +45,7 @@ from tests.benchmarks.trial import LEAST_COVERED, covers
 from tests.conftest import Databases, connected
 
 ORDER_SECONDS = 30
+LOOK_EVERY = 8 * HOUR
 
 
 def order_count(twin):
@@ -84,7 +85,7 @@ class Mcs(OrderCount):
     def look(self):
         assert self._server.flush()
         self.looks.append(read_standing(self._engine).findings)
-        self._look_at += DAY
+        self._look_at += LOOK_EVERY
 
 
 def true_change(twin, model, shifts):
@@ -101,7 +102,7 @@ def run_trial(engine, twin, shift, block_seconds):
     start = shift.start + WARM_UP_HOURS * HOUR
     control.start(engine, block_seconds, block_seconds // 4, at=start, seed=shift.seed)
     with local_server(engine) as server:
-        mcs = Mcs(twin, engine, server, start + DAY)
+        mcs = Mcs(twin, engine, server, start + LOOK_EVERY)
         mcs.feed(simulate(twin.plant, shift, mcs))
         mcs.look()
     return mcs
@@ -110,9 +111,9 @@ def run_trial(engine, twin, shift, block_seconds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--trials", type=int, default=20)
-    parser.add_argument("--days", type=int, default=2, help="in each trial")
-    parser.add_argument("--block-minutes", type=int, default=60)
-    parser.add_argument("--truth-runs", type=int, default=15, help="of as many days, under each router")
+    parser.add_argument("--days", type=int, default=1, help="in each trial")
+    parser.add_argument("--block-minutes", type=int, default=30)
+    parser.add_argument("--truth-runs", type=int, default=20, help="of as many days, under each router")
     parser.add_argument("--load", type=float, default=1.3)
     parser.add_argument("--seed", type=int, default=3, help="of the plant and its traffic")
     given = parser.parse_args()

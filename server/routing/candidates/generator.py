@@ -15,7 +15,6 @@ from fabroute.server.routing.candidates.troubles import obstacle_avoided
 from fabroute.server.routing.candidates.tuning import UNFORESEEN_SHARE
 from fabroute.server.routing.compiled import Flags, Floats
 from fabroute.server.routing.cost import Prices
-from fabroute.server.routing.network.habits.free_flow import runs_on_tracks
 from fabroute.server.routing.network.habits.usual_routes import SiteRoutes, in_drawn_order
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.request import Request
@@ -39,10 +38,8 @@ class Generator:
         self._empty_plant = PlantState(reference).picture(0)
         self._longest_closure = policy.longest_closure_wait_minutes * 60.0
         unusable = np.where(screen.unsupported, np.inf, 0.0)
-        waits = reference.usual.edge_queue
-        if runs_on_tracks(graph, reference.free_transfers):
-            # A longer usual wait is the old router's jam, and would keep the search off the edge for good.
-            waits = np.minimum(waits, reference.usual.edge_transfer)
+        # A usual wait longer than a move is the old router's jam, and would keep the search off the edge.
+        waits = np.minimum(reference.usual.edge_queue, reference.usual.edge_transfer)
         self._unforeseen = unusable + np.maximum(
             UNFORESEEN_SHARE * waits, reference.usual.device_delay[graph.edge_device]
         )

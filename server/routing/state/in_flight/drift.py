@@ -20,6 +20,11 @@ from fabroute.server.routing.state import tuning
 
 # The share of deliveries that should arrive within their P90.
 PROMISED = 0.9
+# For each place in the window, newest first.
+_LEAST_WEIGHTS, _MISS_WEIGHTS = (
+    0.5 ** (np.arange(tuning.WINDOW_DELIVERIES) / half_life)
+    for half_life in (tuning.HALF_LIFE_DELIVERIES, tuning.MISSES_HALF_LIFE)
+)
 
 
 class Delivered(NamedTuple):
@@ -100,27 +105,30 @@ def drift_of(window: NDArray[np.int64], cutoff: int) -> Drift:
     """
     if not len(window):
         return Drift()
-    newest_first = np.lexsort(window.T[:0:-1])[::-1][: tuning.WINDOW_DELIVERIES]
-    _, arrived_at, actual, total, p90, model_total, model_p90 = window[newest_first].T.astype(np.float64)
-    place, missed = np.arange(len(actual)), actual > p90
-    weights = 0.5 ** np.minimum((cutoff - arrived_at) / tuning.HALF_LIFE, place / tuning.HALF_LIFE_DELIVERIES)
+    if (window[1:, 1] <= window[:-1, 1]).any():
+        # Ties are broken by the rows' own values, so that the order of loading cannot matter.
+        window = window[np.lexsort((window[:, 2] + window[:, 5], window[:, 1]))]
+    newest_first = window[::-1][: tuning.WINDOW_DELIVERIES]
+    arrived_at, actual, total, p90, model_total, model_p90 = newest_first.T[1:].astype(np.float64, order="C")
+    missed = actual > p90
+    weights = np.maximum(np.exp2((arrived_at - cutoff) / tuning.HALF_LIFE), _LEAST_WEIGHTS[: len(actual)])
     trust = min(len(actual) / tuning.TRUSTED_DELIVERIES, 1.0)
     # A stoppage that has ended says little about the next delivery.
     counted = np.minimum(actual, tuning.LONGEST_COUNTED * p90)
-    ratio = float(np.sum(weights * counted) / max(np.sum(weights * model_total), 1.0))
+    ratio = float((weights * counted).sum() / max((weights * model_total).sum(), 1.0))
     factor = 1 + trust * (min(max(ratio, 1 / tuning.MOST_DRIFT), tuning.MOST_DRIFT) - 1)
 
     # Each score is the widening with which that delivery would just have kept its P90.
     margin = model_p90 - model_total
-    scores = (counted - factor * model_total - margin) / margin_unit(model_total, margin).clip(1.0)
+    scores = (counted - factor * model_total - margin) / np.maximum(margin_unit(model_total, margin), 1.0)
     # Too many misses raise the level, and too few lower it.
-    surplus = np.sum(0.5 ** (place / tuning.MISSES_HALF_LIFE) * (missed - (1 - PROMISED)))
+    surplus = (_MISS_WEIGHTS[: len(actual)] * (missed - (1 - PROMISED))).sum()
     level = min(max(PROMISED + tuning.LEVEL_STEP * surplus, tuning.LEVELS[0]), tuning.LEVELS[1])
-    order = np.argsort(scores, kind="stable")
+    order = np.argsort(scores)
     below = np.cumsum(weights[order])
     widening = trust * scores.item(order[np.searchsorted(below, level * below[-1])])
     bias = float(total.sum() / max(actual.sum(), 1.0) - 1)
-    return Drift(factor, widening, len(actual), 1 - float(missed.mean()), bias)
+    return Drift(factor, widening, len(actual), 1 - int(missed.sum()) / len(actual), bias)
 
 
 def standing_calls(decisions: Sequence[Decision], moment: int) -> list[Decision]:

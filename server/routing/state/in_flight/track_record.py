@@ -23,7 +23,8 @@ class TrackRecord(TimeOrderedRows):
         rows, cutoff = self.rows, telemetry_cutoff(moment)
         if cutoff != self._cutoff:
             window = self.between(cutoff - self._span, cutoff) if len(rows) else rows
-            self._cutoff, self._drift = cutoff, drift_of(window[window[:, 0] <= cutoff, :-1], cutoff)
+            known = window.compress(window[:, 0] <= cutoff, axis=0)
+            self._cutoff, self._drift = cutoff, drift_of(known[:, :-1], cutoff)
         return self._drift
 
     def _drop_rows(self) -> None:
