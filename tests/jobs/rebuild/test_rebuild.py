@@ -81,6 +81,6 @@ def test_too_little_data_says_how_much_is_needed(cli, engine):
 
 
 def test_a_bad_time_names_the_option(cli):
-    finished = cli("rebuild", "--until", "yesterday")
+    finished = cli("rebuild", "--until", "last night")
     assert finished.code == 1
-    assert "--until 'yesterday' is not a time" in finished.err
+    assert "--until 'last night' is not a time" in finished.err
