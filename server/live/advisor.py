@@ -53,6 +53,8 @@ _MOST_RESERVED_SECONDS = 0.5
 _HURRY_SECONDS = 0.04
 _HURRY_SHARE = 0.25
 _LEAST_HURRY_SECONDS = 0.005
+# Waiting this long for one step of a poll is quicker than handing the call to another thread.
+_STEP_SECONDS = 0.003
 # If a call times out behind a read this long, the database is reported as the cause, not overload.
 _LONG_READ_SECONDS = 0.03
 _SILENT = "The database is not answering: it may be stopped, frozen or locked."
@@ -184,7 +186,9 @@ class Advisor:
         """Answer on the caller's thread. Return None if other calls are waiting, or the read is too slow."""
         hurry = _HURRY_SECONDS if seconds_left is None else min(_HURRY_SECONDS, _HURRY_SHARE * seconds_left)
         if not (
-            hurry >= _LEAST_HURRY_SECONDS and self._turns.under_way == 1 and self._working.acquire(False)
+            hurry >= _LEAST_HURRY_SECONDS
+            and self._turns.under_way == 1
+            and self._working.acquire(timeout=_STEP_SECONDS)
         ):
             return None
         try:
@@ -205,7 +209,7 @@ class Advisor:
         if seconds_left is not None:
             # Do not wait for a database that has already been silent for longer than this call's timeout.
             tolerated_silence = min(max(patience, _SILENCE_WITH_NO_DEADLINE), _SILENCE_OF_AN_OUTAGE)
-        give_up_at = time.monotonic() + patience
+        give_up_at = turn.give_up_at = time.monotonic() + patience
         error: Exception = DatabaseUnavailable(_SILENT)
         queued = False
         while (silence := self._link.silence()) < tolerated_silence:

@@ -1,6 +1,8 @@
 """The calls that are under way, and the order in which the waiting ones are served or shed."""
 
+import math
 import threading
+import time
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from itertools import count
@@ -9,6 +11,8 @@ from fabroute.server.calls import Call, Reply
 from fabroute.server.errors import Overloaded
 
 TOO_MANY = "Too many calls are under way. Use the MCS's own routing, or try again."
+# Several times what a call takes on a busy host.
+_SECONDS_A_CALL = 0.03
 
 
 @dataclass(slots=True, eq=False)
@@ -16,6 +20,8 @@ class Turn:
     call: Call
     # Higher is served sooner: a call whose route a carrier waits for, then by priority, then the earliest.
     urgency: tuple[bool, int, int]
+    # On the monotonic clock.
+    give_up_at: float = math.inf
     begun: bool = False
     # The caller may cancel this until routing begins, so a call is never answered or logged twice.
     reply: Future[Reply] = field(default_factory=Future)
@@ -52,15 +58,20 @@ class Turns:
 
     def in_order(self) -> list[Turn]:
         with self._lock:
-            return sorted(self._waiting, key=_urgency, reverse=True)
+            return sorted(self._waiting, key=_urgency if self._is_time_short() else _arrival, reverse=True)
 
     def claim(self, turn: Turn) -> bool:
         """Take the turn out of the queue. Return False, and leave it, if a more urgent call has arrived."""
         with self._lock:
-            if any(other.urgency > turn.urgency for other in self._waiting):
+            if any(other.urgency > turn.urgency for other in self._waiting) and self._is_time_short():
                 return False
             self._waiting.discard(turn)
             return True
+
+    def _is_time_short(self) -> bool:
+        """With time for all, calls keep their order, because a step back in decision time is costly."""
+        done_at = time.monotonic() + len(self._waiting) * _SECONDS_A_CALL
+        return any(turn.give_up_at < done_at for turn in self._waiting)
 
     def _shed_below(self, urgency: tuple[bool, int, int]) -> bool:
         least = min(self._waiting, key=_urgency, default=None)
@@ -68,6 +79,10 @@ class Turns:
             return False
         self._waiting.remove(least)
         return least.reply.cancel()
+
+
+def _arrival(turn: Turn) -> int:
+    return turn.urgency[-1]
 
 
 def _urgency(turn: Turn) -> tuple[bool, int, int]:

@@ -1,5 +1,6 @@
 """Answers a request from a model and the plant's state. The twin and the server both use it."""
 
+from collections.abc import Generator as Steps
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -103,8 +104,10 @@ class Router:
         yield
         yield from self._arrivals.estimate(listed, state, picture)
 
-        def score(request: Request, variant: Picture) -> list[CandidateScore]:
-            return self._score(request, state, variant, self._candidates(request, variant))
+        def score(request: Request, variant: Picture) -> Steps[None, None, list[CandidateScore]]:
+            candidates = self._candidates(request, variant)
+            yield
+            return self._score(request, state, variant, candidates)
 
         yield from self._reroutes.choose(listed, poll, picture, score)
         found += poll.in_order(carrier.delivery for carrier in listed)

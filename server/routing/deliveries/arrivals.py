@@ -25,7 +25,7 @@ from fabroute.server.routing.state.picture import Picture
 from fabroute.server.routing.state.plant_state import PlantState
 
 # The number of edges scored in one step. It keeps a step shorter than a routing call.
-_STEP_EDGES = 48
+_STEP_EDGES = 24
 
 
 @dataclass(slots=True)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Generator as Steps
 from itertools import pairwise
 from operator import gt
 from typing import NamedTuple
@@ -19,8 +20,8 @@ from fabroute.server.routing.settings import PolicySettings
 from fabroute.server.routing.state.in_flight.description import Promise
 from fabroute.server.routing.state.picture import Picture
 
-# The number of carriers searched for in one step. It keeps a step shorter than a routing call.
-_STEP_SEARCHES = 4
+# One poll routes only this many carriers anew, those with the most to gain. The next poll gets to the others.
+_MOST_ROUTED = 200
 
 
 class _Saving(NamedTuple):
@@ -48,7 +49,7 @@ class Reroutes:
         carriers: Sequence[MovingCarrier],
         poll: Poll,
         picture: Picture,
-        score: Callable[[Request, Picture], list[CandidateScore]],
+        score: Callable[[Request, Picture], Steps[None, None, list[CandidateScore]]],
     ) -> Iterator[None]:
         """Fill in the reroutes. Yields after each short step.
 
@@ -56,16 +57,17 @@ class Reroutes:
         route it, largest gain first, assuming that the carriers before it take their new routes.
         """
         hopeful = []
-        for count, carrier in enumerate(each for each in carriers if _may_turn(each, poll, picture)):
+        for carrier in (each for each in carriers if _may_turn(each, poll, picture)):
             request, seen = self._request(carrier, picture), picture.seen_by([carrier.viewpoint(picture)])
             if (hope := self._generator.saving_in_sight(request, seen, carrier.edges_ahead)) > 0:
                 hopeful.append((-hope, carrier.command.command_id, carrier, request))
-            if count % _STEP_SEARCHES == 0:
-                yield
+            yield
         owners = picture.traffic.commands["owner"].tolist()
-        for _, _, carrier, request in sorted(hopeful, key=lambda each: each[:2]):
+        for _, _, carrier, request in sorted(hopeful, key=lambda each: each[:2])[:_MOST_ROUTED]:
             own = picture.without_owner(owners[carrier.number], carrier.starts_in)
-            candidates = score(request, own)
+            own.traffic  # noqa: B018 - the forecast is a step of its own.
+            yield
+            candidates = yield from score(request, own)
             chosen = choose(candidates, request, self._policy).selected
             if chosen and (saving := self._saving(carrier, request, chosen, candidates)).total > 0:
                 graph, route = picture.reference.graph, carrier.command.route

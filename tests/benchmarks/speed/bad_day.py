@@ -17,7 +17,7 @@ from tests.benchmarks.speed.results import Results, milliseconds
 from tests.benchmarks.speed.sites import Sites
 
 _WARM_UP_CALLS, _CALLS = 50, 150
-_POLL_SECONDS, _POLL_TURNS, _PAUSE_SECONDS = 5, 12, 0.02
+_POLL_SECONDS, _POLL_TURNS, _PAUSE_SECONDS = 5, 8, 0.02
 _BURST, _BURSTS, _BURST_SECONDS = 50, 10, 0.2
 _OPEN = """
     INSERT INTO fabroute.transport_command (command_id, decided_at, origin, destination, path, priority)

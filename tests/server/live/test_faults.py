@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import grpc
 import pytest
 
+from fabroute.server.live import turns
 from fabroute.server.routing.records import DAY, HOUR
 from fabroute.server.rpc.client import open_channel
 from fabroute.server.running import local_server
@@ -155,7 +156,10 @@ def test_calls_beyond_the_bound_are_refused_and_the_others_answered(postgres, pl
         eventually(lambda: peek(server.stub).HasField("selected"))
 
 
-def test_a_hot_lot_is_served_first_and_a_less_urgent_call_is_shed_for_it(postgres, plant):
+def test_a_hot_lot_is_served_first_and_a_less_urgent_call_is_shed_for_it(plant, monkeypatch):
+    # So slow that there is not time for every call.
+    monkeypatch.setattr(turns, "_SECONDS_A_CALL", 60)
+
     def send(name, priority):
         request = select_request(name)
         request.command.priority = priority
