@@ -11,6 +11,7 @@ from fabroute.server.routing.features.attributes import Attributes
 from fabroute.server.routing.features.columns import FORMER_NAMES
 from fabroute.server.routing.features.neighbourhood import Neighbourhoods, Projection
 from fabroute.server.routing.features.structural import Structural
+from fabroute.server.routing.network.habits.free_flow import runs_on_tracks
 from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.usual_times import UsualTimes
@@ -107,4 +108,9 @@ class Encoder:
             "load": settings.load_block,
             "terms": False,
         }
-        return [index for index, column in enumerate(self.columns) if on[column.block]]
+        # Away from tracks, carriers wait at devices and not at nodes, so the junction columns are noise.
+        on_tracks = runs_on_tracks(self.reference.graph, self.reference.free_transfers)
+        unused = () if on_tracks else junctions.COLUMNS
+        return [
+            index for index, column in enumerate(self.columns) if on[column.block] and column not in unused
+        ]

@@ -55,7 +55,7 @@ def serving(engine, model, log, **settings):
 
 class Client:
     def __init__(self, server):
-        self.server = server
+        self.server, self._asked_at = server, NOW
 
     def ask(self, seconds=NOW, origin="A", destination="B", command_id=None, about=(), **fields):
         """With a command id it is a live call, and else a dry run. `about` has more fields of the command."""
@@ -64,7 +64,13 @@ class Client:
         )
         request = pb.SelectRouteRequest(command=command, dry_run=not command_id, **fields)
         request.decision_time.FromMicroseconds(at(seconds))
+        self._asked_at = seconds
         return self.server.stub.SelectRoute(request, timeout=60)
+
+    def picture(self, read):
+        """Read the picture at the last call's time. A shadow call takes the server there, and is no load."""
+        self.ask(self._asked_at, command_id="onlooker", shadow=True)
+        return self.server.advisor.inspect(lambda period: read(period.state.picture(period.moment)))
 
     def way(self, *arguments, **fields):
         return tuple(self.ask(*arguments, **fields).selected.path.nodes)

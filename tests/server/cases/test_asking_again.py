@@ -70,7 +70,7 @@ def test_a_later_decision_from_the_origin_replaces_the_logged_plan(engine):
 
 def open_commands(client, seconds):
     client.ask(seconds)
-    listed = client.server.advisor.inspect(lambda period: period.state.picture(period.moment).open_commands())
+    listed = client.picture(lambda picture: picture.open_commands())
     return {each.command_id: each for each in listed}
 
 

@@ -35,7 +35,7 @@ def two_ports():
 
 
 def views(client):
-    seen = client.server.advisor.inspect(lambda period: device_overview(period.state.picture(period.moment)))
+    seen = client.picture(device_overview)
     return {view.device: view for view in seen}
 
 

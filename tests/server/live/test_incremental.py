@@ -152,7 +152,7 @@ def test_a_read_of_only_the_new_moves_misses_no_change_to_the_old(plant, server)
 
 
 def test_a_closure_counts_in_the_very_next_call_with_no_reload(plant, server, monkeypatch):
-    peek(server.stub)
+    server.stub.SelectRoute(select_request("logged", shadow=True), timeout=60)
     period, given, put = server.advisor.inspect(lambda period: period), [], PlantState.put_closures
     monkeypatch.setattr(
         PlantState, "put_closures", lambda state, rows: (given.append(rows), put(state, rows))
