@@ -40,7 +40,8 @@ def test_metrics_show_calls_feeds_model_jobs_and_live_error(plant):
                 (starts_at, ends_at, seed, block_seconds, washout_seconds, design)
             VALUES ('2000-01-01', '2000-01-02', 1, 60, 0, '{"control": "mcs", "guarded": true}')"""
         sql(plant, trial)
-        peek(stub, times[-1] + 180 * SECOND)
+        # The gauges are those of the time that logged calls have reached, and a dry run does not move it.
+        stub.SelectRoute(select_request("later", times[-1] + 180 * SECOND, shadow=True))
         assert server.flush()
         shown = scrape(server.metrics_address)
     expected = {
@@ -52,7 +53,7 @@ def test_metrics_show_calls_feeds_model_jobs_and_live_error(plant):
         "outcomes_total:trial_control": 1,
         "fallbacks_total:trial_control": None,
         "fallbacks_total:stale_data": 0,
-        "decisions_logged_total": 2,
+        "decisions_logged_total": 3,
         "database_up": 1,
         "model_info:1": 1,
         "model_age_seconds": pytest.approx(7200, abs=120),
