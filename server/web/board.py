@@ -108,7 +108,9 @@ class Board:
     def decision(self, command_id: str, called_at: int) -> dict[str, Any] | None:
         with self._database() as link:
             call = recent_decisions.one_call(link, command_id, called_at)
-        return call and call_in_full(call, self._plant) | self._listed(call, self._moment)
+        return call and call_in_full(call, self._plant) | {
+            "time": self.clock.shown(call.decision_time, self._moment)
+        }
 
     def carrier(self, name: str, at: int | None = None) -> dict[str, Any]:
         moment, carriers = at or self._present(), self._carriers(at)

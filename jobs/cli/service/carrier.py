@@ -13,7 +13,7 @@ from sqlalchemy import Engine
 from fabroute.jobs.cli.answers import printable
 from fabroute.jobs.cli.console import JsonFlag, database, out, print_json, say, warn
 from fabroute.jobs.cli.time_options import parse_time
-from fabroute.jobs.moments import show_time, site_timezone, to_datetime
+from fabroute.jobs.moments import local_time, show_time, to_datetime
 from fabroute.jobs.settings import Settings, load_settings
 from fabroute.server.errors import NoModel
 from fabroute.server.past import telling
@@ -72,13 +72,12 @@ def _under_way(engine: Engine, settings: Settings, moment: int) -> Sequence[Wher
 
 
 def _show(story: CommandStory) -> None:
-    zone = site_timezone()
-    day = to_datetime(story.set_out_at).astimezone(zone).date()
+    day = local_time(story.set_out_at).date()
 
     def clock(moment: int) -> str | None:
         if abs(moment) >= LATEST:
             return None
-        local = to_datetime(moment).astimezone(zone)
+        local = local_time(moment)
         return f"{local:%H:%M:%S}" if local.date() == day else f"{local:%Y-%m-%d %H:%M:%S}"
 
     who = f", carrier {story.carrier_id}" if story.carrier_id else ""
@@ -92,9 +91,7 @@ def _show(story: CommandStory) -> None:
         say(f"\n{'Time':<8}  {'Wait (usual)':>16}  {'Move (usual)':>16}  {'':<{_BAR_WIDTH}}  Edge", "bold")
     for moment, entry in telling.timeline(story):
         if isinstance(entry, StoryMove):
-            out.print(
-                _move_line(entry, story, f"{to_datetime(moment).astimezone(zone):%H:%M:%S}"), soft_wrap=True
-            )
+            out.print(_move_line(entry, story, f"{local_time(moment):%H:%M:%S}"), soft_wrap=True)
             for remark in telling.remarks(entry, clock):
                 say(printable(_INDENT + remark), "dim")
         else:

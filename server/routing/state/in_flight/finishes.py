@@ -122,11 +122,8 @@ class Finishes(TimeOrderedRows):
             known_from, self._whole_until = _take_in(new, moment, digest, self._counted_from)
             self._valid_from = max(self._valid_from, known_from)
 
-    def _drop_rows(self) -> None:
-        before = self._end
-        super()._drop_rows()
-        if self._end < before:
-            self._valid_from = NEVER
+    def _rows_removed(self) -> None:
+        self._valid_from = NEVER
 
     def _add_rows(self, rows: Sequence[Sequence[int]]) -> None:
         super()._add_rows(rows)

@@ -54,8 +54,14 @@ class TimeOrderedRows:
 
     def _drop_rows(self) -> None:
         rows = self._array[self._first : self._end]
-        self._end = self._first + _keep_others(rows, np.array(sorted(self._dropped)))
+        kept = _keep_others(rows, np.array(sorted(self._dropped)))
+        self._end = self._first + kept
         self._dropped.clear()
+        if kept < len(rows):
+            self._rows_removed()
+
+    def _rows_removed(self) -> None:
+        """A subclass discards here what it has derived from the rows."""
 
     def _add_rows(self, rows: Sequence[Sequence[int]]) -> None:
         if self._end + len(rows) > len(self._array):

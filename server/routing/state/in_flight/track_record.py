@@ -27,11 +27,8 @@ class TrackRecord(TimeOrderedRows):
             self._cutoff, self._drift = cutoff, drift_of(known[:, :-1], cutoff)
         return self._drift
 
-    def _drop_rows(self) -> None:
-        before = self._end
-        super()._drop_rows()
-        if self._end < before:
-            self._cutoff = LONG_AGO
+    def _rows_removed(self) -> None:
+        self._cutoff = LONG_AGO
 
     def _add_rows(self, rows: Sequence[Sequence[int]]) -> None:
         super()._add_rows(rows)
