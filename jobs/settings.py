@@ -36,8 +36,8 @@ class Settings(ServerSettings):
         1_000_000,
         ge=1000,
         le=10**12,
-        description="A rebuild loads at most this many of the newest traversals, and three times as many "
-        "telemetry events. It bounds memory by shortening the reference period.",
+        description="The twin is fitted to at most this many of the newest traversals, and three times as "
+        "many telemetry events. A rebuild trains on at most this many, and still counts its whole period.",
     )
     gate_tolerance: float = Field(
         0.1,

@@ -176,6 +176,7 @@ NAMES = {
         },
         "newest_known": "jobs.retired.ledger_scans:newest_known",
     },
+    "server.routing.row_store": {"LONG_AGO": "server.routing.records:LONG_AGO"},
     "server.routing.timeline": {"stays": "jobs.retired.ledger_scans:stays"},
     "server.routing.predictor": {"TRANSFER_BASE": "server.routing.prediction.queue_terms:TRANSFER_BASE"},
     "server.routing.features.load": {"fill": "jobs.retired.load_block:fill"},

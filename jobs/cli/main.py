@@ -100,7 +100,10 @@ def plain_message(error: Exception) -> str | None:
     if isinstance(error, ValidationError):
         return describe_invalid(error)
     if isinstance(error, MemoryError):
-        return "Out of memory. Lower FABROUTE_MAX_LOADED_TRAVERSALS, or use a larger host."
+        return (
+            "Out of memory. Lower FABROUTE_MAX_TRAINING_ROWS and FABROUTE_MAX_LOADED_TRAVERSALS, "
+            "or use a larger host."
+        )
     if isinstance(error, OSError):
         if "libgomp" in str(error):
             return "LightGBM needs the system's OpenMP library. Install libgomp1 (Debian) or libgomp (RHEL)."

@@ -102,7 +102,7 @@ class _Run:
 
 def _split(trial: Backtest) -> Split:
     return Split(
-        start=to_datetime(min(move.row.completed_at for move in trial.history)),
+        start=to_datetime(min((move.row.completed_at for move in trial.history), default=trial.start or 0)),
         at=to_datetime(trial.prepared.until),
         end=to_datetime(max(move.row.completed_at for trip in trial.later for move in trip.moves)),
         train_traversals=len(trial.prepared.examples.edges),

@@ -6,7 +6,8 @@ from typing import Any
 from sqlalchemy import Engine
 
 from fabroute.jobs.moments import show_time
-from fabroute.jobs.rebuild.log_loading import bounded_start, load_log, newest_data
+from fabroute.jobs.rebuild.log_loading import newest_data
+from fabroute.jobs.rebuild.stored_log import StoredLog
 from fabroute.jobs.rebuild.stored_models import read_model
 from fabroute.jobs.scheduling.refresh import refresh
 from fabroute.jobs.scheduling.runs import NothingToDo, Result, in_turn
@@ -61,15 +62,16 @@ def build(
 ) -> Rebuilt:
     """It writes nothing of the model until one last transaction stores and activates it."""
     refresh(engine, progress)
-    progress("Reading the logs")
     end = _end_of_period(engine, until)
-    log = Log() if end is None else load_log(engine, bounded_start(engine, end, settings), end)
+    log = Log() if end is None else StoredLog(engine, end)
+    rows = min(settings.max_training_rows, settings.max_loaded_traversals)
+    method = settings.method.model_copy(update={"max_training_rows": rows})
     try:
-        prepared = prepare(log, end or 0, settings.method, progress)
+        prepared = prepare(log, end or 0, method, progress)
     except TooLittleData as error:
         when = "" if until is None else f" before {show_time(until)}"
         raise NothingToDo(f"Too little data{when}. {error}") from error
-    training = fit(prepared, settings.method, progress)
+    training = fit(prepared, method, progress)
 
     progress("Checking the model on the newest commands")
     rival = _active_rival(engine)

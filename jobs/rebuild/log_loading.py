@@ -1,6 +1,6 @@
 """The plant's log, read from the tables into records."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
 from operator import attrgetter
 from typing import Any
@@ -38,8 +38,33 @@ _STRAY_SHARE = 20
 # A gap of 90 days splits the log into separate periods, called eras. One of them usually has a wrong year. An
 # era's size is the number of rows in its last 7 days.
 _ERA_SILENCE, _ERA_DAYS = 90 * DAY, 7 * DAY
-_EARLIEST = -1000 * 365 * DAY
-_EVENTS_A_TRAVERSAL = 3
+EARLIEST = -1000 * 365 * DAY
+EVENTS_A_TRAVERSAL = 3
+
+# For each field of a Log: how to make a record, the columns whose values repeat, and the order of the rows.
+_RECORDS: dict[str, tuple[Callable[[Any], Any], tuple[int, ...], Callable[[Any], Any]]] = {
+    "nodes": (Node._make, (0,), attrgetter("node_id")),
+    "commands": (Command._make, (0, 2, 3, 4, 5, 6), attrgetter("decided_at", "command_id")),
+    "traversals": (Traversal._make, (0, 2, 3, 4, 8), attrgetter("completed_at", "command_id", "seq")),
+    "buckets": (
+        Bucket._make,
+        (0, 1, 2, 5, 6, 7, 8, 9),
+        lambda bucket: (bucket.minute, bucket.node_id, bucket.to_node or "", bucket.late_at or 0),
+    ),
+    "decisions": (Decision._make, (0, 3, 4, 5), attrgetter("decision_time", "called_at", "command_id")),
+    "edges": (
+        DeclaredEdge._make,
+        (0, 1, 2, 4),
+        lambda edge: (edge.from_node, edge.to_node, edge.device or ""),
+    ),
+    "devices": (Device._make, (), attrgetter("device_id")),
+    "closures": (Closure._make, (), repr),
+    "readings": (
+        Event._make,
+        (1, 2, 3, 4),
+        lambda event: (event.observed_at, event.node_id, event.to_node or "", event.kind, event.value),
+    ),
+}
 
 
 def newest_data(engine: Engine, before: int = plant_log.LATEST) -> int | None:
@@ -82,7 +107,7 @@ def _end_of_real_era(connection: Connection, before: int) -> int:
 
 def period_start(until: int, settings: Settings) -> int:
     """The earliest time that a model built at `until` may need."""
-    return max(_EARLIEST, until - int(min(settings.reference_days, 1e6) * DAY) - LEAD_IN)
+    return max(EARLIEST, until - int(min(settings.reference_days, 1e6) * DAY) - LEAD_IN)
 
 
 def bounded_start(engine: Engine, until: int, settings: Settings) -> int:
@@ -92,7 +117,7 @@ def bounded_start(engine: Engine, until: int, settings: Settings) -> int:
     start, most = period_start(until, settings), settings.max_loaded_traversals
     with plant_log.snapshot(engine) as connection:
         start = plant_log.start_within(connection, "edge_traversal", start, until, most)
-        return plant_log.start_within(connection, "telemetry_event", start, until, most * _EVENTS_A_TRAVERSAL)
+        return plant_log.start_within(connection, "telemetry_event", start, until, most * EVENTS_A_TRAVERSAL)
 
 
 def load_log(engine: Engine, start: int, until: int) -> Log:
@@ -101,37 +126,16 @@ def load_log(engine: Engine, start: int, until: int) -> Log:
     No refresh is needed first. If a command has any row in the period, all its rows are loaded.
     """
     with plant_log.snapshot(engine) as connection:
-        shared: dict[Any, Any] = {}
+        return read_records(connection, _RECORDS, start, until, until)
 
-        def rows(records: str, *repeating: int) -> Iterator[list[Any]]:
-            return _sharing(
-                plant_log.stream(connection, records, max(start, _EARLIEST), until), repeating, shared
-            )
 
-        log = Log(
-            nodes=list(map(Node._make, rows("nodes", 0))),
-            commands=list(map(Command._make, rows("commands", 0, 2, 3, 4, 5, 6))),
-            traversals=list(map(Traversal._make, rows("traversals", 0, 2, 3, 4, 8))),
-            buckets=list(map(Bucket._make, rows("buckets", 0, 1, 2, 5, 6, 7, 8, 9))),
-            decisions=list(map(Decision._make, rows("decisions", 0, 3, 4, 5))),
-            edges=list(map(DeclaredEdge._make, rows("edges", 0, 1, 2, 4))),
-            devices=list(map(Device._make, rows("devices"))),
-            closures=list(map(Closure._make, rows("closures"))),
-            readings=list(map(Event._make, rows("readings", 1, 2, 3, 4))),
-        )
-    log.nodes.sort(key=attrgetter("node_id"))
-    log.commands.sort(key=attrgetter("decided_at", "command_id"))
-    log.traversals.sort(key=attrgetter("completed_at", "command_id", "seq"))
-    log.buckets.sort(
-        key=lambda bucket: (bucket.minute, bucket.node_id, bucket.to_node or "", bucket.late_at or 0)
-    )
-    log.decisions.sort(key=attrgetter("decision_time", "called_at", "command_id"))
-    log.edges.sort(key=lambda edge: (edge.from_node, edge.to_node, edge.device or ""))
-    log.devices.sort(key=attrgetter("device_id"))
-    log.closures.sort(key=repr)
-    log.readings.sort(
-        key=lambda event: (event.observed_at, event.node_id, event.to_node or "", event.kind, event.value)
-    )
+def read_records(connection: Connection, kinds: Iterable[str], start: int, end: int, until: int) -> Log:
+    """Fill these fields of a Log with the rows in [start, end) that were known before `until`."""
+    log, shared = Log(), dict[Any, Any]()
+    for kind in kinds:
+        make, repeating, order = _RECORDS[kind]
+        rows = plant_log.stream(connection, kind, max(start, EARLIEST), until, end)
+        setattr(log, kind, sorted(map(make, _sharing(rows, repeating, shared)), key=order))
     return log
 
 

@@ -41,7 +41,7 @@ def rebuild_apart(engine: Engine, settings: Settings, stopping: threading.Event)
     if stopping.is_set() or child.returncode == -signal.SIGTERM:
         return Result(RunOutcome.INTERRUPTED)
     if child.returncode == -signal.SIGKILL:
-        advice = "If memory ran out, lower FABROUTE_MAX_LOADED_TRAVERSALS."
+        advice = "If memory ran out, lower FABROUTE_MAX_TRAINING_ROWS."
         return Result(RunOutcome.FAILED, f"The rebuild's process was killed. {advice}")
     return Result(RunOutcome.FAILED, f"The rebuild's process ended with code {child.returncode}.")
 

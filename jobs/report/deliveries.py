@@ -1,18 +1,16 @@
 """How many carriers a period delivered, how long they took, and which were late."""
 
-from collections import defaultdict
-from collections.abc import Sequence
 from datetime import date, datetime, tzinfo
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from fabroute.jobs.moments import local_time, to_datetime
 from fabroute.jobs.report.period import TimeSpan
-from fabroute.server.routing.compiled import Floats
-from fabroute.server.routing.network.trips import Trip
-from fabroute.server.routing.records import SECOND, Command
+from fabroute.server.routing.compiled import Floats, Ints
+from fabroute.server.routing.network.graph import Graph
+from fabroute.server.routing.network.history.columns import History
+from fabroute.server.routing.records import MINUTE, SECOND
 
 # The log holds no deadlines, so a delivery is late if it takes this many times its route's usual time.
 LATE_FACTOR = 2
@@ -50,65 +48,64 @@ class LateCarrier(NamedTuple):
 
 
 class ArrivedTrips:
-    """The commands that reached their destination. Each counts at the time of its arrival."""
+    """The commands that reached their destination. Each counts at the time of its arrival.
 
-    def __init__(self, trips: Sequence[Trip], usual_seconds: Floats) -> None:
-        rows = [row for row, trip in enumerate(trips) if _arrived(trip)]
-        self._trips, self._usual = [trips[row] for row in rows], usual_seconds[rows]
-        self._at = np.array([trip.moves[-1].row.completed_at for trip in self._trips], np.int64)
-        self._seconds = ((self._at - [trip.decided_at for trip in self._trips]) / SECOND).clip(0)
+    A command with a row missing is left out, because its route's usual time would be unknown.
+    """
+
+    def __init__(self, history: History, graph: Graph, usual_edge_seconds: Floats) -> None:
+        self._history, self._trips = history, np.flatnonzero(history.trips["arrived"])
+        by_hop = usual_edge_seconds[history.edges_in(graph)].tolist()
+        by_route = np.array([sum(by_hop[hop] for hop in route) for route in history.routes])
+        self._usual = by_route[history.trips["route"][self._trips]]
+        self._at = history.completed_at(history.bounds[self._trips + 1] - 1)
+        self._seconds = ((self._at - history.trips["decided_at"][self._trips]) / SECOND).clip(0)
 
     def totals(self, span: TimeSpan) -> DeliveryTotals | None:
         return self._totals(self._rows(span))
 
     def by_day(self, span: TimeSpan, earlier_by: int, zone: tzinfo) -> list[DayTotals]:
-        now, before = defaultdict[date, list[int]](list), defaultdict[date, list[int]](list)
-        for rows, shift in ((now, 0), (before, earlier_by)):
-            for row in self._rows(TimeSpan(span.start - shift, span.end - shift)):
-                rows[local_time(int(self._at[row]) + shift, zone).date()].append(row)
-        return [
-            DayTotals(day, totals, self._totals(before[day]))
-            for day in sorted(now)
-            if (totals := self._totals(now[day]))
-        ]
+        now, before = (self._by_date(span, shift, zone) for shift in (0, earlier_by))
+        return [DayTotals(day, totals, before.get(day)) for day, totals in now.items()]
 
-    def latest(self, span: TimeSpan, commands: Sequence[Command]) -> list[LateCarrier]:
+    def latest(self, span: TimeSpan) -> list[LateCarrier]:
         """The late ones that lost most time."""
-        late = (row for row in self._rows(span) if self._seconds[row] > LATE_FACTOR * self._usual[row])
-        carriers = {command.command_id: command.carrier_id for command in commands}
-        found = []
-        for row in sorted(late, key=lambda row: self._usual[row] - self._seconds[row])[:_LATEST_SHOWN]:
-            trip = self._trips[row]
-            longest = max(
-                trip.moves, key=lambda move: move.row.completed_at - (move.queued_at or move.started_at)
-            )
-            found.append(
-                LateCarrier(
-                    trip.command_id,
-                    carriers.get(trip.command_id),
-                    trip.moves[0].edge[0],
-                    trip.moves[-1].edge[1],
-                    to_datetime(trip.decided_at),
-                    float(self._seconds[row]),
-                    float(self._usual[row]),
-                    longest.row.device or ">".join(longest.edge),
-                )
-            )
-        return found
+        rows = self._rows(span)
+        late = rows[self._seconds[rows] > LATE_FACTOR * self._usual[rows]]
+        order = np.argsort(self._usual[late] - self._seconds[late], kind="stable")
+        return [self._late_carrier(row) for row in late[order[:_LATEST_SHOWN]].tolist()]
 
-    def _rows(self, span: TimeSpan) -> list[int]:
-        return list(np.flatnonzero((span.start <= self._at) & (self._at < span.end)).tolist())
+    def _late_carrier(self, row: int) -> LateCarrier:
+        history, number = self._history, self._trips.item(row)
+        trip, moves = history.trips[number], slice(*history.bounds[number : number + 2])
+        hops = [history.hops[hop] for hop in history.routes[trip["route"]]]
+        longest = hops[int(np.argmax(np.nan_to_num(history.queue[moves]) + history.transfer[moves]))]
+        return LateCarrier(
+            history.command_id(number),
+            history.names[trip["carrier"]] if trip["carrier"] >= 0 else None,
+            hops[0].from_node,
+            hops[-1].to_node,
+            to_datetime(int(trip["decided_at"])),
+            float(self._seconds[row]),
+            float(self._usual[row]),
+            longest.device or f"{longest.from_node}>{longest.to_node}",
+        )
 
-    def _totals(self, rows: list[int]) -> DeliveryTotals | None:
-        if not rows:
+    def _by_date(self, span: TimeSpan, shift: int, zone: tzinfo) -> dict[date, DeliveryTotals]:
+        """Of the arrivals that fall in the span when `shift` is added to their times."""
+        rows = self._rows(TimeSpan(span.start - shift, span.end - shift))
+        minutes, minute_of = np.unique((self._at[rows] + shift) // MINUTE, return_inverse=True)
+        dates = [local_time(minute * MINUTE, zone).toordinal() for minute in minutes.tolist()]
+        days = np.array(dates, np.int32)[minute_of]
+        totals = ((date.fromordinal(day), self._totals(rows[days == day])) for day in sorted(set(dates)))
+        return {day: each for day, each in totals if each}
+
+    def _rows(self, span: TimeSpan) -> Ints:
+        return np.flatnonzero((span.start <= self._at) & (self._at < span.end))
+
+    def _totals(self, rows: Ints) -> DeliveryTotals | None:
+        if not len(rows):
             return None
         seconds = self._seconds[rows]
         late = int((seconds > LATE_FACTOR * self._usual[rows]).sum())
         return DeliveryTotals(len(rows), float(seconds.mean()), float(np.quantile(seconds, 0.95)), late)
-
-
-def _arrived(trip: Trip) -> bool:
-    """With a row missing, its route's usual time would be unknown."""
-    edges = [move.edge for move in trip.moves]
-    joined = all(first[1] == second[0] for first, second in pairwise(edges))
-    return joined and (not trip.plan or (trip.plan[0], trip.plan[-1]) == (edges[0][0], edges[-1][1]))

@@ -13,7 +13,7 @@ from fabroute.jobs.report.period import TimeSpan
 from fabroute.jobs.simulation.fitting.starts import Timings
 from fabroute.server.routing.compiled import Flags, Floats
 from fabroute.server.routing.network.graph import Graph
-from fabroute.server.routing.records import SECOND, Closure, Log
+from fabroute.server.routing.records import SECOND, Closure, SiteLayout
 
 LEAST_STOPPAGE_SECONDS = 180
 # A device that always pauses, such as for a timetable, stands still only after this many usual pauses.
@@ -118,11 +118,11 @@ class DeviceLog(NamedTuple):
         return (first <= self.timings.completed) & (self.timings.completed < last)
 
 
-def kinds_of(log: Log, graph: Graph) -> dict[str, str]:
+def kinds_of(layout: SiteLayout, graph: Graph) -> dict[str, str]:
     """From the device table, or the type of the equipment with that id, or else the name's longest word."""
-    stated = {node.equipment_id: node.equipment_type for node in log.nodes if node.equipment_type}
+    stated = {node.equipment_id: node.equipment_type for node in layout.nodes if node.equipment_type}
     stated |= {
-        graph.device_aliases.get(row.device_id, row.device_id): row.kind for row in log.devices if row.kind
+        graph.device_aliases.get(row.device_id, row.device_id): row.kind for row in layout.devices if row.kind
     }
     named = set(graph.device_names)
     return {

@@ -8,14 +8,16 @@ from typing import NamedTuple
 
 from sqlalchemy import Engine
 
-from fabroute.jobs.evaluation.backtest import Backtest, whole_log
+from fabroute.jobs.evaluation.backtest import Backtest, LastFifth, whole_history
 from fabroute.jobs.evaluation.deliveries import Deliveries
 from fabroute.jobs.evaluation.experiment import run_experiment
 from fabroute.jobs.evaluation.results import Evaluation
 from fabroute.jobs.evaluation.shadow import AdviceRecord, DecisionRecord, read_decision_log
 from fabroute.jobs.moments import show_time, to_datetime
-from fabroute.jobs.report.period import AskedPeriod, load_period
-from fabroute.jobs.report.queues import Queues, queues_of
+from fabroute.jobs.rebuild.log_loading import bounded_start, load_log
+from fabroute.jobs.rebuild.stored_log import StoredLog
+from fabroute.jobs.report.period import AskedPeriod, read_asked_period
+from fabroute.jobs.report.queues import Queues
 from fabroute.jobs.report.review import PlantReview, review_of
 from fabroute.jobs.report.traffic_map import Rerouting, TrafficMap
 from fabroute.jobs.settings import Settings
@@ -90,27 +92,16 @@ def gather(
     asked: AskedPeriod | None = None,
 ) -> Evidence:
     """By default the plant's figures cover a reference period, and the evaluation the whole log."""
-    progress("Reading the logs")
-    if asked:
-        log, trips, span = load_period(engine, settings, asked)
-    else:
-        log, trips = whole_log(engine, settings)
-        last = max((move.row.completed_at for trip in trips for move in trip.moves), default=0)
-        span = AskedPeriod().span(last + 1, settings)
+    progress("Reviewing the plant")
+    evidence = Evidence(zone, data_problems(engine), standing=read_standing(engine))
+    log, fifth = _review(evidence, engine, settings, asked)
     decisions = read_decision_log(engine)
-    evidence = Evidence(zone, data_problems(engine), shadow=decisions.shadow, live=decisions.live)
+    evidence.shadow, evidence.live = decisions.shadow, decisions.live
     evidence.riskiest = _riskiest(_advised(decisions))
-    evidence.standing = read_standing(engine)
-    if trips:
-        review = evidence.review = review_of(log, trips, span, settings.method, zone)
-        evidence.period = Period(*review.span, review.commands, len(review.moves))
-        evidence.queues = queues_of(review.moves, zone)
-        evidence.traffic_map = TrafficMap(log, review.moves)
-    if asked:
-        trips = [trip for trip in trips if span.start <= trip.decided_at < span.end]
+    del decisions
     evidence.choice, evidence.choice_basis = _active_choice(engine, zone)
     try:
-        trial = Backtest.of(log, trips, settings.method, progress)
+        trial = Backtest.before(fifth, log, settings.method, progress)
     except FabrouteError as error:
         evidence.why_no_evaluation = str(error)
         if simulate:
@@ -130,13 +121,31 @@ def gather(
     if not evidence.riskiest:
         evidence.riskiest, evidence.replayed = _riskiest(_replayed(evidence.deliveries)), True
     if simulate:
+        # The twin is fitted to records, so it sees only as much of the log as the settings let into memory.
+        loaded = load_log(engine, bounded_start(engine, trial.prepared.until, settings), trial.prepared.until)
         try:
             evidence.comparison = compare_on_log(
-                log, trial.prepared.until, settings.method, settings.policy, Design(), progress
+                loaded, trial.prepared.until, settings.method, settings.policy, Design(), progress
             )
         except FabrouteError as error:
             evidence.why_no_comparison = str(error)
     return evidence
+
+
+def _review(
+    evidence: Evidence, engine: Engine, settings: Settings, asked: AskedPeriod | None
+) -> tuple[StoredLog, LastFifth]:
+    """Add the plant's figures. The history that they need is freed before any model is fitted."""
+    if asked:
+        log, history, span = read_asked_period(engine, settings, asked)
+    else:
+        log, history = whole_history(engine, settings)
+        span = AskedPeriod().span(history.end + 1, settings)
+    if len(history.trips):
+        review = evidence.review = review_of(history, span, settings.method, evidence.zone)
+        evidence.period = Period(*review.span, review.commands, review.moves)
+        evidence.queues, evidence.traffic_map = review.queues, TrafficMap(history.layout, review)
+    return log, LastFifth.of_history(history, *span) if asked else LastFifth.of_history(history)
 
 
 def _active_choice(engine: Engine, zone: tzinfo) -> tuple[Choice | None, str]:

@@ -5,14 +5,19 @@ from typing import NamedTuple
 from sqlalchemy import Engine
 
 from fabroute.jobs.moments import show_time
-from fabroute.jobs.rebuild.log_loading import bounded_start, load_log, newest_data
+from fabroute.jobs.rebuild.log_loading import EARLIEST, LEAD_IN, newest_data
+from fabroute.jobs.rebuild.stored_log import StoredLog
 from fabroute.jobs.settings import Settings
-from fabroute.server.routing.network.trips import Trip, known_trips
-from fabroute.server.routing.records import DAY, Log
+from fabroute.server.routing.network.history.columns import History
+from fabroute.server.routing.network.history.reading import read_history
+from fabroute.server.routing.records import DAY
 from fabroute.storage.errors import FabrouteError
+from fabroute.storage.reads import plant_log
 
 # Commands begin before a period and end after it, and their rows may be recorded late.
 _MARGIN = DAY
+# These take about 1 GB as columns.
+MOST_TRAVERSALS = 25_000_000
 
 
 class TimeSpan(NamedTuple):
@@ -46,27 +51,30 @@ class AskedPeriod(NamedTuple):
         return TimeSpan(end - length if self.start is None else self.start, end)
 
 
-def load_period(engine: Engine, settings: Settings, asked: AskedPeriod) -> tuple[Log, list[Trip], TimeSpan]:
-    """The log of the period and of the one before, as far as memory allows. Commands come oldest first."""
+def read_asked_period(
+    engine: Engine, settings: Settings, asked: AskedPeriod
+) -> tuple[StoredLog, History, TimeSpan]:
+    """Read the period and the one before it, as far as memory allows."""
     newest = newest_data(engine)
     if newest is None:
         raise FabrouteError("The database holds no logs yet. Load them with `fabroute import`.")
     span = asked.span(newest, settings)
     until = min(newest, span.end + _MARGIN)
-    days = max(0.0, (until - span.before.start) / DAY)
-    start = bounded_start(engine, until, settings.model_copy(update={"reference_days": days}))
+    with plant_log.snapshot(engine) as connection:
+        wanted = max(EARLIEST, min(until, span.before.start) - LEAD_IN)
+        start = plant_log.start_within(connection, "edge_traversal", wanted, until, MOST_TRAVERSALS)
     if span.start < start < span.end and (asked.start is not None or asked.length):
         raise FabrouteError(
-            f"The period holds more rows than FABROUTE_MAX_LOADED_TRAVERSALS lets into memory. Start it at "
-            f"{show_time(start)} or later, or raise that setting."
+            f"The period holds more than {MOST_TRAVERSALS:,} traversals, which is too many for memory. "
+            f"Start it at {show_time(start)} or later."
         )
-    log = load_log(engine, start, until)
-    trips = known_trips(log, start, until)
-    if not any(span.start <= move.row.completed_at < span.end for trip in trips for move in trip.moves):
+    log = StoredLog(engine, until)
+    history = read_history(log, start, until).history
+    if not history.completed_in(*span).any():
         asked_for = f"from {show_time(span.start)}" + (
             f" to {show_time(span.end)}" if span.length > 0 else " on"
         )
         raise FabrouteError(
             f"No move was completed {asked_for}. The log ends at {show_time(newest)}. Choose another period."
         )
-    return log, trips, span
+    return log, history, span

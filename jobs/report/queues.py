@@ -1,7 +1,8 @@
 """Where and when carriers wait."""
 
+import heapq
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fabroute.jobs.moments import to_datetime, to_micros
-from fabroute.server.routing.compiled import Floats
+from fabroute.server.routing.compiled import Floats, Ints
 from fabroute.server.routing.network.groups import group_means
 from fabroute.server.routing.network.trips import Move
 from fabroute.server.routing.records import HOUR, MINUTE
@@ -44,34 +45,65 @@ class Queues:
     mean_waits: Floats
 
 
-def queues_of(moves: Sequence[Move], zone: tzinfo) -> Queues | None:
-    """None where no move is known to have waited. A wait counts in the hour in which it ended."""
-    timed = [move for move in moves if move.queued_at is not None]
-    waits = np.array([move.queue_seconds for move in timed])
-    if not waits.any():
-        return None
-    rows_of: defaultdict[str, list[int]] = defaultdict(list)
-    for row, move in enumerate(timed):
-        rows_of[move.row.device or ">".join(move.edge)].append(row)
+class DeviceWaits(NamedTuple):
+    """One device's moves whose wait is known. It has at least one."""
 
-    ticks, tick_of = np.unique([move.started_at // _TICK for move in timed], return_inverse=True)
+    device: str
+    waits: Floats
+    started_at: Ints
+    moving_seconds: float
+
+
+def queues_of(moves: Sequence[Move], zone: tzinfo) -> Queues | None:
+    by_device: defaultdict[str, list[Move]] = defaultdict(list)
+    for move in moves:
+        if move.queued_at is not None:
+            by_device[move.row.device or ">".join(move.edge)].append(move)
+    devices = (
+        DeviceWaits(
+            name,
+            np.array([move.queue_seconds for move in own]),
+            np.array([move.started_at for move in own]),
+            sum(move.transfer_seconds for move in own),
+        )
+        for name, own in by_device.items()
+    )
+    return queues_at(devices, zone)
+
+
+def queues_at(devices: Iterable[DeviceWaits], zone: tzinfo) -> Queues | None:
+    """None where no move is known to have waited. A wait counts in the hour in which it ended."""
+    totals = []
+
+    def rank(each: DeviceWaits) -> tuple[float, str]:
+        # Only the worst devices' moves are kept, so note what is needed of the others as they pass.
+        totals.append((each.waits.sum(), each.moving_seconds, each.started_at.min(), each.started_at.max()))
+        return -each.waits.sum(), each.device
+
+    worst = heapq.nsmallest(MOST_DEVICES, devices, key=rank)
+    if not worst or not worst[0].waits.any():
+        return None
+    waited, moved, firsts, lasts = zip(*totals, strict=True)
+    start, waiting = int(min(firsts)), float(sum(waited))
+    ends = np.array([start, max(lasts)])
+    ticks = np.unique(
+        np.concatenate([ends // _TICK, *(np.unique(each.started_at // _TICK) for each in worst)])
+    )
     times = [to_datetime(int(tick) * _TICK).astimezone(zone) for tick in ticks]
     folded = bool(ticks[-1] - ticks[0] > _MOST_HOURS * HOUR // _TICK)
     hours, columns = _hours_of_day(times) if folded else _hours_in_turn(times, zone)
-    column_of = np.array(columns)[tick_of]
 
     bottlenecks, cells = [], []
-    for device in sorted(rows_of, key=lambda name: (-waits[rows_of[name]].sum(), name))[:MOST_DEVICES]:
-        own, when = waits[rows_of[device]], column_of[rows_of[device]]
+    for device, own, started_at, _ in worst:
+        when = np.array(columns)[np.searchsorted(ticks, started_at // _TICK)]
         means = group_means(when, own, len(hours), 0.0)
         cells.append(np.where(np.bincount(when, minlength=len(hours)) > 0, means, np.nan))
-        share, worst = float(own.sum() / waits.sum()), hours[int(np.nanargmax(cells[-1]))]
+        share, hour = float(own.sum() / waiting), hours[int(np.nanargmax(cells[-1]))]
         bottlenecks.append(
-            Bottleneck(device, len(own), float(own.mean()), float(np.quantile(own, 0.95)), share, worst)
+            Bottleneck(device, len(own), float(own.mean()), float(np.quantile(own, 0.95)), share, hour)
         )
-    waiting_share = float(waits.sum() / (waits.sum() + sum(move.transfer_seconds for move in timed)))
-    start = min(move.started_at for move in timed)
-    return Queues(start, len(rows_of), waiting_share, bottlenecks, hours, folded, np.array(cells))
+    share = waiting / (waiting + sum(moved))
+    return Queues(start, len(totals), share, bottlenecks, hours, folded, np.array(cells))
 
 
 def _hours_of_day(times: Sequence[datetime]) -> tuple[list[str], list[int]]:

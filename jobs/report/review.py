@@ -1,6 +1,6 @@
 """How the plant did in a period, beside the period before. It rests on the log alone, with no model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import tzinfo
 from typing import Any
@@ -11,12 +11,16 @@ from fabroute.jobs.moments import to_datetime
 from fabroute.jobs.report.deliveries import ArrivedTrips, DayTotals, DeliveryTotals, LateCarrier
 from fabroute.jobs.report.devices import DeviceLoad, DeviceLog, Stoppage, kinds_of
 from fabroute.jobs.report.period import TimeSpan
-from fabroute.jobs.simulation.fitting.starts import parked_moves, read_starts, timings_of, with_seen_servers
-from fabroute.server.routing.network.counting import build_reference
-from fabroute.server.routing.network.moves import Moves, completed_at
-from fabroute.server.routing.network.trips import Move, Trip
+from fabroute.jobs.report.queues import DeviceWaits, Queues, queues_at
+from fabroute.jobs.simulation.fitting.starts import device_timings, read_starts, with_seen_servers
+from fabroute.server.routing.compiled import Flags, Ints
+from fabroute.server.routing.network.counting import Counted, count_history
+from fabroute.server.routing.network.graph import Graph
+from fabroute.server.routing.network.history.columns import History
+from fabroute.server.routing.network.history.parts import PlantPart
 from fabroute.server.routing.records import Log
 from fabroute.server.routing.settings import MethodSettings
+from fabroute.server.web.plant_map.places import Link
 
 # The period before is compared only if the log covers this share of it, and its count only if nearly all.
 _SOME_COVER, _FULL_COVER = 0.25, 0.98
@@ -27,8 +31,7 @@ class PlantReview:
     # Both are cut to the times that the log covers.
     span: TimeSpan
     earlier: TimeSpan | None
-    # A parked carrier's wait is left unknown in these, as no device caused it.
-    moves: list[Move]
+    moves: int
     commands: int
     totals: DeliveryTotals | None
     before: DeliveryTotals | None
@@ -37,6 +40,10 @@ class PlantReview:
     # The most waiting first, and the longest first.
     devices: list[DeviceLoad]
     stoppages: list[Stoppage]
+    # A parked carrier's wait is left out of these, as no device caused it.
+    queues: Queues | None
+    # The edges that were driven, the most used first.
+    links: list[Link]
 
     @property
     def equally_long(self) -> bool:
@@ -57,71 +64,84 @@ class PlantReview:
         return self.period_json() | {name: getattr(self, name) for name in names}
 
 
-def review_of(
-    log: Log, trips: Sequence[Trip], asked: TimeSpan, method: MethodSettings, zone: tzinfo
-) -> PlantReview:
-    """`trips` holds both periods, oldest first. At least one move must end in `asked`."""
-    end = max(move.row.completed_at for trip in trips for move in trip.moves) + 1
-    reference = build_reference(log, trips, end, method)
-    graph = reference.graph
-    moves = Moves.of(trips, graph)
-    zero, ends = int(moves.started_at.min()), completed_at(moves)
-    logged = TimeSpan(min(zero, trips[0].decided_at), end)
+def review_of(history: History, asked: TimeSpan, method: MethodSettings, zone: tzinfo) -> PlantReview:
+    """`history` holds both periods. At least one move must end in `asked`."""
+    counted = count_history(history, method)
+    graph = counted.reference.graph
+    logged = TimeSpan(min(int(history.started_at.min()), history.start), history.end + 1)
     span = asked.within(logged)
     earlier = TimeSpan(span.start - asked.length, span.end - asked.length).within(logged)
     compared = earlier.length >= _SOME_COVER * span.length
     middle = span.start + span.length // 2
     trend = (earlier, span) if compared else (TimeSpan(span.start, middle), TimeSpan(middle, span.end))
 
-    parked = parked_moves(trips, moves, reference)
-    waits, device = np.where(parked, np.nan, moves.queue), graph.edge_device[moves.edge]
-    timings, kinds = timings_of(trips, moves, reference), kinds_of(log, graph)
-    starts = {name: read_starts(own) for name, own in timings.items() if len(own.edge)}
-    waits_of = np.split(
-        waits[np.argsort(device, kind="stable")], np.cumsum([len(own.edge) for own in timings.values()])
+    inside = history.completed_in(*span)
+    timed = inside & ~counted.parked & ~np.isnan(history.queue)
+    all_waiting, loads, stoppages = float(history.queue.sum(where=timed)), [], []
+    for each in _device_logs(counted):
+        closures = [
+            row for row in history.closures if each.name in (row.device, f"{row.node_id}>{row.to_node}")
+        ]
+        own = list(each.stoppages(span, closures))
+        loads.append(each.load(span, trend, own, all_waiting))
+        stoppages += own
+    edge_moves = np.zeros(len(graph.edges), np.int64)
+    np.add.at(
+        edge_moves, history.edges_in(graph), np.bincount(history.hop[inside], minlength=len(history.hops))
     )
-    logs = [
-        DeviceLog(name, kinds[name], own, own_waits, zero)
-        for (name, own), own_waits in zip(
-            with_seen_servers(timings, starts, log, graph).items(), waits_of, strict=False
-        )
-    ]
-    stoppages = {
-        each.name: list(
-            each.stoppages(
-                span,
-                [row for row in log.closures if each.name in (row.device, f"{row.node_id}>{row.to_node}")],
-            )
-        )
-        for each in logs
-    }
-    all_waiting = sum(float(each.waits_in(span).sum()) for each in logs)
-    loads = [each.load(span, trend, stoppages[each.name], all_waiting) for each in logs]
-
-    delivered = ArrivedTrips(
-        trips, np.bincount(moves.trip, reference.static_weights[moves.edge]).astype(np.float64)
-    )
-    inside = (span.start <= ends) & (ends < span.end)
-    every_move = (move for trip in trips for move in trip.moves)
+    driven: list[int] = np.argsort(-edge_moves, kind="stable")[: np.count_nonzero(edge_moves)].tolist()
+    delivered = ArrivedTrips(history, graph, counted.reference.static_weights)
     return PlantReview(
         span,
         earlier if compared else None,
-        [
-            move._replace(queued_at=None) if was_parked else move
-            for move, was_parked, kept in zip(every_move, parked.tolist(), inside.tolist(), strict=True)
-            if kept
-        ],
-        len(np.unique(moves.trip[inside])),
+        int(inside.sum()),
+        int(np.logical_or.reduceat(inside, history.bounds[:-1]).sum()),
         delivered.totals(span),
         delivered.totals(earlier) if compared else None,
         [
             day if compared else day._replace(before=None)
             for day in delivered.by_day(span, asked.length, zone)
         ],
-        delivered.latest(span, log.commands),
+        delivered.latest(span),
         sorted(loads, key=lambda load: (-load.waiting_seconds, -load.utilisation, load.device)),
-        sorted((each for own in stoppages.values() for each in own), key=lambda each: -each.seconds),
+        sorted(stoppages, key=lambda each: -each.seconds),
+        queues_at(_device_waits(counted, timed), zone),
+        [Link(*graph.edges[edge], graph.devices[graph.edge_device.item(edge)]) for edge in driven],
     )
+
+
+def _by_device(part: PlantPart, graph: Graph) -> Iterator[tuple[str, Ints]]:
+    """Yield each device of the part, with the places of its moves in the part."""
+    device = graph.edge_device[part.moves.edge]
+    ends = np.cumsum(np.bincount(device, minlength=len(graph.devices)))
+    groups = np.split(np.argsort(device, kind="stable"), ends[:-1])
+    return ((graph.devices[each], groups[each]) for each in np.unique(graph.edge_device[part.owns]))
+
+
+def _device_logs(counted: Counted) -> Iterator[DeviceLog]:
+    graph, layout = counted.reference.graph, counted.parts.history.layout
+    kinds, devices = kinds_of(layout, graph), Log(devices=list(layout.devices))
+    for part in counted.parts:
+        moves, parked = part.moves, counted.parked[part.rows]
+        timings = device_timings(moves, parked, counted.reference)
+        starts = {name: read_starts(own) for name, own in timings.items() if len(own.edge)}
+        timings, waits = (
+            with_seen_servers(timings, starts, devices, graph),
+            np.where(parked, np.nan, moves.queue),
+        )
+        zero = int(moves.started_at.min())
+        for name, rows in _by_device(part, graph):
+            yield DeviceLog(name, kinds[name], timings[name], waits[rows], zero)
+
+
+def _device_waits(counted: Counted, timed: Flags) -> Iterator[DeviceWaits]:
+    for part in counted.parts:
+        moves, kept = part.moves, timed[part.rows]
+        for name, rows in _by_device(part, counted.reference.graph):
+            if len(own := rows[kept[rows]]):
+                yield DeviceWaits(
+                    name, moves.queue[own], moves.started_at[own], float(moves.transfer[own].sum())
+                )
 
 
 def _ends(span: TimeSpan) -> dict[str, Any]:

@@ -1,15 +1,18 @@
 """The operator's map, showing where the waiting is and where fabroute moves the traffic."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from fabroute.jobs.report.review import PlantReview
 from fabroute.jobs.simulation.study.lineup import FABROUTE, STATIC
 from fabroute.jobs.simulation.study.outcomes import Comparison
 from fabroute.jobs.wording import counted, duration, percent
-from fabroute.server.routing.network.trips import Move, Trip
-from fabroute.server.routing.records import Log
+from fabroute.server.routing.network.history.source import LogSource
+from fabroute.server.routing.network.trips import Trip
+from fabroute.server.routing.records import Log, SiteLayout
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.router import Router
 from fabroute.server.routing.state.replay import Replay
@@ -49,30 +52,24 @@ class Rerouting:
 
 
 class TrafficMap:
-    def __init__(self, log: Log, moves: Sequence[Move]) -> None:
-        links = [Link(*move.edge, move.row.device or ">".join(move.edge)) for move in moves]
-        usual_first = [link for link, _ in Counter(links).most_common()]
-        driven = {link[:2] for link in usual_first}
-        for edge in log.edges:
+    def __init__(self, layout: SiteLayout, review: PlantReview) -> None:
+        usual_first, driven = list(review.links), {link[:2] for link in review.links}
+        for edge in layout.edges:
             ends = edge.from_node, edge.to_node
             if edge.enabled and (edge.device or ends not in driven):
                 usual_first.append(Link(*ends, edge.device or ">".join(ends)))
-        self.plant = PlantMap(log.nodes, usual_first)
-        self._waiting: dict[str, list[float]] = {}
-        for link, move in zip(links, moves, strict=True):
-            if move.queued_at is not None:
-                self._waiting.setdefault(link.device, []).append(move.queue_seconds)
+        self.plant = PlantMap(layout.nodes, usual_first)
+        self._worst = [each for each in review.devices if each.waiting_seconds]
 
     def waiting_marks(self) -> list[Mark]:
         """A circle's area is its device's share of all waiting."""
-        totals = {device: total for device, waits in self._waiting.items() if (total := sum(waits))}
-        whole, worst = sum(totals.values()), sorted(totals, key=lambda device: (-totals[device], device))
         marks = []
-        for rank, device in enumerate(worst[:_MOST_MARKS]):
-            share, count = percent(totals[device] / whole, 1), len(self._waiting[device])
-            mean = duration(totals[device] / count)
-            told = f"{share} of all waiting: {mean} on average, over {counted(count, 'move')}"
-            marks.append(self._mark(device, totals[device] / totals[worst[0]], rank, share, told))
+        for rank, each in enumerate(self._worst[:_MOST_MARKS]):
+            share, mean = percent(each.share_of_waiting, 1), each.mean_wait_seconds or math.inf
+            moves = counted(round(each.waiting_seconds / mean), "move")
+            told = f"{share} of all waiting: {duration(mean)} on average, over {moves}"
+            weight = each.waiting_seconds / self._worst[0].waiting_seconds
+            marks.append(self._mark(each.device, weight, rank, share, told))
         return [mark | {"colour": _BROWN if mark["strong"] else _WARM} for mark in marks]
 
     def shift_marks(self, rerouting: Rerouting) -> list[Mark]:
@@ -89,7 +86,7 @@ class TrafficMap:
             marks.append(mark)
         return [mark for mark in marks if mark["at"]]
 
-    def replayed(self, log: Log, trips: Sequence[Trip], router: Router) -> Rerouting:
+    def replayed(self, log: Log | LogSource, trips: Sequence[Trip], router: Router) -> Rerouting:
         """What the router would have advised for these trips, oldest first, beside the way that they went."""
         before, after = Counter[str](), Counter[str]()
         replay, replayed, rerouted = Replay(log, router.model.reference), 0, 0

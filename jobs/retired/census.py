@@ -15,8 +15,7 @@ from fabroute.jobs.retired.ledger_columns import (
 )
 from fabroute.server.routing.compiled import Floats, Ints, compiled
 from fabroute.server.routing.network.reference import WINDOWS
-from fabroute.server.routing.records import SECOND
-from fabroute.server.routing.state.row_store import LONG_AGO
+from fabroute.server.routing.records import LONG_AGO, SECOND
 
 # Sums for each window, in microseconds: the rows with a known wait and its total, then all rows with
 # their transfer time and what it usually is.

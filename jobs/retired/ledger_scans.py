@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 
 from fabroute.server.routing.compiled import Ints
-from fabroute.server.routing.records import Traversal
+from fabroute.server.routing.records import LONG_AGO, Traversal
 from fabroute.server.routing.state.in_flight.timeline import Journey, Plan, Stay
-from fabroute.server.routing.state.row_store import LONG_AGO
 
 
 def stays(

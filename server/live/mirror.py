@@ -14,6 +14,7 @@ from fabroute.server.routing.records import (
     CLOSURE_NOTICE,
     DAY,
     MINUTE,
+    NEVER,
     READING_LIFETIME,
     Bucket,
     Closure,
@@ -24,7 +25,6 @@ from fabroute.server.routing.records import (
 )
 from fabroute.server.routing.state.buckets import telemetry_cutoff
 from fabroute.server.routing.state.plant_state import PlantState
-from fabroute.server.routing.state.row_store import NEVER
 from fabroute.storage.connection.bounded import BoundedConnection, NotQuick
 from fabroute.storage.reads.changes import (
     BRIEF_SPAN,

@@ -8,6 +8,9 @@ SECOND = 1_000_000
 MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
+# Times after and before every other.
+NEVER = 2**62
+LONG_AGO = -NEVER
 
 COMPLETED = "completed"
 # These kinds report a state that holds until the next reading at the same place, so they cannot be summed.

@@ -47,33 +47,39 @@ LAYOUT_COLUMNS = {
 }
 IS_READING = "kind IN ('stored', 'crane_down') AND abs(value) < 'Infinity'"
 
-_START, _UNTIL = "fabroute.moment(:start)", "fabroute.moment(:until)"
+_START, _END, _UNTIL = (f"fabroute.moment(:{name})" for name in ("start", "end", "until"))
 _RECORDED = f"(recorded_at IS NULL OR recorded_at < {_UNTIL})"
 _KNOWN_COMMAND = f"decided_at < {_UNTIL} AND {_RECORDED}"
 _KNOWN_TRAVERSAL = f"completed_at < {_UNTIL} AND {_RECORDED}"
 _KNOWN_DECISION = f"decision_time < {_UNTIL} AND NOT shadow"
 
 # A command with any row in the stretch comes with all its known rows: its plan says what it still has to do.
-_OF_THE_STRETCH = f"""command_id IN (
-    SELECT command_id FROM fabroute.transport_command WHERE decided_at >= {_START} AND {_KNOWN_COMMAND}
-    UNION SELECT command_id FROM fabroute.edge_traversal WHERE completed_at >= {_START} AND {_KNOWN_TRAVERSAL}
-    UNION SELECT command_id FROM fabroute.decision WHERE decision_time >= {_START} AND {_KNOWN_DECISION}
-)"""
+# With an array the planner always uses the index, and never reads the whole table for each piece of a log.
+_OF_THE_STRETCH = f"""command_id = ANY (ARRAY(
+    SELECT command_id FROM fabroute.transport_command
+    WHERE decided_at >= {_START} AND decided_at < {_END} AND {_RECORDED}
+    UNION SELECT command_id FROM fabroute.edge_traversal
+    WHERE completed_at >= {_START} AND completed_at < {_END} AND {_RECORDED}
+    UNION SELECT command_id FROM fabroute.decision
+    WHERE decision_time >= {_START} AND decision_time < {_END} AND NOT shadow
+))"""
+_KNOWN_BUCKETS = f"""({buckets_sql(f"fabroute.minute_of({_START})", _END)}) AS known
+    WHERE minute + 60000000 <= :until AND (late_at IS NULL OR late_at < :until)"""
 
 _QUERIES = {
     **{f"{table}s": f"SELECT {columns} FROM fabroute.{table}" for table, columns in LAYOUT_COLUMNS.items()},
     "closures": f"""SELECT {CLOSURE_COLUMNS} FROM fabroute.closure
         WHERE (ends_at IS NULL OR ends_at > {_START}) AND {_RECORDED}""",
     "readings": f"""SELECT {EVENT_COLUMNS} FROM fabroute.telemetry_event
-        WHERE {IS_READING} AND observed_at >= {_START} AND observed_at < {_UNTIL} AND {_RECORDED}""",
+        WHERE {IS_READING} AND observed_at >= {_START} AND observed_at < {_END} AND {_RECORDED}""",
     "commands": f"""SELECT {COMMAND_COLUMNS} FROM fabroute.transport_command
         WHERE {_KNOWN_COMMAND} AND {_OF_THE_STRETCH}""",
     "traversals": f"""SELECT {TRAVERSAL_COLUMNS} FROM fabroute.edge_traversal
         WHERE {_KNOWN_TRAVERSAL} AND {_OF_THE_STRETCH}""",
     "decisions": f"""SELECT {DECISION_COLUMNS} FROM fabroute.decision
         WHERE {_KNOWN_DECISION} AND {_OF_THE_STRETCH}""",
-    "buckets": f"""SELECT * FROM ({buckets_sql(f"fabroute.minute_of({_START})", _UNTIL)}) AS known
-        WHERE minute + 60000000 <= :until AND (late_at IS NULL OR late_at < :until)""",
+    "buckets": f"SELECT * FROM {_KNOWN_BUCKETS}",
+    "bucket_times": f"SELECT DISTINCT minute, late_at FROM {_KNOWN_BUCKETS}",
 }
 
 
@@ -102,10 +108,13 @@ def snapshot(engine: Engine) -> Iterator[Connection]:
         yield connection
 
 
-def stream(connection: Connection, records: str, start: int, until: int) -> Iterator[Row]:
-    """The nodes, commands, traversals, decisions or buckets from `start` on, as known before `until`."""
+def stream(
+    connection: Connection, records: str, start: int, until: int, end: int | None = None
+) -> Iterator[Row]:
+    """The nodes, commands, traversals, decisions or buckets in [start, end), as known before `until`."""
+    times = {"start": start, "end": until if end is None else end, "until": until}
     query = text(_QUERIES[records]).execution_options(yield_per=20_000)
-    for rows in connection.execute(query, {"start": start, "until": until}).partitions():
+    for rows in connection.execute(query, times).partitions():
         yield from map(tuple, rows)
 
 
@@ -158,3 +167,17 @@ def start_within(connection: Connection, table: str, start: int, until: int, mos
     """
     later: int | None = connection.scalar(text(query), {"start": start, "until": until, "most": most_rows})
     return start if later is None else later
+
+
+def end_within(connection: Connection, records: str, start: int, end: int, most_rows: int) -> int:
+    """`end`, or the earlier time up to which the table behind these records has only `most_rows` rows."""
+    table = {"commands": "transport_command", "traversals": "edge_traversal"}.get(records, "telemetry_event")
+    own, condition = FEEDS[table], IS_READING if records == "readings" else "true"
+    query = f"""
+        SELECT fabroute.micros({own}) FROM (
+            SELECT {own} FROM fabroute.{table} WHERE {own} >= {_START} AND {own} < {_END} AND {condition}
+            ORDER BY {own} OFFSET :most LIMIT 1
+        ) AS first_left_out
+    """
+    earlier: int | None = connection.scalar(text(query), {"start": start, "end": end, "most": most_rows})
+    return end if earlier is None else earlier

@@ -42,8 +42,10 @@ def bottlenecks(
     as_json: JsonFlag = False,
 ) -> None:
     """List every device with its utilisation, the waiting that it caused, its outages and its trend."""
-    from fabroute.jobs.report.period import load_period
+    from fabroute.jobs.rebuild.log_loading import bounded_start, load_log
+    from fabroute.jobs.report.period import read_asked_period
     from fabroute.jobs.report.review import review_of
+    from fabroute.server.routing.records import DAY
 
     if rank and (top or 0) > _MOST_RANKED:
         raise FabrouteError(f"--rank tries at most {_MOST_RANKED} devices. Lower --top.")
@@ -53,10 +55,14 @@ def bottlenecks(
     with progress_bar() as report:
         report("Reading the logs", 0.0)
         with database(settings) as engine:
-            log, trips, span = load_period(engine, settings, asked)
-        review = review_of(log, trips, span, settings.method, zone)
+            _, history, span = read_asked_period(engine, settings, asked)
+            review = review_of(history, span, settings.method, zone)
+            # The twin is fitted to records, so it sees only as much as the settings let into memory.
+            end = review.span.end
+            period = settings.model_copy(update={"reference_days": review.span.length / DAY})
+            log = load_log(engine, bounded_start(engine, end, period), end) if rank else None
         devices = _of_kinds(review.devices, kind or ())[: top or (_RANKED if rank else None)]
-        if rank:
+        if log is not None:
             from fabroute.jobs.whatif.enquiry import Effort, Enquiry
 
             enquiry = Enquiry.fitted(log, review.span.end, settings.method, report, since=review.span.start)

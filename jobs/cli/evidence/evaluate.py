@@ -53,14 +53,15 @@ def evaluate(
     chosen = _seeds(which or []) if seeds else []
     settings = load_settings()
 
-    from fabroute.jobs.evaluation.backtest import Backtest, whole_log
+    from fabroute.jobs.evaluation.backtest import Backtest, LastFifth, whole_history
     from fabroute.jobs.evaluation.experiment import run_experiment
 
-    with progress() as step:
-        step("Reading the logs")
-        with database(settings) as engine:
-            log, trips = whole_log(engine, settings)
-        trial = Backtest.of(log, trips, settings.method, step)
+    with database(settings) as engine, progress() as step:
+        step("Finding the last fifth of the logs")
+        log, history = whole_history(engine, settings)
+        fifth = LastFifth.of_history(history)
+        del history
+        trial = Backtest.before(fifth, log, settings.method, step)
         evaluation, _ = run_experiment(trial, seeds=chosen, ablate=ablate, rivals=rivals, progress=step)
     if evaluation.rivals_not_installed:
         names = " and ".join(evaluation.rivals_not_installed)

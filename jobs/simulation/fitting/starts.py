@@ -77,13 +77,17 @@ class Starts(NamedTuple):
 
 
 def parked_moves(trips: Sequence[Trip], moves: Moves, reference: Reference) -> Flags:
-    return learn_service_order(trips, moves, reference.graph, reference.usual)[1]
+    priorities = np.array([reference.priority_of(trip.priority) for trip in trips], np.float64)
+    return learn_service_order(priorities[moves.trip], moves, reference.graph, reference.usual)[1]
 
 
 def timings_of(trips: Sequence[Trip], moves: Moves, reference: Reference) -> dict[str, Timings]:
+    return device_timings(moves, parked_moves(trips, moves, reference), reference)
+
+
+def device_timings(moves: Moves, parked: Flags, reference: Reference) -> dict[str, Timings]:
     """Seconds count from the first start. A parked carrier was in no queue, so its wait is left out."""
     graph = reference.graph
-    parked = parked_moves(trips, moves, reference)
     device = graph.edge_device[moves.edge]
     started = (moves.started_at - moves.started_at.min()) / SECOND
     columns = (

@@ -9,12 +9,12 @@ import numpy as np
 from fabroute.server.routing.compiled import Flags, Floats, Ints, Matrix
 from fabroute.server.routing.features.encoder import Encoder
 from fabroute.server.routing.network.graph import Graph
+from fabroute.server.routing.network.history.source import LogSource
 from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.network.trips import Move, Trip, is_whole, known_trips
 from fabroute.server.routing.network.usual_times import UsualTimes
-from fabroute.server.routing.records import SECOND, Log
+from fabroute.server.routing.records import NEVER, SECOND, Log
 from fabroute.server.routing.state.replay import Replay
-from fabroute.server.routing.state.row_store import NEVER
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ def build_examples(log: Log, encoder: Encoder, start: int, end: int) -> Examples
 
 
 def encode_trips(
-    log: Log, encoder: Encoder, trips: Sequence[Trip], usual_for: Callable[[int], UsualTimes]
+    log: Log | LogSource, encoder: Encoder, trips: Sequence[Trip], usual_for: Callable[[int], UsualTimes]
 ) -> Examples:
     graph = encoder.reference.graph
     replay = Replay(log, encoder.reference)

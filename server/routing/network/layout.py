@@ -10,10 +10,11 @@ import numpy as np
 
 from fabroute.server.routing.compiled import Ints
 from fabroute.server.routing.network.graph import Graph, by_frequency
+from fabroute.server.routing.network.history.reading import history_of
 from fabroute.server.routing.network.spelling import device_aliases
-from fabroute.server.routing.network.trips import Trip
+from fabroute.server.routing.network.trips import Hop, Trip
 from fabroute.server.routing.network.tuning import FEW, RARE_SHARE
-from fabroute.server.routing.records import DeclaredEdge, Device, Node, SiteLayout
+from fabroute.server.routing.records import NEVER, DeclaredEdge, Device, Log, Node, SiteLayout
 
 _LONGEST_NOMINAL_SECONDS = 1e7
 
@@ -32,14 +33,17 @@ class Logged(NamedTuple):
     aliases: Mapping[str, str]
 
     @classmethod
-    def in_trips(cls, trips: Sequence[Trip]) -> Self:
+    def in_routes(cls, hops: Sequence[Hop], routes: Iterable[tuple[Sequence[int], int]]) -> Self:
+        """Each route is a list of places in `hops`, and comes with its number of trips."""
         moves: defaultdict[_Pair, Counter[str]] = defaultdict(Counter)
         turns: Counter[tuple[_Pair, _Pair]] = Counter()
-        for trip in trips:
-            taken = [move.edge for move in trip.moves]
-            turns.update((first, second) for first, second in pairwise(taken) if first[1] == second[0])
-            for pair, move in zip(taken, trip.moves, strict=True):
-                moves[pair][move.row.device or ""] += 1
+        pairs = [(hop.from_node, hop.to_node) for hop in hops]
+        for route, trips in routes:
+            for hop in route:
+                moves[pairs[hop]][hops[hop].device] += trips
+            for first, second in pairwise(route):
+                if pairs[first][1] == pairs[second][0]:
+                    turns[pairs[first], pairs[second]] += trips
         arrivals, passes = Counter[str](), Counter[str]()
         for (_, node), devices in moves.items():
             arrivals[node] += devices.total()
@@ -65,7 +69,9 @@ def build_graph(
     declared: Iterable[DeclaredEdge] = (),
     devices: Iterable[Device] = (),
 ) -> Graph:
-    return graph_of(Logged.in_trips(trips), SiteLayout(list(described), list(declared), list(devices)))
+    history = history_of(Log(), trips, NEVER)
+    layout = SiteLayout(list(described), list(declared), list(devices))
+    return graph_of(Logged.in_routes(history.hops, history.route_counts()), layout)
 
 
 def learned_edges(trained: Graph, graph: Graph) -> Ints:

@@ -46,16 +46,24 @@ class Moves(NamedTuple):
         return Moves._make(column[kept] if len(column) else column for column in self)
 
 
+def micros(seconds: Floats) -> Ints:
+    return np.rint(seconds * SECOND).astype(np.int64)
+
+
 def completed_at(moves: Moves) -> Ints:
-    return moves.started_at + np.rint(moves.transfer * SECOND).astype(np.int64)
+    return moves.started_at + micros(moves.transfer)
 
 
 def working_time(moments: Ints, moves: Moves) -> Floats:
     """Convert times to seconds on a clock that stops while the plant is shut down."""
     activity = np.sort(np.concatenate([moves.started_at, completed_at(moves)]))
-    gaps = np.diff(activity, prepend=activity[0])
-    clock = np.cumsum(np.where(gaps > SHUTDOWN, 0, gaps)) / SECOND
-    return np.asarray(np.interp(moments - activity[0], activity - activity[0], clock))
+    shutdowns = np.flatnonzero(np.diff(activity) > SHUTDOWN)
+    # The first and the last moment of each stretch of work.
+    firsts, lasts = activity[np.append(0, shutdowns + 1)], activity[np.append(shutdowns, -1)]
+    worked_before = np.cumsum(lasts - firsts) - (lasts - firsts)
+    stretch = (np.searchsorted(firsts, moments, "right") - 1).clip(0)
+    worked = moments.clip(firsts[stretch], lasts[stretch]) - firsts[stretch]
+    return np.asarray((worked_before[stretch] + worked) / SECOND)
 
 
 def span_seconds(moves: Moves) -> float:

@@ -21,6 +21,14 @@ CLEANING_RULES = {
 }
 
 
+class Hop(NamedTuple):
+    """An edge as the log names it. The device is empty where none is named."""
+
+    from_node: str
+    to_node: str
+    device: str
+
+
 class Move(NamedTuple):
     """A completed traversal that can be learned from."""
 
@@ -121,9 +129,15 @@ def _earliest_time(row: Traversal) -> int:
     return min(time for time in times if time is not None and time >= row.completed_at - _LONGEST_EDGE)
 
 
-def is_whole(trip: Trip) -> bool:
-    """Return True if the moves cover the whole route, and every time is known."""
+def has_arrived(trip: Trip) -> bool:
+    """Return True if the moves cover the whole route."""
     rows = [move.row for move in trip.moves]
     joined = all(first.to_node == second.from_node for first, second in pairwise(rows))
-    ends = not trip.plan or (trip.plan[0], trip.plan[-1]) == (rows[0].from_node, rows[-1].to_node)
-    return joined and ends and all(move.queued_at is not None for move in trip.moves)
+    return joined and (
+        not trip.plan or (trip.plan[0], trip.plan[-1]) == (rows[0].from_node, rows[-1].to_node)
+    )
+
+
+def is_whole(trip: Trip) -> bool:
+    """Return True if the moves cover the whole route, and every time is known."""
+    return has_arrived(trip) and all(move.queued_at is not None for move in trip.moves)

@@ -9,8 +9,7 @@ import numpy as np
 
 from fabroute.server.routing.compiled import Ints, Records, compiled_in_place, inner, record, table
 from fabroute.server.routing.network.graph import Graph
-from fabroute.server.routing.records import CLOSURE_NOTICE, SECOND, Closure
-from fabroute.server.routing.state.row_store import LONG_AGO, NEVER
+from fabroute.server.routing.records import CLOSURE_NOTICE, LONG_AGO, NEVER, SECOND, Closure
 
 # A closed node forbids only the end of a move (`only_the_end`), so a carrier can always leave it.
 _PERIOD = record(counts_from=int, starts_at=int, ends_at=int, only_the_end=bool, closure=int)

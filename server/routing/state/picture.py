@@ -10,7 +10,7 @@ import numpy as np
 from fabroute.server.routing.compiled import Flags, Ints, Records, named
 from fabroute.server.routing.network.reference import WINDOWS, Reference
 from fabroute.server.routing.network.usual_times import UsualTimes
-from fabroute.server.routing.records import SECOND
+from fabroute.server.routing.records import LONG_AGO, SECOND
 from fabroute.server.routing.state import stock
 from fabroute.server.routing.state.closures import ClosedEdges
 from fabroute.server.routing.state.forecast import Outlook, Traveller, count_lines, play_queues
@@ -27,7 +27,6 @@ from fabroute.server.routing.state.in_flight.recent_work import RecentWork, rece
 from fabroute.server.routing.state.in_flight.rows import ABORT, FINISH, STEP, CommandEvidence
 from fabroute.server.routing.state.plant_facts import PlantFacts, device_table, edge_table
 from fabroute.server.routing.state.readings import Standing
-from fabroute.server.routing.state.row_store import LONG_AGO
 
 
 class Baseline(NamedTuple):

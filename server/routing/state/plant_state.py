@@ -5,14 +5,13 @@ from collections.abc import Iterable, Sequence
 from fabroute.server.routing.feeds import COMMANDS, TELEMETRY, is_stale
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.usual_times import UsualTimes
-from fabroute.server.routing.records import Bucket, Closure, Command, Decision, Event, Traversal
+from fabroute.server.routing.records import LONG_AGO, Bucket, Closure, Command, Decision, Event, Traversal
 from fabroute.server.routing.state.buckets import telemetry_cutoff
 from fabroute.server.routing.state.closures import ClosedEdges
 from fabroute.server.routing.state.in_flight.ledger import TIDY_EVERY, Ledger
 from fabroute.server.routing.state.in_flight.open_commands import weigh_later_moves
 from fabroute.server.routing.state.picture import Baseline, Picture
 from fabroute.server.routing.state.readings import Readings
-from fabroute.server.routing.state.row_store import LONG_AGO
 from fabroute.server.routing.state.stock import Stores, edges_into_full
 from fabroute.server.routing.state.telemetry import Telemetry
 

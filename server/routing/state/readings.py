@@ -11,10 +11,9 @@ import numpy as np
 from fabroute.server.routing.compiled import Records
 from fabroute.server.routing.network.graph import Suspect
 from fabroute.server.routing.network.reference import WINDOWS, Reference
-from fabroute.server.routing.records import CRANE_DOWN, MINUTE, READING_LIFETIME, STORED, Event
+from fabroute.server.routing.records import CRANE_DOWN, LONG_AGO, MINUTE, READING_LIFETIME, STORED, Event
 from fabroute.server.routing.state.buckets import telemetry_cutoff
 from fabroute.server.routing.state.health.alarms import Alarms
-from fabroute.server.routing.state.row_store import LONG_AGO
 from fabroute.server.routing.state.stock import Stores
 
 # For readings older than this, only the newest one of each place is sure to be held.

@@ -5,9 +5,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from fabroute.server.routing.compiled import Ints
-
-NEVER = 2**62
-LONG_AGO = -NEVER
+from fabroute.server.routing.records import NEVER
 
 
 class RowStore:

@@ -6,9 +6,9 @@ import numpy as np
 
 from fabroute.server.routing.compiled import Flags, Ints, Records, compiled, record, table
 from fabroute.server.routing.network.graph import Graph
+from fabroute.server.routing.records import NEVER
 from fabroute.server.routing.state.in_flight.open_commands import is_real
 from fabroute.server.routing.state.plant_facts import PlantFacts
-from fabroute.server.routing.state.row_store import NEVER
 
 # A store is a node or an equipment. Equipment is numbered after the nodes. `whole` is the equipment whose
 # count includes this node's carriers, or -1.

@@ -9,9 +9,9 @@ import numpy as np
 from fabroute.server.routing.compiled import Floats, Ints, compiled_in_place
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.reference import WINDOWS
-from fabroute.server.routing.records import MINUTE, Bucket
+from fabroute.server.routing.records import LONG_AGO, MINUTE, NEVER, Bucket
 from fabroute.server.routing.state.buckets import KINDS, VALUE_STEPS, telemetry_cutoff
-from fabroute.server.routing.state.row_store import LONG_AGO, NEVER, RowStore
+from fabroute.server.routing.state.row_store import RowStore
 
 QUANTITIES = ("events", *KINDS)
 _WIDTH = len(QUANTITIES)

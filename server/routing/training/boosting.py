@@ -14,15 +14,22 @@ from fabroute.server.routing.training import tuning
 
 Objective = Literal["regression", "binary"]
 
-_PREDICT_ROWS = 50_000
+_PREDICT_ROWS = 10_000
 
 
 class Boosting:
     """Bins the features once for all fits. Each fit uses one thread, so that fits can run side by side and
     the result does not depend on the machine's cores."""
 
-    def __init__(self, features: Matrix, columns: Sequence[Column], settings: MethodSettings) -> None:
-        self._features = features
+    def __init__(
+        self,
+        features: Matrix,
+        columns: Sequence[Column],
+        settings: MethodSettings,
+        places: Sequence[int] | None = None,
+    ) -> None:
+        """`places` says where `columns` are in `features`, if that has other columns too."""
+        self._features, self._places = features, slice(None) if places is None else places
         self._max_trees = settings.max_trees
         self._parameters: dict[str, Any] = {
             "learning_rate": settings.learning_rate,
@@ -34,6 +41,7 @@ class Boosting:
             "bagging_freq": 10,
             # The compiled trees hold a set of categories in 64 bits.
             "max_bin": 63,
+            "bin_construct_sample_cnt": tuning.ROWS_A_TREE,
             "cat_smooth": tuning.CATEGORY_SHRINKAGE,
             "cat_l2": tuning.CATEGORY_SHRINKAGE,
             "seed": settings.seed,
@@ -44,7 +52,7 @@ class Boosting:
             "verbosity": -1,
         }
         self._binned = lightgbm.Dataset(
-            features,
+            np.ascontiguousarray(features) if places is None else features.take(places, axis=1),
             np.zeros(len(features)),
             feature_name=[column.name for column in columns],
             categorical_feature=[index for index, column in enumerate(columns) if column.categorical],
@@ -83,9 +91,8 @@ class Boosting:
     def raw_scores(self, booster: lightgbm.Booster, rows: Flags) -> Floats:
         indices = np.flatnonzero(rows)
         parts = np.array_split(indices, len(indices) // _PREDICT_ROWS + 1) if len(indices) else []
-        scores = [
-            np.asarray(booster.predict(self._features[part], raw_score=True, num_threads=1)) for part in parts
-        ]
+        features = (self._features[part][:, self._places] for part in parts)
+        scores = [np.asarray(booster.predict(some, raw_score=True, num_threads=1)) for some in features]
         return np.concatenate([np.zeros(0), *scores])
 
     def _subset(self, target: Floats, rows: Flags, weights: Floats | None) -> lightgbm.Dataset:

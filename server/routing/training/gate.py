@@ -10,6 +10,7 @@ import numpy as np
 from fabroute.server.routing.compiled import Floats, Ints
 from fabroute.server.routing.features.examples import Examples
 from fabroute.server.routing.model import Model
+from fabroute.server.routing.network.history.source import LogSource, source_of
 from fabroute.server.routing.network.tuning import LONGEST_EXPIRY
 from fabroute.server.routing.records import Log
 from fabroute.server.routing.training.held_out import Errors
@@ -30,7 +31,9 @@ class Check:
     objections: list[str] = field(default_factory=list)
 
 
-def check(log: Log, examples: Examples, training: Training, active: Rival | None, tolerance: float) -> Check:
+def check(
+    log: Log | LogSource, examples: Examples, training: Training, active: Rival | None, tolerance: float
+) -> Check:
     new, errors = training.model, Errors.of(examples, training.held_out)
     in_sample = errors.replayed(log, new)
     timed = examples.queue[~np.isnan(examples.queue)]
@@ -80,7 +83,7 @@ def _worse_than(name: str, own: Floats, rival: Floats, trip: Ints, tolerance: fl
         )
 
 
-def _signs_of_damage(log: Log, new: Model, active: Rival, errors: Errors) -> Iterator[str]:
+def _signs_of_damage(log: Log | LogSource, new: Model, active: Rival, errors: Errors) -> Iterator[str]:
     """Compare with the past. If the newest rows are wrong, both models do equally badly on them."""
     (queue, transfer), (old_queue, old_transfer) = _mean_times(new), _mean_times(active.model)
     damaged = f"the logs look damaged, as since model {active.model_id}"
@@ -109,7 +112,8 @@ def _signs_of_damage(log: Log, new: Model, active: Rival, errors: Errors) -> Ite
         new.reference.graph.cars,
         active.model.reference.graph.cars,
     )
-    plans = (command.path for command in log.commands if start <= command.decided_at < new.until)
+    pieces = (piece.first_seen(start) for piece in source_of(log).pieces(start, new.until))
+    plans = (row.path for piece in pieces for row in piece.commands if start <= row.decided_at < new.until)
     lost = [pair not in known for path in plans for pair in pairwise(path) if pair in was_known]
     if lost and np.mean(lost) > 1 / TENFOLD:
         yield (

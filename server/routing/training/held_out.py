@@ -9,6 +9,7 @@ from fabroute.server.routing.compiled import Floats, Ints
 from fabroute.server.routing.features.examples import Examples, encode_trips
 from fabroute.server.routing.model import Model
 from fabroute.server.routing.network.groups import edge_means
+from fabroute.server.routing.network.history.source import LogSource
 from fabroute.server.routing.network.trips import Trip
 from fabroute.server.routing.records import Log
 from fabroute.server.routing.training.model_fit import HeldOut
@@ -45,7 +46,7 @@ class Errors:
             _errors(newest, *means)[kept],
         )
 
-    def replayed(self, log: Log, model: Model) -> Floats:
+    def replayed(self, log: Log | LogSource, model: Model) -> Floats:
         """A finished model's errors on the same rows. NaN on edges that it does not know."""
         known = model.reference.graph.edge_index
         scored = np.array([move.edge in known for trip in self.trips for move in trip.moves])

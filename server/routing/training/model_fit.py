@@ -66,7 +66,7 @@ def fit(prepared: Prepared, settings: MethodSettings, progress: Progress = lambd
     encoder, examples = prepared.encoder, prepared.examples
     reference = encoder.reference
     columns = encoder.columns_of(settings)
-    features = examples.features if len(columns) == len(encoder.columns) else examples.features[:, columns]
+    features = examples.features
     first_held_out = int(len(examples.trips) * (1 - settings.held_out_share))
     held_out = np.arange(len(features)) >= examples.bounds[first_held_out]
     target = targets(prepared, settings)
@@ -74,7 +74,7 @@ def fit(prepared: Prepared, settings: MethodSettings, progress: Progress = lambd
     labels[np.isnan(examples.queue)] = np.nan
 
     progress("Fitting queue time, transfer time and risk")
-    boosting = Boosting(features, [encoder.columns[index] for index in columns], settings)
+    boosting = Boosting(features, [encoder.columns[index] for index in columns], settings, columns)
     with (
         ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool,
         ThreadPoolExecutor(2) as waiting,

@@ -1,8 +1,8 @@
 """The reference and the training rows, from what was known before a moment."""
 
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +12,13 @@ from fabroute.server.routing.features.encoder import Encoder
 from fabroute.server.routing.features.examples import Examples, encode_trips
 from fabroute.server.routing.features.neighbourhood import Neighbourhoods, Projection
 from fabroute.server.routing.network.choice import Choice
-from fabroute.server.routing.network.counting import build_reference
-from fabroute.server.routing.network.moves import Moves, span_seconds
+from fabroute.server.routing.network.counting import count_history
+from fabroute.server.routing.network.history.reading import ReadHistory, read_history
+from fabroute.server.routing.network.history.source import LogSource, source_of
+from fabroute.server.routing.network.moves import Moves
 from fabroute.server.routing.network.reference import Reference
-from fabroute.server.routing.network.trips import CLEANING_RULES, Trip, known_trips
-from fabroute.server.routing.network.usual_times import usual_of
+from fabroute.server.routing.network.trips import CLEANING_RULES, Trip
+from fabroute.server.routing.network.usual_times import UsualTimes, usual_of
 from fabroute.server.routing.records import DAY, Log
 from fabroute.server.routing.settings import MethodSettings
 from fabroute.server.routing.state.replay import Replay
@@ -44,42 +46,77 @@ class Prepared:
     choice: Choice | None = None
 
 
-def prepare(log: Log, until: int, settings: MethodSettings, progress: Progress = lambda _: None) -> Prepared:
-    progress("Building the reference graph")
-    touched: Counter[str] = Counter()
-    trips = known_trips(log, until - int(settings.reference_days * DAY), until, touched)
-    sizes = np.array([len(trip.moves) for trip in trips], np.int64)
-    if sizes.sum() < MIN_TRAVERSALS or len(trips) < MIN_COMMANDS:
+class Taught(NamedTuple):
+    """What the whole reference period shows, and the trips that are to become training rows."""
+
+    until: int
+    reference: Reference
+    trips: list[Trip]
+    # Each trip's time fold, and the usual times without each fold.
+    folds: Ints
+    usual_without: list[UsualTimes]
+    cleaning: dict[str, int]
+
+
+def prepare(
+    log: Log | LogSource, until: int, settings: MethodSettings, progress: Progress = lambda _: None
+) -> Prepared:
+    # The history is freed before the features are built, so the two never need memory at once.
+    taught = count_period(read_period(log, until, settings, progress), settings, progress)
+    return encode_period(log, taught, settings, progress)
+
+
+def read_period(
+    log: Log | LogSource, until: int, settings: MethodSettings, progress: Progress
+) -> ReadHistory:
+    progress("Reading the logs")
+    start = until - int(min(settings.reference_days, 1e6) * DAY)
+    read = read_history(source_of(log), start, until, settings.max_training_rows, MIN_COMMANDS)
+    moves, trips = len(read.history.hop), len(read.history.trips)
+    if moves < MIN_TRAVERSALS or trips < MIN_COMMANDS:
         raise TooLittleData(
             f"A model needs at least {MIN_TRAVERSALS} completed traversals from at least {MIN_COMMANDS} "
             f"commands, and a day or more of traffic to be good. The {settings.reference_days:g}-day "
-            f"reference period holds {sizes.sum():,} from {len(trips):,}. Load more edge_traversal rows."
+            f"reference period holds {moves:,} from {trips:,}. Load more edge_traversal rows."
         )
-    reference = build_reference(log, trips, until, settings, free_flow=settings.load_block)
-    fitting = int(np.searchsorted(np.cumsum(sizes[::-1]), settings.max_training_rows, "right"))
-    first = len(trips) - max(MIN_COMMANDS, fitting)
-    newest = trips[first:]
+    return read
 
-    progress(f"Building features for {sizes[first:].sum():,} traversals")
-    encoder = Encoder(reference, _fit_projection(log, reference, newest, settings), settings)
-    folds = np.arange(len(newest)) * settings.folds // len(newest)
-    moves = Moves.of(trips, reference.graph)
-    move_folds = np.concatenate([np.full(first, -1), folds])[moves.trip]
-    span = span_seconds(moves)
-    others = [move_folds != fold for fold in range(settings.folds)]
-    without = [
-        usual_of(moves.where(kept), reference.graph, span * kept.mean(), reference.free_transfers)
-        for kept in others
-    ]
-    examples = encode_trips(log, encoder, newest, lambda trip: without[int(folds[trip])])
-    cleaning = {rule: touched[rule] for rule in CLEANING_RULES}
-    return Prepared(
-        until, encoder, examples, np.repeat(folds, sizes[first:]), cleaning, measure_choice(reference, trips)
-    )
+
+def count_period(read: ReadHistory, settings: MethodSettings, progress: Progress) -> Taught:
+    progress("Building the reference graph")
+    history, trips = read.history, read.newest
+    reference, parts, _, span = count_history(history, settings, free_flow=settings.load_block)
+    folds = np.arange(len(trips)) * settings.folds // len(trips)
+    trip_folds = np.full(len(history.trips), -1)
+    trip_folds[read.newest_numbers] = folds
+    fold_moves = np.bincount(folds, [len(trip.moves) for trip in trips], settings.folds)
+
+    def without_each_fold(moves: Moves) -> Iterator[UsualTimes]:
+        for fold, left_out in enumerate(fold_moves / len(history.hop)):
+            kept = moves.where(trip_folds[moves.trip] != fold)
+            # A device whose only moves are in the fold may be all that its part has.
+            kept = kept if len(kept.edge) else moves
+            yield usual_of(kept, reference.graph, span * (1 - left_out), reference.free_transfers)
+
+    by_fold = zip(*(list(without_each_fold(part.moves)) for part in parts), strict=True)
+    cleaning = {rule: read.touched[rule] for rule in CLEANING_RULES}
+    return Taught(history.until, reference, trips, folds, list(map(parts.merge, by_fold)), cleaning)
+
+
+def encode_period(
+    log: Log | LogSource, taught: Taught, settings: MethodSettings, progress: Progress
+) -> Prepared:
+    until, reference, trips, folds, usual_without, cleaning = taught
+    sizes = [len(trip.moves) for trip in trips]
+    progress(f"Building features for {sum(sizes):,} traversals")
+    encoder = Encoder(reference, _fit_projection(log, reference, trips, settings), settings)
+    examples = encode_trips(log, encoder, trips, lambda trip: usual_without[folds[trip]])
+    choice = measure_choice(reference, trips)
+    return Prepared(until, encoder, examples, np.repeat(folds, sizes), cleaning, choice)
 
 
 def _fit_projection(
-    log: Log, reference: Reference, trips: Sequence[Trip], settings: MethodSettings
+    log: Log | LogSource, reference: Reference, trips: Sequence[Trip], settings: MethodSettings
 ) -> Projection:
     graph = reference.graph
     neighbourhoods = Neighbourhoods(graph, settings)

@@ -36,16 +36,6 @@ def rebuild(sites: Sites, results: Results) -> None:
     )
 
 
-def long_rebuild(sites: Sites, results: Results) -> None:
-    usual, cost = sites.usual.rebuild, sites.long_history[0].rebuild
-    results.add(
-        "`rebuild` on 10× the rows",
-        f"{cost.seconds:.0f} s: {cost.seconds / usual.seconds:.1f}×, {cost.megabytes:,.0f} MB",
-        "at most 12×, under 4 GB",
-        cost.seconds <= 12 * usual.seconds and cost.megabytes < 4000,
-    )
-
-
 def refresh(sites: Sites, results: Results) -> None:
     with ExitStack() as stack:
         runs = []

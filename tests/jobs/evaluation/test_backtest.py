@@ -10,12 +10,11 @@ from fabroute.jobs.evaluation.baselines import baseline_scores
 from fabroute.jobs.evaluation.deliveries import DEADLINE_FACTORS, Deliveries
 from fabroute.server.routing.model import Model
 from fabroute.server.routing.network.trips import known_trips
-from fabroute.server.routing.records import HOUR, MINUTE, SECOND, DeclaredEdge
+from fabroute.server.routing.records import HOUR, MINUTE, NEVER, SECOND, DeclaredEdge
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.router import Router
 from fabroute.server.routing.settings import MethodSettings, PolicySettings
 from fabroute.server.routing.state.replay import Replay
-from fabroute.server.routing.state.row_store import NEVER
 from fabroute.server.routing.training.model_fit import fit
 from tests.jobs.evaluation.quick import QUICK
 from tests.plants import small_run

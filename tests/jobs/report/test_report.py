@@ -9,6 +9,8 @@ import pytest
 
 from fabroute.jobs.report.evidence import Evidence
 from fabroute.jobs.report.page import render
+from fabroute.jobs.report.period import TimeSpan
+from fabroute.jobs.report.review import review_of
 from fabroute.jobs.report.traffic_map import TrafficMap
 from fabroute.jobs.simulation.study.lineup import FABROUTE, STATIC, Entrant, Score
 from fabroute.jobs.simulation.study.outcomes import Comparison, Design, PolicyResult
@@ -16,8 +18,10 @@ from fabroute.jobs.simulation.study.performance import Performance
 from fabroute.jobs.simulation.study.trust import Trust
 from fabroute.jobs.trial.standing import read_standing
 from fabroute.server.routing.network.choice import Choice
-from fabroute.server.routing.network.trips import clean_moves
+from fabroute.server.routing.network.history.reading import read_history
+from fabroute.server.routing.network.history.source import source_of
 from fabroute.server.routing.records import MINUTE
+from fabroute.server.routing.settings import MethodSettings
 from tests.jobs.evaluation.quick import run_quickly
 from tests.jobs.report.conftest import COMMAND_NAME, DEVICE_NAMES
 from tests.jobs.report.pages import Page
@@ -96,7 +100,10 @@ def test_a_simulation_says_where_the_traffic_goes_in_place_of_the_replay():
         scores = comparison.results[policy].scores
         scores[:] = [score._replace(device_moves=moves) for score in scores]
     log = small_run().before(small_run().start + 60 * MINUTE).log()
-    drawn = TrafficMap(log, list(clean_moves(log.traversals)))
+    history = read_history(source_of(log), 0, small_run().end).history
+    drawn = TrafficMap(
+        log.layout, review_of(history, TimeSpan(history.start, history.end), MethodSettings(), UTC)
+    )
 
     said = Page(render(Evidence(UTC, [], comparison=comparison, traffic_map=drawn), "Title")).text("map")
 

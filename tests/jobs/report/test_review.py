@@ -12,7 +12,8 @@ from fabroute.jobs.report.period import TimeSpan
 from fabroute.jobs.report.review import review_of
 from fabroute.jobs.simulation.engine.plant import Stop
 from fabroute.jobs.simulation.made_up.builder import START
-from fabroute.server.routing.network.trips import known_trips
+from fabroute.server.routing.network.history.reading import read_history
+from fabroute.server.routing.network.history.source import source_of
 from fabroute.server.routing.records import DAY, HOUR, SECOND, Closure, Device, Traversal
 from fabroute.server.routing.settings import MethodSettings
 from tests.jobs.evaluation.quick import run_quickly
@@ -32,7 +33,7 @@ def two_days():
 
 
 def reviewed(log, span=SECOND_DAY, zone=UTC):
-    return review_of(log, known_trips(log, 0, START + 3 * DAY), span, MethodSettings(), zone)
+    return review_of(read_history(source_of(log), 0, START + 3 * DAY).history, span, MethodSettings(), zone)
 
 
 def test_deliveries_stand_beside_the_period_before():

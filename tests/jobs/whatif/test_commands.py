@@ -144,6 +144,6 @@ def test_rank_orders_devices_by_what_one_more_unit_buys(ask):
 
 
 def test_a_period_too_large_for_memory_is_refused(ask, monkeypatch):
-    monkeypatch.setenv("FABROUTE_MAX_LOADED_TRAVERSALS", "1000")
+    monkeypatch.setattr("fabroute.jobs.report.period.MOST_TRAVERSALS", 1000)
 
     assert "Start it at 2026-01-05" in ask("bottlenecks", "--last", "4h").err

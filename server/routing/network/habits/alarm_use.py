@@ -1,38 +1,39 @@
 """Whether a site ends its alarms with a zero."""
 
-from collections import defaultdict
-from collections.abc import Iterable
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
 
+from fabroute.server.routing.compiled import Ints
 from fabroute.server.routing.network.graph import Graph
-from fabroute.server.routing.network.moves import Moves
+from fabroute.server.routing.network.history.columns import History
 from fabroute.server.routing.network.tuning import LONGEST_OUTAGE_SECONDS
-from fabroute.server.routing.records import CRANE_DOWN, SECOND, Event, known_from
+from fabroute.server.routing.records import SECOND
 
 
-def clears_alarms(readings: Iterable[Event], moves: Moves, graph: Graph, until: int) -> bool:
+def clears_alarms(history: History, graph: Graph) -> bool:
     """Return True if at least two thirds of the alarms ended with a zero.
 
     An alarm counts as uncleared if its device later started a move, and no zero or repeat came within the
     longest outage. One uncleared alarm is added as a prior, so that a single zero is not enough.
     """
-    places: defaultdict[tuple[str, str | None], list[tuple[int, float]]] = defaultdict(list)
-    for event in readings:
-        if event.kind == CRANE_DOWN and known_from(event.observed_at, event.recorded_at) < until:
-            places[event.node_id, event.to_node or None].append((event.observed_at, event.value))
-    device = graph.edge_device[moves.edge]
+    hop_device = graph.edge_device[history.edges_in(graph)]
+
+    @cache
+    def starts_of(device: int) -> Ints:
+        return np.sort(history.started_at[(hop_device == device)[history.hop]])
+
     cleared, uncleared = 0, 1
-    for place, series in places.items():
+    for place, (times, values) in history.alarms.items():
         suspects = [suspect.device for suspect in graph.suspects(*place) if suspect.leaves]
-        if not suspects or not any(value > 0 for _, value in series):
+        if not suspects:
             continue
-        starts = [np.sort(moves.started_at[device == suspect]) for suspect in suspects]
-        for (raised, value), (following, next_value) in pairwise([*sorted(series), (until, 1.0)]):
+        series = [*sorted(zip(times, values, strict=True)), (history.until, 1.0)]
+        for (raised, value), (following, next_value) in pairwise(series):
             if value > 0 and next_value <= 0:
                 cleared += 1
             elif value > 0 and following - raised > LONGEST_OUTAGE_SECONDS * SECOND:
-                worked = (np.diff(own.searchsorted([raised, following])).item() for own in starts if len(own))
-                uncleared += all(worked)
+                starts = filter(len, map(starts_of, suspects))
+                uncleared += all(np.diff(own.searchsorted([raised, following])).item() for own in starts)
     return cleared >= 2 * uncleared

@@ -1,12 +1,14 @@
 """Finds logged edges that should not be used, unless the route master declares them."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from fabroute.server.routing.compiled import Flags, Floats, Ints
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.groups import group_quantiles
+from fabroute.server.routing.network.history.parts import PlantParts
 from fabroute.server.routing.network.moves import Moves
 from fabroute.server.routing.network.tuning import (
     FAR_OUT,
@@ -17,10 +19,22 @@ from fabroute.server.routing.network.tuning import (
     SIGNIFICANCE,
 )
 from fabroute.server.routing.network.usual_times import LEAST_SECONDS
-from fabroute.server.routing.records import DAY, Closure
+from fabroute.server.routing.records import DAY
 
 
-def odd_edges(moves: Moves, graph: Graph) -> Flags:
+class _Transfers(NamedTuple):
+    # The fast moves of the device's edges that are not rare.
+    device_low: Floats
+    slowest: Floats
+    median: Floats
+
+
+class _WorkingLives(NamedTuple):
+    device_first: Ints
+    device_last: Ints
+
+
+def odd_edges(parts: PlantParts, graph: Graph) -> Flags:
     """Flag the edges whose rows are all outliers, such as a move that an operator booked by hand.
 
     A rare edge is flagged if it was far faster than its device's fast moves. An edge with a single move is
@@ -30,12 +44,9 @@ def odd_edges(moves: Moves, graph: Graph) -> Flags:
     counts, device = graph.edge_count, graph.edge_device
     leaving = np.bincount(graph.edge_from, counts)[graph.edge_from]
     rare = (counts > 0) & (counts < np.maximum(FEW, RARE_SHARE * leaving))
-    common = moves.where(~rare[moves.edge])
-    if not len(common.edge):
+    if not counts[~rare].any():
         return np.zeros(len(counts), bool)
-    plant_low = float(np.quantile(common.transfer, 1 - HIGH))
-    low = group_quantiles(device[common.edge], common.transfer, len(graph.devices), 1 - HIGH, plant_low)
-    slowest = group_quantiles(moves.edge, moves.transfer, len(counts), 1.0, np.inf)
+    low, slowest, medians = parts.merged(lambda part: _transfers(part.moves, rare, graph))
     expected = np.fmax(low[device], np.where(counts == 1, graph.nominal_seconds, np.nan))
     odd: Flags = rare & (FAR_OUT * slowest < expected)
 
@@ -45,12 +56,21 @@ def odd_edges(moves: Moves, graph: Graph) -> Flags:
         for end in (graph.edge_from, graph.edge_to)
     )
     lone &= ~np.all([np.bincount(port, counts)[port] > 1 for port in ports], axis=0)
-    known = np.where(
-        lone | odd, np.inf, group_quantiles(moves.edge, moves.transfer, len(counts), 0.5, np.inf)
-    )
+    known = np.where(lone | odd, np.inf, medians)
     for edge, other_way in _other_ways(np.flatnonzero(lone), known, graph):
         odd[edge] |= slowest[edge] < other_way < np.inf
     return odd
+
+
+def _transfers(moves: Moves, rare: Flags, graph: Graph) -> _Transfers:
+    common, edges = moves.where(~rare[moves.edge]), len(graph.edges)
+    plant_low = float(np.quantile(common.transfer, 1 - HIGH)) if len(common.edge) else 0.0
+    device = graph.edge_device[common.edge]
+    return _Transfers(
+        group_quantiles(device, common.transfer, len(graph.devices), 1 - HIGH, plant_low),
+        group_quantiles(moves.edge, moves.transfer, edges, 1.0, np.inf),
+        group_quantiles(moves.edge, moves.transfer, edges, 0.5, np.inf),
+    )
 
 
 def _other_ways(edges: Ints, seconds: Floats, graph: Graph) -> Iterator[tuple[int, float]]:
@@ -73,17 +93,17 @@ def _other_ways(edges: Ints, seconds: Floats, graph: Graph) -> Iterator[tuple[in
         yield edge, float(np.min(seconds[first] + left[graph.edge_to[first]]))
 
 
-def replaced_devices(moves: Moves, graph: Graph, closures: list[Closure]) -> dict[str, str]:
+def replaced_devices(parts: PlantParts, moves: Moves, graph: Graph) -> dict[str, str]:
     """Map each device that has stopped working to the device that took over its work.
 
     After one idle day, the successor must be a new device that serves the same trips. After three days, it
     may also be another car between the same ports. Idleness alone is not enough, because a detour may go
-    unused for weeks.
+    unused for weeks. `moves` may be a sample of whole trips.
     """
     device = graph.edge_device[moves.edge]
-    first, last = _working_life(device, moves.started_at, len(graph.devices))
+    first, last = parts.merged(lambda part: _working_lives(part.moves, graph))
     idle_from = last.copy()
-    for closure in closures:
+    for closure in parts.history.closures:
         closed = graph.device_named(closure.device or "")
         if closed >= 0 and closure.starts_at < last.max():
             idle_from[closed] = max(idle_from[closed], closure.ends_at or last.max())
@@ -104,12 +124,14 @@ def replaced_devices(moves: Moves, graph: Graph, closures: list[Closure]) -> dic
     return replaced
 
 
-def _working_life(device: Ints, started_at: Ints, devices: int) -> tuple[Ints, Ints]:
+def _working_lives(moves: Moves, graph: Graph) -> _WorkingLives:
     """Return each device's first and last move, ignoring up to two at either end, such as a test run."""
-    counts = np.bincount(device, minlength=devices)
+    device, started_at = graph.edge_device[moves.edge], moves.started_at
+    counts = np.bincount(device, minlength=len(graph.devices))
     ordered, ends = started_at[np.lexsort((started_at, device))], np.cumsum(counts)
     strays = np.minimum(FEW - 1, counts // (2 * FEW))
-    return ordered.take(ends - counts + strays, mode="clip"), ordered.take(ends - 1 - strays, mode="clip")
+    first, last = (ordered.take(place, mode="clip") for place in (ends - counts + strays, ends - 1 - strays))
+    return _WorkingLives(first, last)
 
 
 def _flows(moves: Moves, graph: Graph) -> Ints:

@@ -1,13 +1,14 @@
 """Where a carrier probably goes next, for a site whose log holds no plans."""
 
 from collections import Counter, defaultdict
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from fabroute.server.routing.compiled import Floats, Ints
 from fabroute.server.routing.network.graph import Graph
-from fabroute.server.routing.network.moves import Moves
+from fabroute.server.routing.network.history.columns import History
 
 
 class OnwardMoves(NamedTuple):
@@ -29,19 +30,19 @@ class OnwardMoves(NamedTuple):
         return route
 
 
-def learn_onward_moves(moves: Moves, graph: Graph) -> OnwardMoves:
-    size = len(graph.edges)
-    first, second = moves.edge[:-1], moves.edge[1:]
-    joined = (np.diff(moves.trip) == 0) & (graph.edge_to[first] == graph.edge_from[second])
+def learn_onward_moves(history: History, graph: Graph) -> OnwardMoves:
+    size, hops, edges = len(graph.edges), history.hops, history.edges_in(graph).tolist()
     following: defaultdict[int, Counter[int]] = defaultdict(Counter)
-    for edge, after in zip(first[joined].tolist(), second[joined].tolist(), strict=True):
-        following[edge][after] += 1
     # Add one move that ended there as a prior, so that a single trip is not taken for a habit.
-    driven = np.bincount(moves.edge, minlength=size) + 1
-    onward = OnwardMoves(
-        np.full(size, -1), np.zeros(size), 1 - np.bincount(first[joined], minlength=size) / driven
-    )
+    driven = np.ones(size)
+    for route, trips in history.route_counts():
+        np.add.at(driven, [edges[hop] for hop in route], trips)
+        for first, second in pairwise(route):
+            if hops[first].to_node == hops[second].from_node:
+                following[edges[first]][edges[second]] += trips
+    onward = OnwardMoves(np.full(size, -1), np.zeros(size), np.ones(size))
     for edge, counts in following.items():
+        onward.ends[edge] -= counts.total() / driven[edge]
         by_device: Counter[int] = Counter()
         for after, count in counts.items():
             by_device[graph.edge_device.item(after)] += count

@@ -1,17 +1,16 @@
 """Learns how often devices fail and for how long, and how often strays and aborts look like failures."""
 
-from collections import Counter
 from collections.abc import Sequence
-from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fabroute.server.routing.compiled import Flags, Floats
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.habits.alarm_use import clears_alarms
+from fabroute.server.routing.network.history.columns import History
 from fabroute.server.routing.network.moves import Moves, silences
-from fabroute.server.routing.network.trips import Trip
 from fabroute.server.routing.network.tuning import (
     FEW,
     HIGH,
@@ -22,7 +21,7 @@ from fabroute.server.routing.network.tuning import (
     PRIOR_STRAY_SHARE,
 )
 from fabroute.server.routing.network.usual_times import UsualTimes
-from fabroute.server.routing.records import SECOND, Log, known_from
+from fabroute.server.routing.records import SECOND
 
 # This limits a model's size.
 _KEPT_LENGTHS = 100
@@ -43,68 +42,50 @@ class Reliability(NamedTuple):
     clears_alarms: bool = False
 
 
+class SeenOutages(NamedTuple):
+    """What the moves of some devices show of their outages, in seconds."""
+
+    lengths: Floats
+    # For each move: the time since its device's previous finish.
+    gaps: NDArray[np.float32]
+
+    @classmethod
+    def of(cls, moves: Moves, parked: Flags, graph: Graph, usual: UsualTimes) -> Self:
+        silent, gaps = silences(moves, graph)
+        out = (silent > usual.device_patience[graph.edge_device[moves.edge]]) & ~parked
+        lengths = np.minimum(silent - usual.edge_transfer[moves.edge], LONGEST_OUTAGE_SECONDS)[out].clip(0)
+        return cls(lengths, gaps.astype(np.float32))
+
+
 def learn_reliability(
-    log: Log, trips: Sequence[Trip], moves: Moves, parked: Flags, graph: Graph, usual: UsualTimes, until: int
+    history: History, outages: Sequence[SeenOutages], parked: Flags, graph: Graph
 ) -> Reliability:
-    prior = Reliability()
-    silent, gaps = silences(moves, graph)
-    out = (silent > usual.device_patience[graph.edge_device[moves.edge]]) & ~parked
-    lengths = np.minimum(silent - usual.edge_transfer[moves.edge], LONGEST_OUTAGE_SECONDS)[out].clip(0)
+    prior, lengths = Reliability(), np.concatenate([each.lengths for each in outages])
     mean = (lengths.sum() + prior.mean_outage_seconds) / (len(lengths) + 1)
     # An outage is visible only if work arrives before it ends, so count only part of a quiet device's time.
-    watched = np.minimum(gaps, mean).sum()
-    start = trips[0].decided_at
-    aborts = sum(
-        row.is_abort and start <= row.completed_at and known_from(row.completed_at, row.recorded_at) < until
-        for row in log.traversals
-    )
-    strays = parked.sum() + _unkept_plans(log, trips, until)
+    watched = sum(np.minimum(each.gaps, mean, dtype=np.float64).sum() for each in outages)
+    aborts = int((history.aborted_at >= history.start).sum())
+    # The newest commands may simply be held up by an outage.
+    settled = history.trips["decided_at"].max() - LONGEST_OUTAGE_SECONDS * SECOND
+    strays = parked.sum() + ((history.start <= history.unkept_at) & (history.unkept_at < settled)).sum()
     return Reliability(
         float((len(lengths) + 1) / (watched + 1 / prior.outages_per_second)),
         float(mean),
         float((strays + 1) / (len(parked) + strays + 1 / prior.stray_share)),
         (aborts + 1) / (len(parked) + aborts + 1 / prior.abort_share),
         np.sort(lengths)[:: -(len(lengths) // _KEPT_LENGTHS + 1)].copy(),
-        clears_alarms(log.readings, moves, graph, until),
+        clears_alarms(history, graph),
     )
 
 
-def _unkept_plans(log: Log, trips: Sequence[Trip], until: int) -> int:
-    """Count the open commands that did not complete their path.
-
-    If the site logs no commands, count advice that was not followed.
-    """
-    # The newest commands may simply be held up by an outage.
-    start, end = trips[0].decided_at, trips[-1].decided_at - LONGEST_OUTAGE_SECONDS * SECOND
-    known = [
-        command for command in log.commands if known_from(command.decided_at, command.recorded_at) < until
-    ]
-    plans = {
-        command.command_id: command.path
-        for command in known
-        if start <= command.decided_at < end and (command.ended_at is None or command.ended_at >= until)
-    }
-    if not known:
-        advice = sorted(
-            (call for call in log.decisions if start <= call.decision_time < end), key=lambda call: call[1:3]
-        )
-        plans = {call.command_id: call.path for call in advice}
-    driven = {trip.command_id: trip.moves for trip in trips}
-    return sum(
-        not {move.edge for move in driven.get(command_id, ())}.issuperset(pairwise(path))
-        for command_id, path in plans.items()
-    )
-
-
-def placeholder_carriers(log: Log, trips: Sequence[Trip]) -> list[str]:
+def placeholder_carriers(history: History) -> list[str]:
     """Return the carrier ids, such as UNKNOWN, that several carriers use at once."""
-    carriers = {command.command_id: command.carrier_id for command in log.commands}
-    commands: Counter[str] = Counter()
-    overlaps: Counter[str] = Counter()
-    busy_until: dict[str, int] = {}
-    for trip in trips:
-        if trip.plan and (carrier := carriers.get(trip.command_id)):
-            commands[carrier] += 1
-            overlaps[carrier] += trip.moves[0].started_at + SECOND < busy_until.get(carrier, 0)
-            busy_until[carrier] = trip.moves[-1].row.completed_at
-    return sorted(name for name, count in overlaps.items() if count >= FEW + (1 - HIGH) * commands[name])
+    carriers = history.trips["carrier"]
+    trips = np.flatnonzero((carriers >= 0) & (history.trips["origin"] >= 0))
+    trips = trips[np.argsort(carriers[trips], kind="stable")]
+    carrier, set_out = carriers[trips], history.started_at[history.bounds[trips]]
+    arrived = history.completed_at(history.bounds[trips + 1] - 1)
+    overlapping = (carrier[1:] == carrier[:-1]) & (set_out[1:] + SECOND < arrived[:-1])
+    commands = np.bincount(carrier)
+    overlaps = np.bincount(carrier[1:][overlapping], minlength=len(commands))
+    return sorted(history.names[each] for each in np.flatnonzero(overlaps >= FEW + (1 - HIGH) * commands))

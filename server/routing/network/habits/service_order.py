@@ -1,6 +1,5 @@
 """In which order each device serves the carriers that wait for it."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +7,7 @@ import numpy as np
 from fabroute.server.routing.compiled import Flags, Floats, Ints
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.groups import group_quantiles
-from fabroute.server.routing.network.moves import Moves
-from fabroute.server.routing.network.trips import Trip
+from fabroute.server.routing.network.moves import Moves, micros
 from fabroute.server.routing.network.tuning import COMPARED_STARTS, FAR_OUT, FEW, HIGH
 from fabroute.server.routing.network.usual_times import UsualTimes
 from fabroute.server.routing.records import SECOND
@@ -31,19 +29,23 @@ class ServiceOrder(NamedTuple):
         return cls(np.zeros(devices, bool), np.full(devices, _UNLEARNED_REORDERING_SECONDS))
 
 
+def usual_priority_of(priorities: Floats) -> int:
+    """The median of those that are stated. The others are NaN."""
+    stated = priorities[~np.isnan(priorities)]
+    return int(np.quantile(stated, 0.5, method="lower")) if len(stated) else 0
+
+
 def learn_service_order(
-    trips: Sequence[Trip], moves: Moves, graph: Graph, usual: UsualTimes
+    priorities: Floats, moves: Moves, graph: Graph, usual: UsualTimes
 ) -> tuple[ServiceOrder, Flags]:
-    """Also flag the moves that were passed over for so long that their carriers cannot have been queuing."""
-    stated = [trip.priority for trip in trips if trip.priority is not None]
-    usual_priority = int(np.quantile(stated, 0.5, method="lower")) if stated else 0
-    priority = np.array([usual_priority if trip.priority is None else trip.priority for trip in trips])[
-        moves.trip
-    ]
-    joined = moves.started_at - np.rint(np.nan_to_num(moves.queue) * SECOND).astype(np.int64)
+    """Also flag the moves that were passed over for so long that their carriers cannot have been queuing.
+
+    `priorities` has an entry for each move.
+    """
+    joined = moves.started_at - micros(np.nan_to_num(moves.queue))
     device, devices = graph.edge_device[moves.edge], len(graph.devices)
     order = np.lexsort((joined, moves.started_at, device))
-    device, priority, joined = device[order], priority[order], joined[order]
+    device, priority, joined = device[order], priorities[order].astype(np.int64), joined[order]
 
     by_priority = _serves_by_priority(device, priority, joined, moves.started_at[order], devices)
     passed_by = _passed_by(device, priority * by_priority[device], joined, moves.due_at[order])
@@ -51,7 +53,7 @@ def learn_service_order(
     reordering = FAR_OUT * group_quantiles(device, passed_by, devices, HIGH, 0.0, lower=True) + usual_move
     parked = np.empty(len(order), bool)
     parked[order] = passed_by > reordering[device]
-    return ServiceOrder(by_priority, reordering, usual_priority), parked
+    return ServiceOrder(by_priority, reordering), parked
 
 
 def _serves_by_priority(device: Ints, priority: Ints, joined: Ints, started: Ints, devices: int) -> Flags:

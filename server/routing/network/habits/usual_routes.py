@@ -7,8 +7,7 @@ from hashlib import sha256
 from typing import NamedTuple
 
 from fabroute.server.routing.network.graph import Graph
-from fabroute.server.routing.network.trips import Trip, is_whole
-from fabroute.server.routing.records import Log
+from fabroute.server.routing.network.history.columns import History
 
 # Only the busiest flows are kept, to limit a model's size.
 _MOST_ROUTES = 5000
@@ -47,15 +46,11 @@ def in_drawn_order(routes: Sequence[SiteRoute], command_id: str) -> list[SiteRou
     return [routes[number] for number in sorted(range(len(routes)), key=exponential_draw)]
 
 
-def usual_routes(log: Log, trips: Sequence[Trip], graph: Graph, until: int) -> list[list[int]]:
+def usual_routes(history: History, graph: Graph) -> list[list[int]]:
     """Return each flow's most common route, as edge numbers. Commands that fabroute advised are left out."""
-    advised = {
-        decision.command_id for decision in log.decisions if decision.path and decision.decision_time < until
-    }
+    hops, edges = history.hops, history.edges_in(graph).tolist()
     flows: defaultdict[tuple[str, str], Counter[tuple[int, ...]]] = defaultdict(Counter)
-    for trip in trips:
-        if trip.command_id not in advised and is_whole(trip):
-            route = tuple(graph.edge_of(*move.edge, move.row.device) for move in trip.moves)
-            flows[trip.moves[0].edge[0], trip.moves[-1].edge[1]][route] += 1
+    for route, trips in history.route_counts(history.trips["whole"] & ~history.trips["advised"]):
+        flows[hops[route[0]].from_node, hops[route[-1]].to_node][tuple(edges[hop] for hop in route)] += trips
     commonest = sorted((routes.most_common(1)[0] for routes in flows.values()), key=lambda found: -found[1])
     return [list(route) for route, count in commonest[:_MOST_ROUTES] if count > 1]

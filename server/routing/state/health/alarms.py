@@ -13,8 +13,7 @@ import numpy as np
 
 from fabroute.server.routing.compiled import Ints, Record, Records, compiled, inner, record
 from fabroute.server.routing.network.graph import Suspect
-from fabroute.server.routing.records import SECOND
-from fabroute.server.routing.state.row_store import LONG_AGO
+from fabroute.server.routing.records import LONG_AGO, SECOND
 from fabroute.server.routing.state.tuning import LONGEST_ALARM_GAP
 
 _ALARM = record(first_report=int, end_report=int, first_suspect=int, end_suspect=int)

@@ -28,11 +28,10 @@ import numpy as np
 from fabroute.server.routing.compiled import Ints, Record, Records, compiled, inner, record
 from fabroute.server.routing.network.habits.reliability import Reliability
 from fabroute.server.routing.network.tuning import EXTREME, HIGH, LONGEST_OUTAGE_SECONDS, PRIOR_OUTAGE_SECONDS
-from fabroute.server.routing.records import SECOND
+from fabroute.server.routing.records import LONG_AGO, SECOND
 from fabroute.server.routing.state.in_flight.open_commands import joined_at
 from fabroute.server.routing.state.in_flight.rows import CommandEvidence
 from fabroute.server.routing.state.plant_facts import PlantFacts
-from fabroute.server.routing.state.row_store import LONG_AGO
 from fabroute.server.routing.state.tuning import EDGE_FAULTS_AN_OUTAGE, NEGLIGIBLE, SILENT_REPAIR
 
 # `seconds` is the expected time until repair, if there is an outage. The fields after it are the evidence.

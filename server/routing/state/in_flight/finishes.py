@@ -23,10 +23,9 @@ from fabroute.server.routing.compiled import (
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.tuning import CONTRADICTING_SPREADS
 from fabroute.server.routing.network.usual_times import LEAST_SECONDS, UsualTimes
-from fabroute.server.routing.records import SECOND
+from fabroute.server.routing.records import LONG_AGO, NEVER, SECOND
 from fabroute.server.routing.state.in_flight.rows import FINISH, width
 from fabroute.server.routing.state.in_flight.time_ordered import TimeOrderedRows
-from fabroute.server.routing.state.row_store import LONG_AGO, NEVER
 from fabroute.server.routing.state.tuning import NEWEST_MOVES, SLOW_MOVES_LAST
 
 _MOVE = record(finished_at=int, transfer=int)

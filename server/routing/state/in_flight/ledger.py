@@ -10,7 +10,9 @@ from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.trips import clean_moves
 from fabroute.server.routing.records import (
     COMPLETED,
+    LONG_AGO,
     MINUTE,
+    NEVER,
     Command,
     Decision,
     Traversal,
@@ -31,7 +33,7 @@ from fabroute.server.routing.state.in_flight.steps import Identity, Step, Steps
 from fabroute.server.routing.state.in_flight.time_ordered import TimeOrderedRows
 from fabroute.server.routing.state.in_flight.timeline import Journey, journeys, plans
 from fabroute.server.routing.state.in_flight.track_record import TrackRecord
-from fabroute.server.routing.state.row_store import LONG_AGO, NEVER, RowStore
+from fabroute.server.routing.state.row_store import RowStore
 
 # Rows are freed this often, and this long after a command seems to be over. It affects no answer.
 TIDY_EVERY = 10 * MINUTE

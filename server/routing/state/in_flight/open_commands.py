@@ -16,11 +16,10 @@ from fabroute.server.routing.compiled import (
     inner,
     record,
 )
-from fabroute.server.routing.records import SECOND
+from fabroute.server.routing.records import LONG_AGO, SECOND
 from fabroute.server.routing.state.closures import last_closed
 from fabroute.server.routing.state.in_flight.rows import CommandEvidence
 from fabroute.server.routing.state.plant_facts import PlantFacts
-from fabroute.server.routing.state.row_store import LONG_AGO
 
 COMMAND = record(
     # Its row among the ledger's steps, and the fields of that row.

@@ -6,8 +6,7 @@ import numpy as np
 
 from fabroute.server.routing.compiled import Ints, Records, compiled, record
 from fabroute.server.routing.network.reference import WINDOWS
-from fabroute.server.routing.records import SECOND
-from fabroute.server.routing.state.row_store import LONG_AGO
+from fabroute.server.routing.records import LONG_AGO, SECOND
 from fabroute.server.routing.state.tuning import LONGEST_LAG
 
 # The number of moves with a known wait, and their total wait. Then the number of all moves, their total

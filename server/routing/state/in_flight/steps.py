@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 from fabroute.server.routing.feeds import COMMANDS
 from fabroute.server.routing.network.reference import Reference
-from fabroute.server.routing.records import COMPLETED, Traversal, known_from
+from fabroute.server.routing.records import COMPLETED, LONG_AGO, NEVER, Traversal, known_from
 from fabroute.server.routing.state.in_flight.rows import CommandEvidence
 from fabroute.server.routing.state.in_flight.timeline import NO_STAY, Journey, Stay
-from fabroute.server.routing.state.row_store import LONG_AGO, NEVER
 from fabroute.server.routing.state.tuning import ADVICE_LASTS
 
 # The fields of `rows.STEP`, in order.

@@ -7,7 +7,7 @@ from operator import itemgetter
 import numpy as np
 
 from fabroute.server.routing.compiled import Ints, compiled_in_place
-from fabroute.server.routing.state.row_store import LONG_AGO
+from fabroute.server.routing.records import LONG_AGO
 
 _COUNTS_FROM, _OWN_TIME = 0, 1
 

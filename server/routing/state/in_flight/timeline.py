@@ -6,8 +6,7 @@ from itertools import pairwise
 from operator import attrgetter
 from typing import NamedTuple
 
-from fabroute.server.routing.records import COMPLETED, Command, Decision, Traversal, known_from
-from fabroute.server.routing.state.row_store import NEVER
+from fabroute.server.routing.records import COMPLETED, NEVER, Command, Decision, Traversal, known_from
 
 
 class Plan(NamedTuple):

@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 
-from fabroute.server.routing.records import MINUTE
+from fabroute.server.routing.records import LONG_AGO, MINUTE
 from fabroute.server.routing.state.buckets import telemetry_cutoff
 from fabroute.server.routing.state.in_flight.drift import Delivered, Drift, drift_of
 from fabroute.server.routing.state.in_flight.time_ordered import TimeOrderedRows
-from fabroute.server.routing.state.row_store import LONG_AGO
 
 
 class TrackRecord(TimeOrderedRows):
