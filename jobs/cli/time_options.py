@@ -3,10 +3,10 @@
 from datetime import tzinfo
 
 from fabroute.jobs.moments import site_timezone
-from fabroute.server.routing.records import SECOND
+from fabroute.server.routing.records import DAY, SECOND
 from fabroute.storage.errors import FabrouteError
 
-_LONGEST_SECONDS = 100 * 365 * 86_400
+_CENTURY = 100 * 365 * DAY
 
 
 def parse_time(typed: str, option: str, zone: tzinfo | None = None, after: int | None = None) -> int:
@@ -23,11 +23,11 @@ def parse_time(typed: str, option: str, zone: tzinfo | None = None, after: int |
         raise FabrouteError(f"{option} {typed!r} {error}.") from None
 
 
-def parse_length(typed: str, option: str) -> int:
+def parse_length(typed: str, option: str, below: int = _CENTURY) -> int:
     """Microseconds, from a duration such as `90m` or `7d`."""
     from fabroute.jobs.importer.times.lengths import seconds_in
 
     seconds = seconds_in(typed.strip())
-    if seconds is None or not 0 < seconds < _LONGEST_SECONDS:
+    if seconds is None or not 0 < seconds * SECOND < below:
         raise FabrouteError(f"{option} {typed!r} is not a duration. Write it as 90m, 2h or 7d.")
     return round(seconds * SECOND)

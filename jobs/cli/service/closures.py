@@ -8,7 +8,7 @@ import typer
 from sqlalchemy import Connection
 
 from fabroute.jobs.cli.console import JsonFlag, database, print_json, say, warn
-from fabroute.jobs.cli.time_options import parse_time
+from fabroute.jobs.cli.time_options import parse_length, parse_time
 from fabroute.jobs.moments import show_time, to_micros
 from fabroute.jobs.plant.closures import (
     ListedClosure,
@@ -21,7 +21,7 @@ from fabroute.jobs.plant.closures import (
 )
 from fabroute.jobs.settings import load_settings
 from fabroute.jobs.wording import did_you_mean
-from fabroute.server.routing.records import MINUTE, SECOND, Closure
+from fabroute.server.routing.records import MINUTE, Closure
 from fabroute.storage.closures import Target, add_closure, end_closures, read_closures_from
 from fabroute.storage.connection.database import limit_lock_waits
 from fabroute.storage.connection.locks import lock_tables
@@ -206,13 +206,7 @@ def _as_meant(target: Target, names: PlantNames) -> list[Target]:
 
 def _end(starts_at: int, until: str | None, length: str | None) -> int | None:
     if length is not None:
-        # Slow to import.
-        from fabroute.jobs.importer.times.lengths import seconds_in
-
-        seconds = seconds_in(length.strip())
-        if seconds is None or not 0 < seconds * SECOND < LATEST - starts_at:
-            raise FabrouteError(f"--for {length!r} is not a duration. Write it as 90m, 2h or 1d.")
-        return starts_at + round(seconds * SECOND)
+        return starts_at + parse_length(length, "--for", below=LATEST - starts_at)
     ends_at = None if until is None else parse_time(until, "--until", after=starts_at)
     if ends_at is not None and ends_at <= starts_at:
         raise FabrouteError(
