@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 
 from fabroute.jobs.moments import to_datetime
 from fabroute.jobs.simulation.engine.run import WARM_UP_HOURS
+from fabroute.jobs.simulation.fitting.avoidance import with_avoidance
 from fabroute.jobs.simulation.fitting.twin import Twin, fit_twin
 from fabroute.jobs.simulation.study.comparison import MOST_COMMANDS_A_RUN
 from fabroute.jobs.simulation.study.lineup import FABROUTE, Lineup, Workers, workers
@@ -26,6 +27,8 @@ from fabroute.jobs.whatif.match import Resemblance
 from fabroute.jobs.whatif.runs import USUAL, RunOrder, RunResult, play, traffic_of, variant_of
 from fabroute.jobs.whatif.scenario import Scenario
 from fabroute.jobs.whatif.traffic import COOL_DOWN, Excerpt
+from fabroute.jobs.whatif.usual_routes import CLOSE_CALL
+from fabroute.jobs.wording import percent
 from fabroute.server.routing.model import Model
 from fabroute.server.routing.network.trips import known_trips
 from fabroute.server.routing.records import DAY, HOUR, Log
@@ -44,6 +47,8 @@ _CLOSURE_RUNS = (4, 48)
 _LONGEST_TAIL = 2 * DAY
 _CAPACITY_MOVES = 30_000
 _MOST_WORKERS = 4
+# As a share of the orders that change their route.
+_MANY_CLOSE_CALLS = 0.2
 # Starting other processes takes seconds, so a question of fewer simulated moves is answered in this one.
 _WORTH_WORKERS = 100_000
 
@@ -81,6 +86,11 @@ class WhatIf:
     def overloaded(self) -> bool:
         return self.limits is not None and self.scenario.load >= self.limits[1].load
 
+    @property
+    def imitates_mcs(self) -> bool:
+        """Whether the usual routes avoid busy devices, as the log shows that the site's MCS does."""
+        return self.policy == USUAL and self.resemblance.twin.avoidance is not None
+
     def as_json(self) -> dict[str, Any]:
         stop, trust = self.scenario.stop, self.resemblance.trust
         closure = None
@@ -96,6 +106,7 @@ class WhatIf:
             "trust": trust._asdict() | {"close": trust.close},
             "question": self.question,
             "policy": self.policy,
+            "imitates_mcs": self.imitates_mcs,
             **self.effect._asdict(),
             "queues": self.queues,
             "capacity": self.limits and dict(zip(("unchanged", "changed"), self.limits, strict=True)),
@@ -135,9 +146,9 @@ class Enquiry:
         if since is not None:
             method = method.model_copy(update={"reference_days": (until - since + 1) / DAY})
         report("Fitting the twin", 0.08)
-        twin = fit_twin(log, until, method)
-        report("Checking the twin against the log", 0.15)
         trips = known_trips(log, until - int(method.reference_days * DAY), until)
+        twin = with_avoidance(fit_twin(log, until, method), trips)
+        report("Checking the twin against the log", 0.15)
         return cls(twin, Resemblance.of(twin, trips), report)
 
     def ask(
@@ -167,7 +178,8 @@ class Enquiry:
             excerpts = self._all_over(effort, scenario.load)
         tasks = [RunOrder(scenario, side, each, effort.policy) for each in excerpts for side in (False, True)]
         knows_capacity = not self.resemblance.blind_spot()
-        probes = self._near_limits(scenario, workloads) if knows_capacity and effort.policy == USUAL else []
+        fixed_routes = effort.policy == USUAL and not self.twin.avoidance
+        probes = self._near_limits(scenario, workloads) if knows_capacity and fixed_routes else []
         with self._team(tasks, effort, {FABROUTE: model} if model else {}, settings) as team:
             results = self._results(team, [*tasks, *probes])
         pairs = [RunPair(each, *results[2 * n : 2 * n + 2]) for n, each in enumerate(excerpts)]
@@ -180,20 +192,24 @@ class Enquiry:
             first = workloads[0].limit_of_any_routes()
             limits = first, workloads[1].limit_of_any_routes() if _lasting(scenario) != Scenario() else first
         watched = [*scenario.devices, *([limits[1].device] if limits and scenario.load > 1 else [])]
+        rerouted = sum(
+            bool(new) and new is not old and new != old
+            for old, new in zip(before.routes, after.routes, strict=True)
+        )
+        # fabroute has no route table, so a close call does not move all of a trip's orders at once.
+        undecided = after.close_calls / max(1, rerouted, after.close_calls) if effort.policy == USUAL else 0.0
         answer = WhatIf(
             scenario.sentence(self.twin.plant),
             scenario,
             effort.policy,
             self.resemblance.doubts(list(dict.fromkeys(watched))),
             self.resemblance,
-            effect_of(pairs, self._traffic.span, by_run=bool(stop)),
+            effect_of(
+                pairs, self._traffic.span, math.hypot(self.resemblance.error, undecided), by_run=bool(stop)
+            ),
             queue_shifts(pairs),
             limits,
-            sum(
-                bool(new) and new is not old and new != old
-                for old, new in zip(before.routes, after.routes, strict=True)
-            )
-            / len(before.routes),
+            rerouted / len(before.routes),
             impossible_trips(before, after, stop),
             closure_effect(pairs, after, scenario.load) if stop else None,
             windows,
@@ -201,6 +217,14 @@ class Enquiry:
             sum(each.length for each in excerpts) / HOUR,
         )
         answer.warnings.extend(self._cautions(answer))
+        if undecided > _MANY_CLOSE_CALLS:
+            answer.warnings.append(
+                f"For {percent(after.close_calls / len(before.routes), 1)} of the orders, the routes with "
+                f"and without the new edges differ by less than {percent(CLOSE_CALL)}. The result depends "
+                "on which one your MCS would take, so the intervals are wider."
+            )
+        if answer.imitates_mcs and not answer.overloaded:
+            answer.warnings.extend(_needs_steering(workloads[1].limit(), scenario.load))
         return answer
 
     def rank(self, devices: Sequence[str], effort: Effort) -> list[ExtraUnit]:
@@ -222,7 +246,9 @@ class Enquiry:
         for number, (name, count) in enumerate(counts.items(), start=1):
             pairs = list(map(RunPair, excerpts, results, results[number * len(excerpts) :]))
             _require_orders(pairs)
-            ranked.append(ExtraUnit(name, count, effect_of(pairs, self._traffic.span)))
+            ranked.append(
+                ExtraUnit(name, count, effect_of(pairs, self._traffic.span, self.resemblance.error))
+            )
         return sorted(ranked, key=lambda each: each.effect.change["mean_seconds"].estimate)
 
     def _affordable_hours(self, policy: str) -> float:
@@ -307,6 +333,14 @@ class Enquiry:
             )
         if answer.windows and self._traffic.span < 3 * DAY:
             yield "The log covers less than three days, so its quiet hours may be quiet only by chance."
+
+
+def _needs_steering(limit: DemandLimit, load: float) -> Iterator[str]:
+    if load >= limit.load:
+        yield (
+            f"On the logged routes, {limit.device} could not carry this demand. The figures hold only if "
+            "your MCS sends enough carriers round it."
+        )
 
 
 def _lasting(scenario: Scenario) -> Scenario:

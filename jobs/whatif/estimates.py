@@ -1,10 +1,12 @@
 """The difference between paired runs, with its interval."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from fabroute.jobs.whatif.runs import DeviceWork, RunResult
 from fabroute.jobs.whatif.traffic import Excerpt
@@ -62,18 +64,22 @@ class QueueShift(NamedTuple):
     moves_after: float
 
 
-def effect_of(pairs: Sequence[RunPair], span: int, by_run: bool = False) -> Effect:
-    """The interval is a block bootstrap over the log's hours, or over whole runs with `by_run`.
+def effect_of(pairs: Sequence[RunPair], span: int, twin_error: float, by_run: bool = False) -> Effect:
+    """The interval joins two independent errors: that of a short log, and the twin's own.
 
-    All the runs of an hour stay in one block. More runs then cannot hide that the log is short.
+    The first is a block bootstrap over the log's hours. All the runs of an hour stay in one block, so more
+    runs cannot hide that the log is short. With `by_run`, a whole run belongs to the hour in which it starts.
+    The second is `twin_error`, as a share of the change in the queues.
     """
     block = min(_BLOCK, min(span, sum(pair.excerpt.length for pair in pairs)) // _LEAST_BLOCKS)
     labels = [
-        np.full(pair.measured.sum(), run)
+        np.full(pair.measured.sum(), pair.excerpt.offset % span // max(HOUR, pair.excerpt.length))
         if by_run
         else (pair.excerpt.offset + pair.changed.times[pair.measured]) % span // block
-        for run, pair in enumerate(pairs)
+        for pair in pairs
     ]
+    if by_run and len(np.unique(np.concatenate(labels))) < 2:
+        labels = [np.full_like(own, run) for run, own in enumerate(labels)]
     kinds, blocks = np.unique(np.concatenate(labels), return_inverse=True)
     shares = np.full(len(kinds), 1 / len(kinds))
     drawn = np.random.default_rng(0).multinomial(len(kinds), shares, _RESAMPLES)
@@ -87,10 +93,20 @@ def effect_of(pairs: Sequence[RunPair], span: int, by_run: bool = False) -> Effe
         )
         for runs in ([pair.unchanged for pair in pairs], [pair.changed for pair in pairs])
     )
+    # A bootstrap of few blocks is too narrow, by the ratio of Student's interval to the normal one.
+    freedom = max(1, len(kinds) - 1)
+    widening = float(stats.t.ppf(0.975, freedom) / stats.norm.ppf(0.975) * np.sqrt(1 + 1 / freedom))
+    # Gains and losses at different devices may cancel, but their errors do not.
+    shifted = math.hypot(*(shift.seconds_a_delivery for shift in _all_shifts(pairs)))
+    _, p95, waiting = np.abs(after - before)[:, 0].tolist()
+    allowances = (twin_error * max(shifted, size) for size in (waiting, p95, waiting))
     change = {}
-    for name, (estimate, *resampled) in zip(DeliveryTimes._fields, (after - before).tolist(), strict=True):
+    for name, (estimate, *resampled), allowance in zip(
+        DeliveryTimes._fields, (after - before).tolist(), allowances, strict=True
+    ):
         low, high = np.quantile(resampled, [0.025, 0.975]).tolist()
-        change[name] = Difference(estimate, min(low, estimate), max(high, estimate))
+        below, above = (math.hypot(widening * side, allowance) for side in (estimate - low, high - estimate))
+        change[name] = Difference(estimate, estimate - below, estimate + above)
     return Effect(DeliveryTimes(*before[:, 0].tolist()), DeliveryTimes(*after[:, 0].tolist()), change)
 
 
@@ -111,6 +127,12 @@ def _figures(totals: Floats, waits: Floats, blocks: Ints, weights: Floats) -> Fl
 
 def queue_shifts(pairs: Sequence[RunPair]) -> list[QueueShift]:
     """The devices whose waiting changes most, largest change first."""
+    shifts = sorted(_all_shifts(pairs), key=lambda shift: -abs(shift.seconds_a_delivery))
+    least = _NOTABLE * abs(shifts[0].seconds_a_delivery)
+    return [shift for shift in shifts[:_MOST_QUEUES] if abs(shift.seconds_a_delivery) > least]
+
+
+def _all_shifts(pairs: Sequence[RunPair]) -> list[QueueShift]:
     deliveries = sum(int(pair.measured.sum()) for pair in pairs)
     before = total_work([pair.unchanged for pair in pairs])
     after = total_work([pair.changed for pair in pairs])
@@ -120,9 +142,7 @@ def queue_shifts(pairs: Sequence[RunPair]) -> list[QueueShift]:
         waits = (work.waited / work.moves if work.moves else None for work in (old, new))
         moves = (100 * work.moves / deliveries for work in (old, new))
         shifts.append(QueueShift._make([device, (new.waited - old.waited) / deliveries, *waits, *moves]))
-    shifts.sort(key=lambda shift: -abs(shift.seconds_a_delivery))
-    least = _NOTABLE * abs(shifts[0].seconds_a_delivery)
-    return [shift for shift in shifts[:_MOST_QUEUES] if abs(shift.seconds_a_delivery) > least]
+    return shifts
 
 
 def total_work(runs: Sequence[RunResult]) -> dict[str, DeviceWork]:

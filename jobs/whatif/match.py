@@ -21,7 +21,8 @@ from fabroute.jobs.simulation.fitting.starts import (
     unexplained_share,
 )
 from fabroute.jobs.simulation.fitting.twin import Twin
-from fabroute.jobs.simulation.policies.rivals import LoggedRouting, wait_seconds
+from fabroute.jobs.simulation.policies.rivals import wait_seconds
+from fabroute.jobs.simulation.policies.usual import usual_routing
 from fabroute.jobs.simulation.study.trust import Trust
 from fabroute.jobs.whatif.runs import traffic_of
 from fabroute.jobs.whatif.scenario import Scenario
@@ -33,6 +34,9 @@ from fabroute.server.routing.records import DAY, HOUR, SECOND
 from fabroute.storage.errors import FabrouteError
 
 _REPLAYED_MOVES, _MOST_REPLAYS = 60_000, 4
+# On the benchmark's development plants, about 19 estimates in 20 were within this share of the real change
+# on the same orders.
+_USUAL_ERROR = 0.2
 # A part of the plant with more than this share of all moving time decides the answer to any question.
 _LARGE_PART = 0.2
 # A device's mean wait in the twin may differ from the log's by this factor, or by these seconds.
@@ -147,6 +151,12 @@ class Resemblance:
         return found
 
     @property
+    def error(self) -> float:
+        """The share by which a change in waiting may be off: no less than the replay of the log is."""
+        logged, replayed = self.trust.log_mean, self.trust.twin_mean
+        return max(_USUAL_ERROR, abs(replayed - logged) / max(logged, replayed, 1.0))
+
+    @property
     def sentence(self) -> str:
         trust = self.trust
         return (
@@ -210,7 +220,8 @@ def _replay(
     plant = replace(plant, resources={**plant.resources, **as_logged})
     replayed = defaultdict(list)
     for seed in range(min(_MOST_REPLAYS, max(1, _REPLAYED_MOVES // int(sizes[-1])))):
-        for row in simulate(plant, Shift(seed, first, last, orders, stops), LoggedRouting()).traversals:
+        shift = Shift(seed, first, last, orders, stops)
+        for row in simulate(plant, shift, usual_routing(twin, plant)).traversals:
             if warm <= row.completed_at <= last:
                 replayed[row.device or f"{row.from_node}>{row.to_node}"].append(wait_seconds(row))
     logged = {

@@ -12,7 +12,7 @@ from fabroute.jobs.simulation.engine.event_loop import Shift, simulate
 from fabroute.jobs.simulation.engine.plant import Stop
 from fabroute.jobs.simulation.engine.run import Policy, Run
 from fabroute.jobs.simulation.fitting.twin import Twin
-from fabroute.jobs.simulation.policies.rivals import LoggedRouting
+from fabroute.jobs.simulation.policies.usual import usual_routing
 from fabroute.jobs.simulation.study.lineup import FABROUTE, Entrant, Lineup
 from fabroute.jobs.whatif.scenario import PlannedStop, Scenario, layout_of
 from fabroute.jobs.whatif.traffic import Excerpt, LoggedTraffic, breakdowns
@@ -58,18 +58,29 @@ class Variant:
         self._unchanged, self._scenario = unchanged, scenario
         self.twin = scenario.applied(unchanged)
         self.traffic = traffic_of(unchanged)
-        self.routes = list(map(RouteTable(self.twin, unchanged).route, self.traffic.orders))
+        table = RouteTable(self.twin, unchanged)
+        self.routes = list(map(table.route, self.traffic.orders))
+        self.options = list(map(table.options, self.traffic.orders))
+        self.close_calls = sum(map(table.is_close_call, self.traffic.orders))
 
     @cached_property
     def detours(self) -> RouteTable:
         stop = self._scenario.stop
         return RouteTable(self.twin, self._unchanged, stop.devices if stop else ())
 
-    def meets(self, order: Order, stop: PlannedStop) -> bool:
-        """Whether its route reaches a closed device while it is closed."""
-        return any(
-            service.resource in stop.devices and stop.start <= order.at + after * SECOND < stop.end
-            for after, service in services_along(self.twin.plant, order.logged_path)
+    def sent_round(self, order: Order, stop: PlannedStop) -> Order:
+        """Without the routes that would reach a closed device while it is closed, if it has another."""
+
+        def meets(route: Sequence[str]) -> bool:
+            return any(
+                service.resource in stop.devices and stop.start <= order.at + after * SECOND < stop.end
+                for after, service in services_along(self.twin.plant, route)
+            )
+
+        route = order.logged_path
+        return order._replace(
+            logged_path=self.detours.route(order) or route if meets(route) else route,
+            options=[option for option in order.options if not meets(option[0])],
         )
 
 
@@ -95,7 +106,9 @@ def play(lineup: Lineup, task: RunOrder) -> RunResult:
     numbers, times = numbers[possible], times[possible]
     zero = (side.twin.until // DAY + 2) * DAY + traffic.time_of_day(excerpt.offset)
     orders = [
-        traffic.orders[number]._replace(at=zero + int(time / load), logged_path=side.routes[number])
+        traffic.orders[number]._replace(
+            at=zero + int(time / load), logged_path=side.routes[number], options=side.options[number]
+        )
         for number, time in zip(numbers.tolist(), times.tolist(), strict=True)
     ]
     stop, closures = scenario.stop if task.changed else None, []
@@ -103,17 +116,12 @@ def play(lineup: Lineup, task: RunOrder) -> RunResult:
         stop = stop._replace(start=zero, end=zero + stop.end - stop.start)
         closures = [plant.closure(device, stop.start, stop.end) for device in stop.devices]
     if stop and stop.detour:
-        orders = [
-            order._replace(logged_path=side.detours.route(order) or order.logged_path)
-            if side.meets(order, stop)
-            else order
-            for order in orders
-        ]
+        orders = [side.sent_round(order, stop) for order in orders]
     start, end = (zero + int(time / load) for time in (-excerpt.warm_up, excerpt.length + excerpt.cool_down))
     stops: Sequence[Stop] = breakdowns(plant, excerpt, zero, load, min(1.0, scenario.load))
     shift = Shift(excerpt.seed, start, end, orders, stops, closures)
     if task.policy == USUAL:
-        run = simulate(plant.muted(), shift, LoggedRouting())
+        run = simulate(plant.muted(), shift, usual_routing(lineup.twin, plant))
     else:
         run = simulate(plant, shift, _fabroute(lineup, side.twin))
     delivered = {id(delivery.order): delivery for delivery in run.deliveries}

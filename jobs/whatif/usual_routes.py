@@ -7,9 +7,11 @@ import numpy as np
 
 from fabroute.jobs.simulation.engine.demand import Order
 from fabroute.jobs.simulation.engine.plant import Plant, Service
-from fabroute.jobs.simulation.engine.route_map import Route
 from fabroute.jobs.simulation.fitting.twin import Twin
 from fabroute.jobs.whatif.scenario import keys_of
+
+# The log's mean move times do not tell two routes apart that differ by less than this share.
+CLOSE_CALL = 0.03
 
 
 class RouteTable:
@@ -29,21 +31,47 @@ class RouteTable:
         were_open = {key for key, enabled in zip(keys_of(old), old.enabled, strict=True) if enabled}
         self._new = self._open & np.array([key not in were_open for key in keys])
         self._all_as_logged = bool(self._open[graph.edge_count > 0].all() and not self._new.any())
-        self._quickest: dict[tuple[str, str, str | None], list[int]] = {}
+        self._quickest: dict[tuple[str, str, str | None, float], list[int]] = {}
 
     def route(self, order: Order) -> Sequence[str]:
         """Empty where no route is left."""
-        logged, graph = order.logged_path, self._twin.reference.graph
+        logged = order.logged_path
         if self._all_as_logged:
             return logged
         quickest = self._search(order)
-        stands = all(self._open[graph.edge_of(*edge, car)] for edge, car in _legs(logged))
-        return logged if stands and not self._new[quickest].any() else self._twin.route(quickest)
+        return (
+            logged if self._stands(logged) and not self._new[quickest].any() else self._twin.route(quickest)
+        )
 
-    def _search(self, order: Order) -> list[int]:
-        key = order.origin, order.destination, order.carrier_type
+    def options(self, order: Order) -> Sequence[tuple[Sequence[str], float]]:
+        """What an MCS that avoids busy devices still has to choose from. If nothing, it takes `route`."""
+        if self._all_as_logged or not order.options:
+            return order.options
+        if self._new[self._search(order)].any():
+            return ()
+        return [option for option in order.options if self._stands(option[0])]
+
+    def is_close_call(self, order: Order) -> bool:
+        """Whether slightly different move times would decide the other way about the new edges."""
+        if not self._new.any():
+            return False
+        margin = CLOSE_CALL * float(self._seconds[self._search(order)].sum())
+        return bool(
+            self._new[self._search(order, -margin)].any() != self._new[self._search(order, margin)].any()
+        )
+
+    def _stands(self, path: Sequence[str]) -> bool:
+        graph, cars = self._twin.reference.graph, getattr(path, "devices", ())
+        return all(
+            self._open[graph.edge_of(*edge, cars[leg] if cars else None)]
+            for leg, edge in enumerate(pairwise(path))
+        )
+
+    def _search(self, order: Order, added_to_new: float = 0.0) -> list[int]:
+        key = order.origin, order.destination, order.carrier_type, added_to_new
         if key not in self._quickest:
-            weights = np.where(self._twin.barred(order.carrier_type) > 0, np.inf, self._seconds)
+            seconds = (self._seconds + added_to_new * self._new).clip(0)
+            weights = np.where(self._twin.barred(order.carrier_type) > 0, np.inf, seconds)
             self._quickest[key] = self._twin.route_map.shortest(weights, order.origin, order.destination)
         return self._quickest[key]
 
@@ -51,12 +79,6 @@ class RouteTable:
 def services_along(plant: Plant, path: Sequence[str]) -> Iterator[tuple[float, Service]]:
     """Each move, and the seconds after which a carrier that never waits gets to it."""
     elapsed = 0.0
-    for edge, car in _legs(path):
-        service = plant.move(edge, car)
+    for service in plant.services_on(path):
         yield elapsed, service
         elapsed += service.duration.mean
-
-
-def _legs(path: Sequence[str]) -> Iterator[tuple[tuple[str, str], str | None]]:
-    cars = path.devices if isinstance(path, Route) else ()
-    return ((edge, cars[leg] if cars else None) for leg, edge in enumerate(pairwise(path)))

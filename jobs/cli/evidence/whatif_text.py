@@ -30,6 +30,11 @@ def show_whatif(answer: WhatIf) -> None:
         "the orders placed during the closure" if stop else f"{answer.hours:,.0f} hours of the logged orders"
     )
     say(f"Simulated under {routes}, in {answer.runs} pairs of runs. The figures cover {measured}.\n")
+    if answer.imitates_mcs:
+        say(
+            "The log shows that your MCS avoids busy devices. The twin imitates it, but only with "
+            "routes that the log shows.\n"
+        )
     show_effect(answer.effect)
     if answer.policy == USUAL and (answer.scenario.edges or answer.scenario.removed):
         say(f"\n{percent(answer.rerouted_share, 1)} of the orders take another route.")
@@ -53,7 +58,7 @@ def show_whatif(answer: WhatIf) -> None:
             ),
         )
     if stop and answer.closure:
-        _show_closure(stop, answer.closure, answer.policy)
+        _show_closure(stop, answer.closure, answer.policy == USUAL and not answer.imitates_mcs)
     _show_impossible(answer)
     if not stop:
         _show_limits(answer)
@@ -113,9 +118,9 @@ def _show_windows(answer: WhatIf) -> None:
     )
 
 
-def _show_closure(stop: PlannedStop, closure: ClosureEffect, policy: str) -> None:
+def _show_closure(stop: PlannedStop, closure: ClosureEffect, fixed_routes: bool) -> None:
     say("\nThe closure", "bold")
-    if policy == USUAL and not stop.detour:
+    if fixed_routes and not stop.detour:
         say("Carriers keep their usual routes and wait. --detour or --policy fabroute sends them round.")
     say(
         f"About {closure.delayed_deliveries:,.0f} deliveries take at least {DELAYED_SECONDS // 60} minutes "
@@ -174,7 +179,7 @@ def _show_limits(answer: WhatIf) -> None:
     for label, limit in (
         (("Unchanged: ", before), ("Changed: ", after)) if before != after else (("", after),)
     ):
-        if answer.policy == USUAL:
+        if answer.policy == USUAL and not answer.imitates_mcs:
             say(
                 f"{label}At {limit.load:.2f} times the log's demand, the queue at {limit.device} grows "
                 "without end."

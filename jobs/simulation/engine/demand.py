@@ -22,6 +22,9 @@ class Order(NamedTuple):
     # The route that the log's own dispatcher gave it.
     logged_path: Sequence[str] = ()
     alternatives: Sequence[Alternative] = ()
+    # Where that dispatcher avoids busy devices: the routes that it chose among, each with its appeal in an
+    # empty plant.
+    options: Sequence[tuple[Sequence[str], float]] = ()
 
 
 class Demand(Protocol):

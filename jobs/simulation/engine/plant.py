@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
 from fabroute.jobs.simulation.engine.demand import Demand, Order
@@ -104,6 +105,11 @@ class Plant:
             if car.resource == device:
                 return car
         return self.moves[edge]
+
+    def services_on(self, path: Sequence[str]) -> list[Service]:
+        """The moves of a path. A `Route` also says which car makes each."""
+        cars = getattr(path, "devices", ())
+        return [self.move(edge, cars[leg] if cars else None) for leg, edge in enumerate(pairwise(path))]
 
     def alternatives_of(self, order: Order) -> list[Alternative]:
         return [other for other in self.alternatives.get(order.destination, ()) if other.node != order.origin]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,14 @@ from fabroute.storage.errors import FabrouteError
 _LAST_RESORT_SECONDS = 1e6
 
 
+class Avoidance(NamedTuple):
+    """How much appeal a route loses in the site's MCS, for each second of work that a unit on it has."""
+
+    # The work of all open orders that have yet to pass the device, and of the carriers that are there now.
+    ordered: float
+    there: float
+
+
 @dataclass(frozen=True, eq=False)
 class Twin:
     plant: Plant
@@ -37,6 +46,8 @@ class Twin:
     logs_commands: bool = True
     # The plant as it was fitted, where a study has changed it since.
     unchanged: Plant | None = None
+    # None if the logged routes do not depend on the queues, or if that was not looked into.
+    avoidance: Avoidance | None = None
 
     def shift(self, seed: int, hours: float, load: float = 1.0) -> Shift:
         """A warm-up and then `hours`. Successive seeds start at hours spread round the clock."""

@@ -156,6 +156,62 @@ def test_capacity_is_refused_where_it_would_only_be_assumed():
             enquiry_of(logged).ask(Scenario(load=1.1), BRIEF)
 
 
+class ShorterQueue:
+    """Sends each carrier by the lift that has fewer open orders."""
+
+    def route(self, request, order, run):
+        done = {row.command_id for row in run.traversals[-200:] if row.to_node == "D"}
+        lifts = [command.path[1] for command in run.commands[-30:] if command.command_id not in done]
+        return "ACD" if lifts.count("C") < lifts.count("B") else "ABD"
+
+
+class Coin:
+    def route(self, request, order, run):
+        return "ACD" if np.random.default_rng(order.at).random() < 0.5 else "ABD"
+
+
+@pytest.mark.parametrize(("mcs", "avoids"), [(ShorterQueue(), True), (Coin(), False)])
+def test_a_slower_lift_costs_what_it_does_under_the_sites_own_mcs(mcs, avoids):
+    def run(seconds):
+        moves = {"AB": ("left", Duration(seconds)), "AC": ("right", Duration(40))}
+        plant = toy(moves | {"BD": ("b", fixed(1)), "CD": ("c", fixed(1))}, per_hour=75)
+        return simulate(plant, draw_shift(plant, 0, START, 24), mcs)
+
+    before, after = run(40), run(80)
+    old, new = (
+        np.mean([each.completed_at - each.order.at for each in own.deliveries]) for own in (before, after)
+    )
+
+    answer = enquiry_of(before).ask(Scenario(speeds=(("left", 0.5),)), Effort(hours=24, workers=1))
+
+    assert answer.imitates_mcs == avoids
+    assert answer.effect.change["mean_seconds"].estimate == pytest.approx((new - old) / SECOND, rel=0.2)
+
+
+def test_more_runs_of_a_closure_do_not_hide_that_the_log_is_short(monkeypatch):
+    monkeypatch.setattr("fabroute.jobs.whatif.match.Resemblance.error", 0)
+    enquiry = enquiry_of(lift_log(Resource(), 40, 24))
+    scenario = Scenario(stop=PlannedStop(("lift",), START + 12 * HOUR, START + 13 * HOUR))
+
+    few, many = (mean_change(enquiry, scenario, Effort(hours=runs, workers=1)) for runs in (8, 48))
+
+    assert many.high - many.low > 0.7 * (few.high - few.low) > 0
+
+
+def test_a_new_edge_that_only_just_wins_or_loses_is_warned_of():
+    warnings = [
+        clockwork().ask(Scenario(edges=(DeclaredEdge("A", "C", "bridge", seconds),)), BRIEF).warnings
+        for seconds in (55, 59, 61, 65)
+    ]
+
+    assert ["which one your MCS would take" in "".join(each) for each in warnings] == [
+        False,
+        True,
+        True,
+        False,
+    ]
+
+
 @pytest.mark.parametrize("kind", ["empty-runs", "mixed"])
 @pytest.mark.system
 def test_one_more_unit_does_in_another_simulator_what_the_twin_said(kind):
