@@ -63,10 +63,10 @@ class _Floor:
         self.routes, self.rows, self.ordered = {}, [], Counter()
         self.totals, self.waits = np.zeros((2, len(jobs)))
 
-    def run(self):
+    def run(self, mcs):
         for number, job in enumerate(self.jobs):
             self.advance(job.at)
-            self.routes[number] = min(job.routes, key=self.price)
+            self.routes[number] = mcs(number, job, self.rows) if mcs else min(job.routes, key=self.price)
             self.ordered.update(leg[2] for leg in self.routes[number])
             self.arrive(job.at, number, 0)
         self.advance(np.inf)
@@ -80,12 +80,16 @@ class _Floor:
     def plan(self, at, action, *details):
         heapq.heappush(self.agenda, (at, next(self.ticket), action, details))
 
+    def luck(self, number, draw):
+        own = self.jobs[number].luck
+        return own[draw % len(own)]
+
     def price(self, route):
         return sum(leg[3] * (1 + self.ordered[leg[2]] / self.machines[leg[2]].units / 2) for leg in route)
 
     def arrive(self, now, number, step):
         machine = self.machines[self.routes[number][step][2]]
-        self.plan(now + machine.response * 2 * self.jobs[number].luck[2 * step], self.join, number, step, now)
+        self.plan(now + machine.response * 2 * self.luck(number, 2 * step), self.join, number, step, now)
 
     def join(self, now, number, step, queued):
         leg = self.routes[number][step]
@@ -123,8 +127,7 @@ class _Floor:
             loaded = now + abs(unit - here) / machine.speed
             slowed = 1 + machine.crowding * (machine.units - len(idle) - 1)
             done = (
-                loaded
-                + seconds * slowed * (0.7 + 0.9 * self.jobs[number].luck[2 * step + 1] ** 2) / machine.speed
+                loaded + seconds * slowed * (0.7 + 0.9 * self.luck(number, 2 * step + 1) ** 2) / machine.speed
             )
             if machine.freezes and stops and stops[-1][0] < done and not stops[-1][2]:
                 done += stops[-1][1] - stops[-1][0]
@@ -154,6 +157,9 @@ class _Floor:
         self.dispatch(now, name)
 
 
-def operate(machines, jobs, stops):
-    """`stops` gives a machine's (start, end, planned) for each time that it starts no move."""
-    return _Floor(machines, jobs, stops).run()
+def operate(machines, jobs, stops, mcs=None):
+    """`stops` gives a machine's (start, end, planned) for each time that it starts no move.
+
+    `mcs` gives a job its route, from the job's number, the job and the rows so far.
+    """
+    return _Floor(machines, jobs, stops).run(mcs)

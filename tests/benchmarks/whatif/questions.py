@@ -54,7 +54,7 @@ def questions_for(site, log):
     hours = ((EPOCH + seconds) * SECOND for seconds in (_CLOSED_FROM, _CLOSED_UNTIL))
     yield Question("closed for an hour", Scenario(stop=PlannedStop((worst,), *hours)), site)
     if site.kind != "unnamed":
-        ends, seconds = ("STK01", "STK11"), 55.0
+        ends, seconds = site.shortcut, 55.0
         added = {ends: ("NEW", seconds), ends[::-1]: ("NEW", seconds)}
         machines = site.machines | {
             "NEW": replace(site.machines["LIFT0"], units=2, places=dict.fromkeys(ends, 0.0))
@@ -96,11 +96,15 @@ def logged_days(days, hours, seed):
 class Reality:
     """Long runs of the made-up plant, with failures that the log does not hold."""
 
-    def __init__(self, site, traffic, seed):
-        self._traffic, self._jobs = traffic, traffic(site, 1.0)
+    def __init__(self, site, traffic, seed, advisor=None):
+        self._traffic, self._jobs, self._advisor = traffic, traffic(site, 1.0), advisor
         self._hours = round(self._jobs[-1].at / 3600)
         self._stops = site.failures(self._hours, seed)
-        self._before = operate(site.machines, self._jobs, self._stops)._replace(rows=[])
+        self._before = self._run(site, self._jobs, self._stops)
+
+    def _run(self, site, jobs, stops):
+        mcs = self._advisor and self._advisor.mcs(site, stops)
+        return operate(site.machines, jobs, stops, mcs)._replace(rows=[])
 
     def change(self, question):
         """Changed less unchanged: the mean, P95 and waiting, in seconds."""
@@ -121,7 +125,7 @@ class Reality:
                     run.waits[measured].mean(),
                 ]
             )
-            for run in (self._before, operate(changed.machines, jobs, stops))
+            for run in (self._before, self._run(changed, jobs, stops))
         )
         return after - before
 

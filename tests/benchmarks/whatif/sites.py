@@ -31,6 +31,10 @@ KINDS = {
 _MOST_LEGS = 24
 
 
+def micros(seconds, epoch=EPOCH):
+    return epoch * SECOND + round(seconds * SECOND)
+
+
 @dataclass(frozen=True)
 class Site:
     kind: str
@@ -39,6 +43,8 @@ class Site:
     edges: dict
     flows: dict
     per_hour: float
+    # Two nodes that a new lift could join.
+    shortcut: tuple = ("STK01", "STK11")
 
     @cached_property
     def routes(self):
@@ -90,14 +96,15 @@ class Site:
             for name, machine in self.machines.items()
         }
 
-    def log(self, hours, seed):
+    def traversal(self, row, epoch=EPOCH):
+        number, seq, source, target, name, *times = row
+        device = None if self.kind == "unnamed" else name
+        return Traversal(f"C{number}", seq, source, target, device, *(micros(at, epoch) for at in times))
+
+    def log(self, hours, seed, advisor=None, epoch=EPOCH):
         """Commands, traversals and nodes. It has no route master, device table or telemetry."""
-
-        def micros(seconds):
-            return EPOCH * SECOND + round(seconds * SECOND)
-
-        jobs = self.jobs(hours, seed)
-        rows = operate(self.machines, jobs, self.failures(hours, seed)).rows
+        jobs, stops = self.jobs(hours, seed), self.failures(hours, seed)
+        rows = operate(self.machines, jobs, stops, advisor and advisor.mcs(self, stops)).rows
         paths = [[job.routes[0][0][0]] for job in jobs]
         for number, _, _, target, *_ in rows:
             paths[number].append(target)
@@ -108,23 +115,17 @@ class Site:
             ],
             [
                 Command(
-                    f"C{number}", micros(job.at), path[0], path[-1], path, priority=90 if job.urgent else 50
+                    f"C{number}",
+                    micros(job.at, epoch),
+                    path[0],
+                    path[-1],
+                    path,
+                    priority=90 if job.urgent else 50,
                 )
                 for number, (job, path) in enumerate(zip(jobs, paths, strict=True))
                 if job.at < hours * 3600
             ],
-            [
-                Traversal(
-                    f"C{number}",
-                    seq,
-                    source,
-                    target,
-                    None if self.kind == "unnamed" else name,
-                    *map(micros, times),
-                )
-                for number, seq, source, target, name, *times in rows
-                if times[-1] < hours * 3600
-            ],
+            [self.traversal(row, epoch) for row in rows if row[-1] < hours * 3600],
         )
 
 
@@ -155,6 +156,18 @@ def make_site(kind, seed):
     flows = dict(zip(pairs, random.gamma(0.3, size=len(pairs)).tolist(), strict=True))
     machines = {name: _machine(kind, name, places.get(name), random) for name, _ in edges.values()}
     site = Site(kind, machines, edges, flows, random.uniform(90, 130) * (2 if kind == "unnamed" else 1))
+    return _sized(site, random.uniform(0.62, 0.76))
+
+
+def site_on(kind, edges, flows, shortcut, random):
+    """A plant of this kind on any layout."""
+    if kind == "unnamed":
+        edges = {edge: (">".join(edge), seconds) for edge, (_, seconds) in edges.items()}
+    places = {name: {} for name, _ in edges.values()}
+    for edge, (name, seconds) in edges.items():
+        places[name] |= {node: random.uniform(0, 0.7 * seconds) for node in edge}
+    machines = {name: _machine(kind, name, own, random) for name, own in places.items()}
+    site = Site(kind, machines, edges, flows, random.uniform(70, 100), shortcut)
     return _sized(site, random.uniform(0.62, 0.76))
 
 
