@@ -70,6 +70,7 @@ class _Floor:
             self.ordered.update(leg[2] for leg in self.routes[number])
             self.arrive(job.at, number, 0)
         self.advance(np.inf)
+        assert self.totals.all(), "The plant has deadlocked, so its times mean nothing."
         return Outcome(self.totals, self.waits, self.rows)
 
     def advance(self, until):
@@ -139,7 +140,8 @@ class _Floor:
     def finish(self, now, name, riders, started, place, may_block):
         number, step = riders[0][:2]
         onward = self.routes[number][step + 1 : step + 2]
-        ports = self.machines[onward[0][2]].ports if onward else None
+        # A unit that waited for its own machine's queue to shrink would wait for ever.
+        ports = self.machines[onward[0][2]].ports if onward and onward[0][2] != name else None
         if may_block and ports and len(self.queues[onward[0][2]]) >= ports:
             return self.blocked[onward[0][2]].append((name, riders, started, place))
         for number, step, queued, leg in riders:
