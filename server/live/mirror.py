@@ -210,7 +210,7 @@ class Mirror:
         )
 
     def read_ahead(self) -> None:
-        """Read the telemetry that the next minute's first call would have to read.
+        """Read the telemetry that the next minute's first call would have to read, and free old rows.
 
         That minute is already over, and the state hides it until then.
         """
@@ -219,6 +219,7 @@ class Mirror:
             self._read_minutes(stretch, stretch.minutes_end, stretch.minutes_end + MINUTE)
             stretch.minutes_end += MINUTE
             self._read_older_moves(stretch)
+            stretch.state.forget_before(stretch.first, early=True)
 
     def _keep_main_up(self) -> None:
         self._turn_to(self._main)

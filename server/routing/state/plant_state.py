@@ -71,9 +71,12 @@ class PlantState:
         self._picture = None
         self.closed_edges = ClosedEdges(self._reference.graph, closures)
 
-    def forget_before(self, moment: int) -> None:
-        """Free the rows that no decision from `moment` on needs. This is cheap enough for every decision."""
-        if abs(moment - self._forgotten_at) >= TIDY_EVERY:
+    def forget_before(self, moment: int, *, early: bool = False) -> None:
+        """Free the rows that no decision from `moment` on needs. This is cheap enough for every decision.
+
+        It does the work only now and then. With `early` it does so a little sooner, to spare a later call.
+        """
+        if abs(moment - self._forgotten_at) >= (TIDY_EVERY * 3 // 4 if early else TIDY_EVERY):
             self._forgotten_at, self._picture = moment, None
             self.readings.forget_before(moment)
             self.ledger.forget_before(self.moves_needed_from(moment))

@@ -37,7 +37,7 @@ class Alarms(NamedTuple):
         last alarm.
         """
         standing, reports, suspects = [], list[int](), list[Suspect]()
-        cleared_at = np.full(devices, LONG_AGO)
+        cleared_at = [LONG_AGO] * devices
         for own, times, zero in places:
             if times and own:
                 standing.append(
@@ -46,9 +46,12 @@ class Alarms(NamedTuple):
                 reports += times
                 suspects += own
             elif zero != LONG_AGO and len(sole := [each.device for each in own if each.leaves]) == 1:
-                cleared_at[sole] = np.maximum(cleared_at[sole], zero)
+                cleared_at[sole[0]] = max(cleared_at[sole[0]], zero)
         return cls(
-            np.array(standing, _ALARM), np.array(reports, np.int64), np.array(suspects, _SUSPECT), cleared_at
+            np.array(standing, _ALARM),
+            np.array(reports, np.int64),
+            np.array(suspects, _SUSPECT),
+            np.array(cleared_at, np.int64),
         )
 
 
