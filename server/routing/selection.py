@@ -9,13 +9,16 @@ from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.settings import PolicySettings
 
-# The first reason applies if some route is within the tolerance, and the second if none is.
+# A probability: the usual rate of the most severe level. Among routes of nearly the same cost, the balanced
+# rule avoids a higher risk than this even if it is within the site's tolerance, because that is almost free.
+_USUAL_RISK = 0.05
+# The first reason applies if some route is safe enough, and the second if none is.
 _STRICT_REASONS = (
     "It is the quickest route within the risk tolerance.",
     "No route is within the risk tolerance, and this one is the least risky.",
 )
 _BALANCED_REASONS = (
-    "It has the lowest cost (own time plus delay to others) of the routes within the risk tolerance.",
+    "It has the lowest cost (own time plus delay to others) of the routes with a low risk.",
     "It is the least risky of the routes with the lowest cost (own time plus delay to others).",
 )
 # A reason for each cost term that can decide a choice.
@@ -34,7 +37,7 @@ class _Offer(NamedTuple):
 
 
 def choose(candidates: Sequence[CandidateScore], request: Request, policy: PolicySettings) -> Answer:
-    """Choose the cheapest candidate within the risk tolerance, or else the least risky one.
+    """Choose the cheapest candidate that is safe enough, or else the least risky one.
 
     The balanced rule first drops the candidates that cost much more than the cheapest.
     """
@@ -49,13 +52,14 @@ def choose(candidates: Sequence[CandidateScore], request: Request, policy: Polic
     balanced = is_balanced(request, policy)
     considered = _near_the_best(offers, policy.cost_margin) if balanced else offers
     tolerance = policy.risk_tolerance if request.risk_tolerance is None else request.risk_tolerance
-    chosen = min(considered, key=lambda offer: (max(offer.risk, tolerance), offer.total))
-    within = chosen.risk <= tolerance
+    safe = min(tolerance, _USUAL_RISK) if balanced and request.risk_tolerance is None else tolerance
+    chosen = min(considered, key=lambda offer: (max(offer.risk, safe), offer.total))
     reason = (
-        _deciding_price(chosen, offers) or (_BALANCED_REASONS if balanced else _STRICT_REASONS)[not within]
+        _deciding_price(chosen, offers)
+        or (_BALANCED_REASONS if balanced else _STRICT_REASONS)[chosen.risk > safe]
     )
     detail = " ".join([reason, *_warnings(chosen.score, scored, request)])
-    outcome = Outcome.WITHIN_TOLERANCE if within else Outcome.OVER_TOLERANCE
+    outcome = Outcome.WITHIN_TOLERANCE if chosen.risk <= tolerance else Outcome.OVER_TOLERANCE
     return Answer(outcome, candidates, chosen.score, None, detail)
 
 

@@ -106,7 +106,7 @@ class PolicySettings(BaseModel):
 
     rule: Rule = Field("balanced", description="The selection rule, if the request names none.")
     risk_tolerance: float = Field(
-        0.05,
+        0.25,
         ge=0,
         le=1,
         description="Highest acceptable risk of severe congestion on an edge, if the request gives none.",
@@ -183,6 +183,7 @@ _PRESETS: dict[Preset, dict[str, Any]] = {
     "paper": {
         "load_block": False,
         "rule": "strict",
+        "risk_tolerance": 0.05,
         "candidate_count": 5,
         "max_detour": 1.15,
         "candidate_search": "shortest",

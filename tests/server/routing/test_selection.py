@@ -25,7 +25,9 @@ def via(name, seconds, risk, others=0.0, miss=None):
 
 
 def pick(candidates, policy=None, **asked):
-    answer = choose(candidates, Request("c", "O", "D", 0, **asked), policy or PolicySettings())
+    answer = choose(
+        candidates, Request("c", "O", "D", 0, **asked), policy or PolicySettings(risk_tolerance=0.05)
+    )
     assert answer.candidates == candidates and answer.detail
     return answer.selected.path[1], answer.outcome
 
@@ -58,6 +60,13 @@ def test_the_strict_rule(candidates, expected):
 )
 def test_the_balanced_rule(candidates, expected):
     assert pick(candidates) == expected
+
+
+def test_by_default_a_small_risk_is_avoided_where_that_is_cheap_but_only_a_large_one_is_reported():
+    default = PolicySettings()
+    assert pick([via("a", 100, 0.2), via("b", 100.9, 0.01)], default) == ("b", WITHIN)
+    assert pick([via("a", 100, 0.2), via("b", 101.1, 0.01)], default) == ("a", WITHIN)
+    assert pick([via("a", 100, 0.3), via("b", 101.1, 0.01)], default) == ("a", OVER)
 
 
 def test_a_request_may_set_its_own_tolerance_even_to_zero():
