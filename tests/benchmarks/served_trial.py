@@ -1,10 +1,13 @@
-"""Checks the whole chain of a live trial against the truth. It exits 1 if too few intervals cover it.
+"""Checks the whole chain of a live trial against the truth. It exits 1 if a check fails.
 
 python -m tests.benchmarks.served_trial [--trials N] [--days N] [--load X] [--seed N]
 
 A simulated MCS writes its rows to PostgreSQL, and calls a real server over gRPC for every command. In the
 control arm it routes by its own order count. The result is read from the tables every eight hours, as
 `fabroute trial status` reads it. The true change comes from long runs of the same plant under each router.
+
+A short trial's interval is wide, so covering the truth proves little. The mean of all the trials' estimates
+must therefore also agree with the truth. For the mean delivery time, it must be too far from zero for chance.
 """
 
 import argparse
@@ -14,6 +17,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from scipy import stats
 
 from fabroute.jobs.rebuild.building import rebuild
 from fabroute.jobs.rebuild.stored_models import read_model
@@ -163,9 +167,12 @@ def judge(name, truth, trials):
     last = [own[-1] for own in looks if own]
     covered = sum(all(covers(change, truth) for change in own) for own in looks if own)
     widths = [c.percent_high - c.percent_low for c in last if None not in (c.percent_low, c.percent_high)]
-    passed = covered >= LEAST_COVERED * len(trials)
+    estimates = [change.percent for change in last]
+    measured, error = np.mean(estimates), stats.t.ppf(0.975, len(last) - 1) * stats.sem(estimates)
+    agrees = abs(measured - truth) <= error and (name != "mean" or abs(measured) > error)
+    passed = agrees and covered >= LEAST_COVERED * len(trials)
     print(
-        f"{name:8} truth {truth:+.1f}%, measured {np.mean([change.percent for change in last]):+.1f}%; "
+        f"{name:8} truth {truth:+.1f}%, measured {measured:+.1f}% ± {error:.1f}; "
         f"covered at every look in {covered} of {len(trials)}; bounded in {len(widths)}, "
         f"of median width {np.median(widths or np.nan):.0f} points{'' if passed else '; FAILED'}"
     )
