@@ -63,11 +63,12 @@ def _contributions(model: Model, features: Matrix, queue: Floats) -> Floats:
         inputs[:, predictor.columns], pred_contrib=True, num_threads=1
     )
     contributions[:, predictor.columns] = (
-        np.asarray(by_tree)[:, :-1] * terms.carriers(features, index)[:, None]
+        np.asarray(by_tree)[:, :-1] * terms.rows(features, index)["queue_carriers"][:, None]
     )
     contributions = contributions[:, : features.shape[1]]
     closure, floor = column(features, index, CLOSURE), terms.floor(features, index)
-    contributions[:, index[FORECAST]] += terms.base(features, index) - closure
+    vehicle = contributions[:, index["vehicle_wait"]] = column(features, index, "vehicle_wait")
+    contributions[:, index[FORECAST]] += terms.base(features, index) - closure - vehicle
     contributions *= (1 - (floor - closure) / np.maximum(queue - closure, 1e-9))[:, None]
     contributions[:, index[STOPPAGE]] += floor - closure
     contributions[:, index[CLOSURE]] = closure

@@ -14,6 +14,7 @@ from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.habits.onward_moves import OnwardMoves
 from fabroute.server.routing.network.habits.reliability import Reliability
 from fabroute.server.routing.network.habits.service_order import ServiceOrder
+from fabroute.server.routing.network.habits.vehicles import Vehicles
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.usual_times import UsualTimes
 from fabroute.server.routing.prediction.delivery_promises import DeliveryPromises
@@ -42,7 +43,7 @@ PARTS = {
         "graph usual static_weights transfer_scales servers risk_thresholds edges_by_queueing carrier_types "
         "expiry silence_limits reliability service_order onward_moves shunned_edges usual_routes "
         "placeholder_carriers wait_fences transfer_fences seen_servers successors replaced_devices "
-        "free_transfers",
+        "free_transfers vehicles",
     ),
     "Graph": _part(
         Graph,
@@ -65,6 +66,7 @@ PARTS = {
     ),
     "ServiceOrder": _part(ServiceOrder, "by_priority reordering_seconds usual_priority"),
     "OnwardMoves": _part(OnwardMoves, "edge chance ends"),
+    "Vehicles": _part(Vehicles, "loading unloading usual_wait fleet interval"),
     "Choice": _part(Choice, "declared seen never_seen share_with_alternative"),
     "Promises": _part(
         DeliveryPromises, "p90_weights slack early_weights late_weights arrivals longest_queue"

@@ -64,21 +64,25 @@ class Estimates:
         )
         self.model_total, self.total = totals["uncorrected"], totals["queue"] + totals["transfer"]
         self.model_p90 = self._promise(None)[0] + totals["closed_for"]
-        self._model_margin = self._margin = margin = self.model_p90 - self.model_total
-        if drift.widening:
+        self._drift, margin = drift, self.model_p90 - self.model_total
+        if drift.deliveries:
             # Past errors say nothing about a repair or an undriven edge, so that part keeps its width.
-            unit = margin_unit(self.model_total, margin - totals["wider"])
-            self._margin = np.maximum(margin + drift.widening * unit, LEAST_MARGIN_SHARE * margin)
-        self.p90 = self.total + self._margin
+            self._fitted = fitted = margin - totals["wider"]
+            self._unit = margin_unit(self.model_total, fitted)
+            self._corrected = np.maximum(fitted + drift.widening * self._unit, LEAST_MARGIN_SHARE * fitted)
+            margin = self._corrected + totals["wider"]
+        self.p90 = self.total + margin
 
     def misses(self, seconds_left: Floats | float) -> Floats:
         """Return each path's probability of arriving more than `seconds_left` after the decision."""
-        # The deadline is moved to where it lies in the uncorrected model's distribution.
-        spare = (seconds_left - self._slack - self.total) * self._model_margin / self._margin
-        left = self.model_total - self.figures.totals["closed_for"] + self._slack + spare
-        _, misses = self._promise(np.where(seconds_left > 0, left, 0.0))
+        totals = self.figures.totals
+        _, misses = self._promise(seconds_left - totals["closed_for"] - (self.total - self.model_total))
         assert misses is not None
-        return misses
+        if self._drift.deliveries:
+            # Where a repair or an undriven edge widens the margin, it widens every other error too.
+            spare = (seconds_left - self._slack - self.total) / (1 + totals["wider"] / self._corrected)
+            misses = self._drift.misses((spare - self._fitted) / self._unit, misses)
+        return np.where(seconds_left > 0, misses, 1.0)
 
 
 def score_paths(

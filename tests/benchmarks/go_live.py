@@ -30,7 +30,7 @@ from fabroute.server.routing.training.model_fit import train
 
 SETTLING = 2 * HOUR
 # Calls between two polls of ListDeliveries.
-POLL_EVERY = 100
+POLL_EVERY = 40
 KEPT, MOST_BIAS = (0.87, 0.93), 0.05
 
 

@@ -60,7 +60,7 @@ class MovingCarrier:
         lines, visits = queues_without(outlook, commands, routes, self.number, self.begun)
         origin = picture.reference.graph.node_index.get(self.route_ahead[0], -1)
         traveller = picture.traveller_of(self.number, self.command.priority, origin, self.starts_in)
-        return outlook._replace(lines=lines, visits=visits), traveller
+        return outlook._replace(lines=lines, visits=visits), traveller._replace(number=self.number)
 
 
 def carriers(picture: Picture, commands: Sequence[tuple[int, OpenCommand]]) -> list[MovingCarrier]:
@@ -120,9 +120,11 @@ class Arrivals:
     def _conclude(self, carrier: MovingCarrier, picture: Picture) -> None:
         delivery, score, promise = carrier.delivery, carrier.score, carrier.command.promise
         if score or not carrier.edges_ahead:
-            expected = carrier.starts_in + (score.total_seconds if score else 0.0)
+            held_up = _hidden_wait(carrier, picture)
+            expected = carrier.starts_in + held_up + (score.total_seconds if score else 0.0)
             margin = score.total_p90_seconds - score.total_seconds if score else 0.0
-            p90 = expected + math.hypot(margin, _margin_of_begun_move(carrier, picture))
+            begun = max(_margin_of_begun_move(carrier, picture), P90_DEVIATIONS * held_up)
+            p90 = expected + math.hypot(margin, begun)
             delivery.expected_at = picture.moment + round(expected * SECOND)
             delivery.p90_at = picture.moment + round(p90 * SECOND)
         elif min(carrier.edges_ahead) < 0:
@@ -131,6 +133,17 @@ class Arrivals:
             return
         arrival = math.inf if delivery.expected_at is None else delivery.expected_at
         delivery.late = bool(promise and promise.is_missed_by(arrival))
+
+
+def _hidden_wait(carrier: MovingCarrier, picture: Picture) -> float:
+    """On a track, a move that has begun can still be held up, for about as long as the recent ones were."""
+    free = picture.reference.free_transfers
+    if not carrier.begun or free is None or math.isinf(free[edge := carrier.edges[carrier.begun - 1]]):
+        return 0.0
+    recent = picture.work.sums[picture.plant.edges["device"][edge], 0]
+    return (
+        max(int(recent["transfer"] - recent["usual_transfer"]), 0) / max(int(recent["finished"]), 1) / SECOND
+    )
 
 
 def _margin_of_begun_move(carrier: MovingCarrier, picture: Picture) -> float:

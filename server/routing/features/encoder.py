@@ -95,7 +95,7 @@ class Encoder:
         self._neighbourhoods.fill(out, graph_at, paths.edges, windows, self.projection, usual.edge_count)
         loads = load.load_rows(paths, picture, picture.traveller(asker.priority, origin), windows)
         out[:, load_at:nodes_at] = loads
-        out[:, nodes_at:] = junctions.junction_rows(paths.edges, load.LOAD.named(loads), picture)
+        out[:, nodes_at:] = junctions.junction_rows(paths, load.LOAD.named(loads), picture)
         return out
 
     def columns_of(self, settings: MethodSettings) -> list[int]:

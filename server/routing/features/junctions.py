@@ -10,6 +10,7 @@ import numpy as np
 
 from fabroute.server.routing.compiled import Ints, Matrix, Records, compiled
 from fabroute.server.routing.features.columns import Column, Section
+from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.state.in_flight.open_commands import is_queued
 from fabroute.server.routing.state.picture import Picture
@@ -24,23 +25,29 @@ COLUMNS = (
 _JUNCTIONS = Section(COLUMNS)
 
 
-def junction_rows(edges: Ints, load: Records, picture: Picture) -> Matrix:
-    rows, traffic = _JUNCTIONS.blank(len(edges)), picture.traffic
-    _fill(_JUNCTIONS.named(rows), edges, load, traffic.commands, traffic.routes, picture.plant)
+def junction_rows(paths: Paths, load: Records, picture: Picture) -> Matrix:
+    rows, traffic = _JUNCTIONS.blank(len(paths.edges)), picture.traffic
+    # A carrier under way is one of the open commands, and must not meet itself.
+    own = np.array([traveller.number for _, traveller in picture.viewpoints], np.int64)
+    _fill(_JUNCTIONS.named(rows), paths, own, load, traffic.commands, traffic.routes, picture.plant)
     return rows
 
 
 @compiled
 def _fill(
-    rows: Records, edges: Ints, load: Records, commands: Records, routes: Ints, plant: PlantFacts
+    rows: Records, paths: Paths, own: Ints, load: Records, commands: Records, routes: Ints, plant: PlantFacts
 ) -> None:
-    transfer, about = plant.transfer, plant.edges
+    transfer, about, edges = plant.transfer, plant.edges, paths.edges
+    carrier = np.full(len(edges), -1)
+    for path in range(min(len(own), len(paths.bounds) - 1)):
+        for row in range(paths.bounds[path], paths.bounds[path + 1]):
+            carrier[row] = own[path]
     # A linked list of the rows whose edge leads to each node.
     newest, earlier = np.full(plant.nodes, -1), np.empty(len(edges), np.int64)
     for row, edge in enumerate(edges):
         newest[about[edge].to_node], earlier[row] = row, newest[about[edge].to_node]
-    for command in commands:
-        clock = (command.since - plant.moment) / SECOND
+    for number, command in enumerate(commands):
+        clock = (command.since - plant.moment) / SECOND + command.vehicle_wait + command.loading
         for place in range(command.first, command.end if is_queued(command) else 0):
             edge = routes[place]
             if edge < 0:
@@ -48,13 +55,15 @@ def _fill(
             clock = max(clock + transfer[edge], 0.0)
             row = newest[about[edge].from_node] if place == command.first else -1
             while row >= 0:
-                rows[row].node_leavers += math.exp(-max(load[row].lead_time - clock, 0.0) / transfer[edge])
+                rows[row].node_leavers += (carrier[row] != number) * math.exp(
+                    -max(load[row].lead_time - clock, 0.0) / transfer[edge]
+                )
                 row = earlier[row]
             row = newest[about[edge].to_node]
             while row >= 0:
                 # Measure in units of the edge's own time, which is about the accuracy of a predicted arrival.
-                own = transfer[edges[row]]
-                later = (clock - load[row].lead_time - own) / own
+                unit = transfer[edges[row]]
+                later = (clock - load[row].lead_time - unit) / unit if carrier[row] != number else np.inf
                 if place + 1 < command.end:
                     rows[row].node_passes += math.exp(-(later**2))
                 else:

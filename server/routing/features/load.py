@@ -47,6 +47,8 @@ _RECENT = {
 _BESIDE_THE_TREES = {
     "closure_wait": "a closure to wait out",
     "expected_transfer": "the edge's transfer time, with its newest moves",
+    "at_origin": "whether the carrier must first get a vehicle",
+    "vehicle_wait": "the wait for a vehicle",
     "held_up_per_server": "carriers that this one may hold up at the device",
     "held_up_share": "the share of the device's carriers that this one has no right to precede",
 }
@@ -98,7 +100,11 @@ def _fill_arrival(
             # A route that is closed indefinitely is refused, so its later values only have to be finite.
             lead += arrival.closure if arrival.closure < FOR_EVER / 2 else 0.0
             joined = arrival.joined if arrival.joined < 0 else lead
-            row.lead_time, row.closure_wait, row.expected_transfer = lead, arrival.closure, transfer
+            first, last = number == paths.bounds[path], number + 1 == paths.bounds[path + 1]
+            moving = transfer + first * traveller.loading + last * traveller.unloading
+            row.lead_time, row.closure_wait, row.expected_transfer = lead, arrival.closure, moving
+            row.at_origin = first and traveller.at_origin
+            row.vehicle_wait = row.at_origin * traveller.starts_in
             row.forecast_wait, row.forecast_wait_ratio = arrival.queue, arrival.queue / transfer
             row.forecast_wait_if_early = queue_at(outlook.visits, line, joined - doubt, rank)
             row.forecast_wait_if_late = queue_at(outlook.visits, line, joined + doubt, rank)
@@ -115,7 +121,7 @@ def _fill_arrival(
                 device.utilisation,
                 under_way,
             )
-            lead += arrival.queue + device.delay + transfer
+            lead += arrival.queue + device.delay + moving
 
 
 @inner

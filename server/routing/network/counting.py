@@ -30,6 +30,7 @@ from fabroute.server.routing.network.habits.service_order import (
     usual_priority_of,
 )
 from fabroute.server.routing.network.habits.usual_routes import usual_routes
+from fabroute.server.routing.network.habits.vehicles import learn_vehicles, passing_through
 from fabroute.server.routing.network.history.columns import History
 from fabroute.server.routing.network.history.parts import PlantPart, PlantParts
 from fabroute.server.routing.network.history.reading import history_of
@@ -86,14 +87,16 @@ def count_history(history: History, settings: MethodSettings, *, free_flow: bool
     parts = PlantParts(history, graph)
     graph = replace(graph, odd=odd_edges(parts, graph))
     # The figures of the whole plant need no more than a sample.
-    sampled, sample, _ = parts.sample()
+    sampled, sample, _ = whole_trips = parts.sample()
+    vehicles = learn_vehicles(history, whole_trips, graph) if free_flow else None
     span, usual_priority = span_seconds(sample), usual_priority_of(history.trips["priority"])
     parked, outages = np.zeros(len(history.hop), bool), []
 
     def count(part: PlantPart) -> _PartFigures:
         moves, own_graph = part.moves, replace(graph, edge_count=graph.edge_count * part.owns)
-        free = free_transfers(moves, own_graph) if free_flow else np.full(len(graph.edges), np.inf)
-        usual, fenced = usual_of(moves, graph, span, free), ordinary(moves, graph)
+        passing = passing_through(history, part, vehicles)
+        free = free_transfers(passing, own_graph) if free_flow else np.full(len(graph.edges), np.inf)
+        usual, fenced = usual_of(passing, graph, span, free), ordinary(passing, graph)
         priorities = np.nan_to_num(history.trips["priority"][moves.trip], nan=usual_priority)
         order, parked[part.rows] = learn_service_order(priorities, moves, graph, usual)
         outages.append(SeenOutages.of(moves, parked[part.rows], graph, usual))
@@ -138,6 +141,7 @@ def count_history(history: History, settings: MethodSettings, *, free_flow: bool
         transfer_fences=figures.transfer_fences,
         successors=replaced_devices(parts, sample, graph),
         free_transfers=free,
+        vehicles=vehicles,
     )
     # Undriven edges get their values from the same code that a server runs when it reads the layout.
     reference = with_layout(counted, history.layout)

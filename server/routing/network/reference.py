@@ -13,6 +13,7 @@ from fabroute.server.routing.network.habits.reliability import (
     Reliability,
 )
 from fabroute.server.routing.network.habits.service_order import ServiceOrder
+from fabroute.server.routing.network.habits.vehicles import Vehicles
 from fabroute.server.routing.network.usual_times import (
     UsualTimes,
 )
@@ -58,6 +59,8 @@ class Reference:
     replaced_devices: dict[str, str] = field(default_factory=dict)
     # For each edge: the transfer time beyond which a carrier was held up. See `free_flow`.
     free_transfers: Floats | None = None
+    # None except on tracks.
+    vehicles: Vehicles | None = None
 
     def __post_init__(self) -> None:
         if not len(self.service_order.by_priority):

@@ -9,8 +9,8 @@ import numpy as np
 
 from fabroute.server.routing.compiled import Flags, Floats, Ints, Matrix, compiled
 from fabroute.server.routing.features.examples import Examples
-from fabroute.server.routing.network.tuning import EXTREME, HIGH, HIGH_WAIT
-from fabroute.server.routing.prediction.tuning import OVERFIT_ROWS, ROUNDING
+from fabroute.server.routing.network.tuning import HIGH, HIGH_WAIT
+from fabroute.server.routing.prediction.tuning import ROUNDING
 from fabroute.server.routing.state.in_flight.drift import PROMISED
 from fabroute.server.routing.state.tuning import DOUBT
 
@@ -31,7 +31,8 @@ class DeliveryPromises:
     late_weights: Floats
     # The quantiles of arrival at _LEVELS, on a scale from 0 at that P10 to 1 at that P90.
     arrivals: Floats
-    longest_queue: float
+    # Only a model of format 1 or 2 sets this. Its margin grows at a fixed rate for any longer wait.
+    longest_queue: float = 1e30
 
     @classmethod
     def fit(cls, examples: Examples, queue: Floats, transfer: Floats, delays: Floats) -> Self:
@@ -43,7 +44,7 @@ class DeliveryPromises:
         lateness = examples.elapsed[kept] - slack - predicted
         early, late = _fit_margin(widths, -lateness), _fit_margin(widths, lateness)
         arrivals = np.quantile(_on_scale(lateness, widths @ early, widths @ late), _LEVELS)
-        return cls(_fit_margin(widths, actual - predicted), slack, early, late, arrivals, float(queue.max()))
+        return cls(_fit_margin(widths, actual - predicted), slack, early, late, arrivals)
 
     def promise(
         self,
@@ -104,8 +105,8 @@ def _behind_usual(features: Matrix, wait: int, usual_wait: int, slowdown: int, t
 def _error_terms(
     queue: Floats, transfer: Floats, delays: Floats, bounds: Ints, longest_queue: float
 ) -> tuple[Floats, Floats, Floats]:
-    """For each path, return the terms that its error grows with, its total time, and an extra margin for
-    waits longer than any in training.
+    """For each path, return the terms that its error grows with, its total time, and the margin for any
+    wait beyond `longest_queue`.
 
     Independent errors add as squares, and errors with a common cause add directly.
     """
@@ -113,7 +114,6 @@ def _error_terms(
     terms, totals, doubts = np.zeros((paths, 7)), np.zeros(paths), np.zeros(paths)
     for path in range(paths):
         for row in range(bounds[path], bounds[path + 1]):
-            # Weights fitted to short waits do not apply to a much longer one, so cap it.
             wait, moving = np.float64(min(queue[row], longest_queue)), np.float64(transfer[row])
             for term, value in enumerate(
                 (1.0, wait, wait**2, moving**2, wait, moving, np.float64(delays[row]))
@@ -137,7 +137,6 @@ def _fit_margin(widths: Floats, errors: Floats) -> Floats:
     from scipy.special import expit
     from threadpoolctl import threadpool_limits
 
-    level = min(PROMISED + OVERFIT_ROWS / len(errors), EXTREME)
     # Scale each row by its typical error, or the long and congested paths would dominate the fit.
     sizes = np.minimum(np.abs(errors), np.quantile(np.abs(errors), HIGH_WAIT))
     typical = np.maximum(
@@ -149,8 +148,8 @@ def _fit_margin(widths: Floats, errors: Floats) -> Floats:
 
     def loss(weights: Floats) -> tuple[float, Floats]:
         over = (errors - terms @ weights) / ROUNDING
-        value = ROUNDING * np.mean(np.logaddexp(0, over) - (1 - level) * over)
-        return float(value), (1 - level - expit(over)) @ terms / len(over)
+        value = ROUNDING * np.mean(np.logaddexp(0, over) - (1 - PROMISED) * over)
+        return float(value), (1 - PROMISED - expit(over)) @ terms / len(over)
 
     start = np.full(len(units), 1 / len(units))
     # On a busy host, BLAS's threads make these tiny steps twenty times slower.

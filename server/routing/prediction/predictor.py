@@ -8,12 +8,23 @@ from typing import NamedTuple
 import lightgbm
 import numpy as np
 
-from fabroute.server.routing.compiled import Flags, Floats, Ints, Matrix, compiled, compiled_in_place
+from fabroute.server.routing.compiled import (
+    Floats,
+    Ints,
+    Matrix,
+    Records,
+    compiled,
+    compiled_in_place,
+    record,
+    table,
+)
 from fabroute.server.routing.features.encoder import Encoder
 from fabroute.server.routing.prediction.calibration import calibrated_risks
 from fabroute.server.routing.prediction.corrections import edge_corrections
 from fabroute.server.routing.prediction.forest import Forest
 from fabroute.server.routing.prediction.queue_terms import OutsideTerms
+
+_EDGE = record(correction=float, slowed_by_load=bool)
 
 
 class Predictions(NamedTuple):
@@ -40,8 +51,10 @@ class Timing:
 
     def __init__(self, encoder: Encoder, terms: OutsideTerms, corrections: dict[str, float]) -> None:
         self._index, self._terms = encoder.column_index, terms
-        self._corrections = edge_corrections(encoder.reference.graph, corrections)
-        self._slowed_by_load = encoder.reference.slowed_by_load
+        graph, slowed = encoder.reference.graph, encoder.reference.slowed_by_load
+        self._edges = table(
+            _EDGE, len(slowed), correction=edge_corrections(graph, corrections), slowed_by_load=slowed
+        )
 
     def seconds(
         self,
@@ -53,12 +66,14 @@ class Timing:
         corrected: bool = True,
     ) -> tuple[Floats, Floats]:
         """Queue time, then transfer time."""
-        terms, index = self._terms, self._index
-        base, floor, _, carriers = terms.all(features, index)
-        return _seconds(
-            features, edges, queue_score, transfer_score, base, floor, carriers, self._slowed_by_load,
-            index[terms.transfer_base], self._corrections, corrected,
-        )  # fmt: skip
+        return self.from_terms(
+            self._terms.rows(features, self._index), edges, queue_score, transfer_score, corrected
+        )
+
+    def from_terms(
+        self, terms: Records, edges: Ints, queue_score: Floats, transfer_score: Floats, corrected: bool
+    ) -> tuple[Floats, Floats]:
+        return _seconds(terms, edges, self._edges, queue_score, transfer_score, corrected)
 
 
 class Predictor:
@@ -80,43 +95,33 @@ class Predictor:
 
     def predict(self, features: Matrix, edges: Ints, *, corrected: bool = True) -> Predictions:
         scores = self.forest.predict(self.inputs(features))
-        queue, transfer = self.timing.seconds(features, edges, scores[0], scores[1], corrected=corrected)
+        terms = self.fitted.queue_terms.rows(features, self._index)
+        queue, transfer = self.timing.from_terms(terms, edges, scores[0], scores[1], corrected)
         risks = calibrated_risks(scores[2:], self.fitted.calibration)
-        unfamiliar = self.fitted.queue_terms.unfamiliar(features, self._index)
         reference = self._reference
-        _raise_risks(risks, unfamiliar, edges, reference.transfer_scales, reference.risk_thresholds)
+        _raise_risks(risks, terms, edges, reference.transfer_scales, reference.risk_thresholds)
         return Predictions(queue, transfer, risks)
 
 
 @compiled
 def _seconds(
-    features: Matrix,
-    edges: Ints,
-    queue_score: Floats,
-    transfer_score: Floats,
-    base: Floats,
-    floor: Floats,
-    carriers: Floats,
-    slowed_by_load: Flags,
-    transfer_base: int,
-    corrections: Floats,
-    corrected: bool,
+    terms: Records, edges: Ints, about: Records, queue_score: Floats, transfer_score: Floats, corrected: bool
 ) -> tuple[Floats, Floats]:
     queue, transfer = np.empty(len(edges)), np.empty(len(edges))
-    for row in range(len(edges)):
-        edge = edges[row]
-        waiting = queue_score[row] * carriers[row] + base[row] + corrected * corrections[edge]
-        slowing = np.float64(transfer_score[row]) * (carriers[row] if slowed_by_load[edge] else 1.0)
-        queue[row], transfer[row] = max(waiting, floor[row]), max(slowing + features[row, transfer_base], 0.0)
+    for row, term in enumerate(terms):
+        edge = about[edges[row]]
+        waiting = queue_score[row] * term.queue_carriers + term.base + corrected * edge.correction
+        slowing = np.float64(transfer_score[row]) * (term.carriers if edge.slowed_by_load else 1.0)
+        queue[row], transfer[row] = max(waiting, term.floor), max(slowing + term.transfer_base, 0.0)
     return queue, transfer
 
 
 @compiled_in_place
-def _raise_risks(risks: Floats, unfamiliar: Floats, edges: Ints, scales: Floats, thresholds: Floats) -> None:
+def _raise_risks(risks: Floats, terms: Records, edges: Ints, scales: Floats, thresholds: Floats) -> None:
     """Raise each risk to at least the probability that an exponential wait with the `unfamiliar` mean reaches
     that level.
     """
     for row in range(len(edges)):
-        for level in range(len(thresholds) if unfamiliar[row] > 0 else 0):
-            chance = math.exp(-scales[edges[row]] * thresholds[level] / unfamiliar[row])
+        for level in range(len(thresholds) if terms[row].unfamiliar > 0 else 0):
+            chance = math.exp(-scales[edges[row]] * thresholds[level] / terms[row].unfamiliar)
             risks[row, level] = max(risks[row, level], chance)

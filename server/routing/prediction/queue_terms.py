@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Matrix, compiled
+from fabroute.server.routing.compiled import Floats, Matrix, Records, compiled, record
 from fabroute.server.routing.network.tuning import EXTREME
 from fabroute.server.routing.prediction.tuning import PRIOR_QUEUES
 
@@ -15,6 +15,31 @@ FORECAST, STOPPAGE, CLOSURE = "forecast_wait", "stoppage_wait", "closure_wait"
 TRANSFER_BASE, LIVE_TRANSFER_BASE = "usual_transfer", "expected_transfer"
 
 ColumnIndex = Mapping[str, int]
+
+_TERMS = record(
+    # What the queue trees' score is added to, and the least queue time.
+    base=float,
+    floor=float,
+    # Seconds of waiting of a kind that was rare in training, which the risk boosters cannot judge.
+    unfamiliar=float,
+    transfer_base=float,
+    # The carriers due at the device, with this one. Trees would learn a jam from the name of its edge, and
+    # predict it after the traffic had gone. So they predict a delay for each carrier.
+    carriers=float,
+    # The same, but zero for a wait for a vehicle. No route changes that wait, so the trees have no say in it.
+    queue_carriers=float,
+)
+
+
+class _Columns(NamedTuple):
+    forecast_wait: int
+    stoppage_wait: int
+    closure_wait: int
+    vehicle_wait: int
+    at_origin: int
+    commands_at_device: int
+    commands_bound: int
+    transfer_base: int
 
 
 def column(features: Matrix, index: ColumnIndex, name: str) -> Floats:
@@ -38,69 +63,51 @@ class OutsideTerms:
     def learned(cls, features: Matrix, index: ColumnIndex, queue: Floats, fences: Floats) -> Self:
         """A wait that exceeds its forecast by more than its fence is an outlier, and is capped."""
         kept = ~np.isnan(queue) & (features[:, index[STOPPAGE]] == 0) & (features[:, index[CLOSURE]] == 0)
+        kept &= features[:, index["at_origin"]] == 0
         if not kept.any():
             return cls(1.0, 0.0, 1.0, LIVE_TRANSFER_BASE)
         forecast = column(features, index, FORECAST)[kept]
         centred, waits = forecast - forecast.mean(), np.minimum(queue[kept], forecast + fences[kept])
         prior = PRIOR_QUEUES * float(np.median(column(features, index, TRANSFER_BASE))) ** 2
         slope = (np.sum(centred * waits) + prior) / (np.sum(centred**2) + prior)
-        carriers = cls(most_carriers=np.inf).carriers(features, index)
+        carriers = cls(most_carriers=np.inf).rows(features, index)["carriers"]
         longest, most = (float(np.quantile(each, EXTREME)) for each in (forecast, carriers))
         return cls(float(np.clip(slope, 0, 1)), longest, 1.0, LIVE_TRANSFER_BASE, most)
 
-    def carriers(self, features: Matrix, index: ColumnIndex) -> Floats:
-        """The carriers due at the device, with this one. The trees' score is multiplied by it.
-
-        Trees would learn a jam from the name of its edge, and predict it after the traffic had gone. A delay
-        for each carrier shrinks with the load.
-        """
-        return self.all(features, index)[3]
-
     def base(self, features: Matrix, index: ColumnIndex) -> Floats:
-        """Return the value that the trees' score is added to."""
-        return self.all(features, index)[0]
+        return self.rows(features, index)["base"]
 
     def floor(self, features: Matrix, index: ColumnIndex) -> Floats:
-        return self.all(features, index)[1]
+        return self.rows(features, index)["floor"]
 
     def unfamiliar(self, features: Matrix, index: ColumnIndex) -> Floats:
-        """Return the seconds of waiting of a kind that was rare in training, which the risk boosters cannot
-        judge.
-        """
-        return self.all(features, index)[2]
+        return self.rows(features, index)["unfamiliar"]
 
-    def all(self, features: Matrix, index: ColumnIndex) -> tuple[Floats, Floats, Floats, Floats]:
-        """The base, the floor, the unfamiliar wait and the carriers, in one pass."""
+    def rows(self, features: Matrix, index: ColumnIndex) -> Records:
+        """Return a `_TERMS` record for each row."""
+        columns = _Columns._make([index[name] for name in (*_Columns._fields[:-1], self.transfer_base)])
         weights = float(self.slope), float(self.longest_forecast), float(self.stoppage_weight)
-        columns = (
-            index[FORECAST],
-            index[STOPPAGE],
-            index[CLOSURE],
-            index["commands_at_device"],
-            index["commands_bound"],
-        )
-        return _terms(features, *columns, *weights, float(self.most_carriers))
+        return _terms(features, columns, *weights, float(self.most_carriers))
 
 
 @compiled
 def _terms(
     features: Matrix,
-    forecast: int,
-    stoppage: int,
-    closure: int,
-    present: int,
-    bound: int,
+    columns: _Columns,
     slope: float,
     longest_forecast: float,
     stoppage_weight: float,
     most_carriers: float,
-) -> tuple[Floats, Floats, Floats, Floats]:
-    base, floor, unfamiliar = np.empty(len(features)), np.empty(len(features)), np.empty(len(features))
-    carriers = np.empty(len(features))
-    for row in range(len(features)):
-        carriers[row] = min(1.0 + features[row, present] + features[row, bound], most_carriers)
-        beyond = features[row, forecast] - longest_forecast
-        base[row] = slope * features[row, forecast] + (1 - slope) * max(beyond, 0.0) + features[row, closure]
-        floor[row] = stoppage_weight * features[row, stoppage] + features[row, closure]
-        unfamiliar[row] = max(beyond, floor[row])
-    return base, floor, unfamiliar, carriers
+) -> Records:
+    terms = np.empty(len(features), _TERMS)
+    for row, term in enumerate(terms):
+        cells = features[row]
+        forecast, closure = cells[columns.forecast_wait], cells[columns.closure_wait]
+        beyond = forecast - longest_forecast
+        term.base = slope * forecast + (1 - slope) * max(beyond, 0.0) + closure + cells[columns.vehicle_wait]
+        term.floor = stoppage_weight * cells[columns.stoppage_wait] + closure
+        term.unfamiliar, term.transfer_base = max(beyond, term.floor), cells[columns.transfer_base]
+        due = cells[columns.commands_at_device] + cells[columns.commands_bound]
+        term.carriers = min(1.0 + due, most_carriers)
+        term.queue_carriers = 0.0 if cells[columns.at_origin] else term.carriers
+    return terms

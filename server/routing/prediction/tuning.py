@@ -5,9 +5,6 @@
 CALIBRATION_PRIOR = 1.0
 # The smallest slope on the log-odds. It keeps a poor fit from reversing the order of the risks.
 LEAST_SLOPE = 0.05
-# Rows. A quantile fitted to n rows is exceeded by new rows more often than it should be, by about this many
-# in n.
-OVERFIT_ROWS = 1.5
 # The width over which the quantile loss's corner is smoothed, in typical errors. It is just enough for the
 # optimiser.
 ROUNDING = 0.03

@@ -58,6 +58,12 @@ class Traveller(NamedTuple):
     joined: float = 0.0
     # If the carrier is in the middle of a move, its route starts when that move ends.
     starts_in: float = 0.0
+    # On tracks, a carrier at its origin starts when it gets a vehicle. Its first and last moves take longer.
+    at_origin: bool = False
+    loading: float = 0.0
+    unloading: float = 0.0
+    # Its place among the open commands, if it was not left out of them.
+    number: int = -1
 
 
 class Arrival(NamedTuple):
@@ -119,7 +125,8 @@ def play_queues(
     for job, command in enumerate(commands):
         place[job] = command.first
         if is_queued(command):
-            pending = push(times, events, pending, (command.since - plant.moment) / SECOND, job)
+            ready = (command.since - plant.moment) / SECOND + command.vehicle_wait
+            pending = push(times, events, pending, ready, job)
 
     while pending:
         clock, job = times[0], events[0]
@@ -129,6 +136,8 @@ def play_queues(
             line, about = lines[device], devices[device]
             job = _next_in_line(waiting, line.end, tails[device], commands, about.by_priority)
             work, starts = transfer[routes[place[job]]], clock + about.delay
+            work += commands[job].loading * (place[job] == commands[job].first)
+            work += commands[job].unloading * (place[job] + 1 == commands[job].end)
             if starts < -plant.lag:
                 work, starts = max(work + starts + plant.lag, DOUBT * work), -plant.lag
             if outages[device].chance > 0:

@@ -23,6 +23,7 @@ from fabroute.server.routing.state.in_flight.open_commands import (
     share_cars,
     weigh_later_moves,
 )
+from fabroute.server.routing.state.in_flight.pick_ups import queue_for_vehicles
 from fabroute.server.routing.state.in_flight.recent_work import RecentWork, recent_work
 from fabroute.server.routing.state.in_flight.rows import ABORT, FINISH, STEP, CommandEvidence
 from fabroute.server.routing.state.plant_facts import PlantFacts, device_table, edge_table
@@ -75,14 +76,21 @@ class Picture:
         self.signs = Signs(last_seen, alarms.cleared_at, blamed, named(ledger.aborts.rows, ABORT))
 
         self._open = find_open(self._steps, self.plant, reference.reliability.stray_share)
+        self._queue_for_vehicles()
         if len(self._open):
             later = finishes.during(max(int(self._open["since"][0]), oldest), moment)
             weigh_later_moves(self._open, later, self.plant, reference.service_order.usual_priority)
+        # Count again, now that the strays are known.
+        self._vehicle_wait = self._queue_for_vehicles()
         self._left_out: int | None = None
         self._starts_in = 0.0
         # Set if the paths to be scored belong to different carriers. See `seen_by`.
         self.viewpoints: Sequence[tuple[Outlook, Traveller]] = ()
         self._moves_since: dict[int, Ints] = {}
+
+    def _queue_for_vehicles(self) -> float:
+        vehicles = self.reference.vehicles
+        return queue_for_vehicles(self._open, self._steps, vehicles, self.moment) if vehicles else 0.0
 
     def without(self, command_id: str) -> "Picture":
         """Return the picture without this command, so that a carrier never waits behind itself."""
@@ -142,16 +150,27 @@ class Picture:
         if self.viewpoints:
             return self.viewpoints[0][1]
         if self._left_out is None:
-            return Traveller(self.reference.priority_of(priority))
+            return self._by_vehicle(Traveller(self.reference.priority_of(priority)), self._vehicle_wait)
         return self.traveller_of(self._left_out, priority, origin, self._starts_in)
 
     def traveller_of(self, number: int, priority: int | None, origin: int, starts_in: float) -> Traveller:
         """An open command keeps its place in the queue at `origin`, unless it was passed over."""
         rank, edges, own = self.reference.priority_of(priority), self.plant.edges, self._open[number]
-        edge = own["edge"]
-        if edge < 0 or own["evidence"] >= CommandEvidence.PASSED_OVER or edges["from_node"][edge] != origin:
-            return Traveller(rank, starts_in=starts_in)
-        return Traveller(rank, int(edges["first_car"][edge]), (int(own["since"]) - self.moment) / SECOND)
+        edge, joined = own["edge"], (int(own["since"]) - self.moment) / SECOND
+        there = edge >= 0 and edges["from_node"][edge] == origin
+        if there and own["at_origin"]:
+            return self._by_vehicle(Traveller(rank), max(joined + float(own["vehicle_wait"]), 0.0))
+        if not there or own["evidence"] >= CommandEvidence.PASSED_OVER:
+            return self._by_vehicle(Traveller(rank, starts_in=starts_in))
+        return self._by_vehicle(Traveller(rank, int(edges["first_car"][edge]), joined))
+
+    def _by_vehicle(self, traveller: Traveller, wait: float | None = None) -> Traveller:
+        """On tracks, add the times at the delivery's ends. With no `wait`, the carrier is already loaded."""
+        if not (vehicles := self.reference.vehicles):
+            return traveller
+        if wait is not None:
+            traveller = traveller._replace(starts_in=wait, at_origin=True, loading=vehicles.loading)
+        return traveller._replace(unloading=vehicles.unloading)
 
     @cached_property
     def traffic(self) -> Traffic:

@@ -126,7 +126,8 @@ def targets(prepared: Prepared, settings: MethodSettings) -> Targets:
     transfer = np.where(
         examples.transfer > transfers, np.nan, examples.transfer - features[:, index[terms.transfer_base]]
     )
-    carriers = terms.carriers(features, index)
+    rows = terms.rows(features, index)
+    carriers, queue[rows["queue_carriers"] == 0] = rows["carriers"], np.nan
     slowed = reference.slowed_by_load[examples.edges]
     return Targets(terms, queue, transfer, carriers, np.where(slowed, carriers, 1.0))
 

@@ -13,6 +13,7 @@ from fabroute.server.routing.features.examples import Examples, encode_trips
 from fabroute.server.routing.features.neighbourhood import Neighbourhoods, Projection
 from fabroute.server.routing.network.choice import Choice
 from fabroute.server.routing.network.counting import count_history
+from fabroute.server.routing.network.habits.vehicles import passing_through
 from fabroute.server.routing.network.history.reading import ReadHistory, read_history
 from fabroute.server.routing.network.history.source import LogSource, source_of
 from fabroute.server.routing.network.moves import Moves
@@ -98,7 +99,8 @@ def count_period(read: ReadHistory, settings: MethodSettings, progress: Progress
             kept = kept if len(kept.edge) else moves
             yield usual_of(kept, reference.graph, span * (1 - left_out), reference.free_transfers)
 
-    by_fold = zip(*(list(without_each_fold(part.moves)) for part in parts), strict=True)
+    passing = (passing_through(history, part, reference.vehicles) for part in parts)
+    by_fold = zip(*(list(without_each_fold(moves)) for moves in passing), strict=True)
     cleaning = {rule: read.touched[rule] for rule in CLEANING_RULES}
     return Taught(history.until, reference, trips, folds, list(map(parts.merge, by_fold)), cleaning)
 

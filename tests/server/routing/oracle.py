@@ -249,6 +249,8 @@ class Oracle:
             "forecast_wait_if_late": wait_at(1.25 * lead),
             "stoppage_wait": beliefs.repair(edge, lead),
             "closure_wait": 0,
+            "at_origin": 0,
+            "vehicle_wait": 0,
             "expected_transfer": self.transfer[edge],
             "held_up_per_server": (len(rivals) - len(gone) + to_come) / servers,
             "held_up_share": len(rivals) / max(due, 1),

@@ -20,6 +20,7 @@ from fabroute.server.routing.state import tuning
 
 # The share of deliveries that should arrive within their P90.
 PROMISED = 0.9
+_SHARES = np.linspace(0, 1, 51)
 # For each place in the window, newest first.
 _LEAST_WEIGHTS, _MISS_WEIGHTS = (
     0.5 ** (np.arange(tuning.WINDOW_DELIVERIES) / half_life)
@@ -55,6 +56,13 @@ class Drift(NamedTuple):
     deliveries: int = 0
     kept: float | None = None
     bias: float | None = None
+    # For each of `_SHARES`: the widening with which that share of the deliveries would have been in time.
+    scores: tuple[float, ...] = ()
+
+    def misses(self, widening: NDArray[np.float64], by_model: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return the probability of missing a deadline that lies at this widening of the model's margin."""
+        trust = _trust(self.deliveries)
+        return trust * (1 - np.interp(widening, self.scores, _SHARES, 0.0, 1.0)) + (1 - trust) * by_model
 
 
 def margin_unit(total: NDArray[np.float64], margin: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -112,7 +120,7 @@ def drift_of(window: NDArray[np.int64], cutoff: int) -> Drift:
     arrived_at, actual, total, p90, model_total, model_p90 = newest_first.T[1:].astype(np.float64, order="C")
     missed = actual > p90
     weights = np.maximum(np.exp2((arrived_at - cutoff) / tuning.HALF_LIFE), _LEAST_WEIGHTS[: len(actual)])
-    trust = min(len(actual) / tuning.TRUSTED_DELIVERIES, 1.0)
+    trust = _trust(len(actual))
     # A stoppage that has ended says little about the next delivery.
     counted = np.minimum(actual, tuning.LONGEST_COUNTED * p90)
     ratio = float((weights * counted).sum() / max((weights * model_total).sum(), 1.0))
@@ -126,9 +134,16 @@ def drift_of(window: NDArray[np.int64], cutoff: int) -> Drift:
     level = min(max(PROMISED + tuning.LEVEL_STEP * surplus, tuning.LEVELS[0]), tuning.LEVELS[1])
     order = np.argsort(scores)
     below = np.cumsum(weights[order])
-    widening = trust * scores.item(order[np.searchsorted(below, level * below[-1])])
+    # The other shares move with the level, so that a deadline at the P90 is missed one time in ten.
+    levels = np.interp([PROMISED, *_SHARES], [0, PROMISED, 1], [0, level, 1])
+    widening, *quantiles = scores[order[np.searchsorted(below, levels * below[-1])]].tolist()
     bias = float(total.sum() / max(actual.sum(), 1.0) - 1)
-    return Drift(factor, widening, len(actual), 1 - int(missed.sum()) / len(actual), bias)
+    kept = 1 - int(missed.sum()) / len(actual)
+    return Drift(factor, trust * widening, len(actual), kept, bias, tuple(quantiles))
+
+
+def _trust(deliveries: int) -> float:
+    return min(deliveries / tuning.TRUSTED_DELIVERIES, 1.0)
 
 
 def standing_calls(decisions: Sequence[Decision], moment: int) -> list[Decision]:

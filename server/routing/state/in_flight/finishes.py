@@ -50,7 +50,8 @@ class Finishes(TimeOrderedRows):
         # A rarely used edge has no reliable usual time to return to, so its recent moves count for longer.
         well_known = reference.graph.edge_count >= NEWEST_MOVES
         self._horizons = np.where(well_known, int(reference.expiry * SLOW_MOVES_LAST), reference.expiry)
-        self._slowed_by_load = reference.slowed_by_load
+        self._slowed_by_load, vehicles = reference.slowed_by_load, reference.vehicles
+        self._handling = vehicles.loading + vehicles.unloading if vehicles else 0.0
         self._digest = _Digest(
             np.empty((edges, NEWEST_MOVES), _MOVE),
             np.empty(edges, np.int64),
@@ -82,7 +83,7 @@ class Finishes(TimeOrderedRows):
         if usual is not self._usual or moment < self._moment:
             self._digest.holds_until.fill(LONG_AGO)
         self._usual, self._moment = usual, moment
-        about = self._horizons, self._slowed_by_load, usual.edge_transfer, usual.edge_spread
+        about = self._horizons, self._slowed_by_load, self._handling, usual.edge_transfer, usual.edge_spread
         _revise(self._transfer, self._digest, moment, *about)
         return self._transfer.copy()
 
@@ -173,6 +174,7 @@ def _revise(
     moment: int,
     horizons: Ints,
     slowed_by_load: Flags,
+    handling: float,
     usual: Floats,
     spread: Floats,
 ) -> None:
@@ -188,6 +190,8 @@ def _revise(
                 # Until the carrier ahead had left, this one may only have been held up behind it.
                 alone = (newest[edge, count].finished_at - newest[edge, count + 1].finished_at) / SECOND
                 length = min(length, max(alone, usual[edge]))
+            # A move may have included loading or unloading.
+            length = max(length - handling, min(length, usual[edge]))
             while place and seconds[place - 1] > length:
                 seconds[place], place = seconds[place - 1], place - 1
             seconds[place], count = length, count + 1

@@ -45,6 +45,11 @@ COMMAND = record(
     # Its remaining edges are `edges[first:end]`, in the array that `share_cars` returns.
     first=int,
     end=int,
+    # These are set only on tracks: see `pick_ups`. The times are seconds, and the wait counts from `since`.
+    at_origin=bool,
+    vehicle_wait=float,
+    loading=float,
+    unloading=float,
 )
 _CARRIER_SLOTS = 1024
 

@@ -69,6 +69,19 @@ def test_promises_hold_after_the_plant_changes(mean, spread):
     assert miss.mean() == pytest.approx(np.mean(actual > mean), abs=0.08)
 
 
+def test_the_chance_of_a_miss_follows_the_shape_of_recent_errors_and_agrees_with_the_p90():
+    log, rows = go_live(100, 0.35)
+    state, now = state_of(log, router().model.reference), LIVE + GAP * 400
+
+    def miss(seconds):
+        return ask(state, now, deadline=at(now + seconds))[1].miss_probability
+
+    assert miss(ask(state, now)[1].total_p90_seconds) == pytest.approx(0.1, abs=0.005)
+    for share in (0.25, 0.5):
+        assert miss(np.quantile(rows[-100:, 0], share)) == pytest.approx(1 - share, abs=0.08)
+    assert (miss(-1), miss(10_000)) == (1, 0)
+
+
 def test_a_restart_a_replay_and_any_order_of_loading_agree_with_the_running_server():
     log, rows = go_live(125, 0.2)
     reference, shuffled = router().model.reference, random.Random(0).sample(log.commands, len(log.commands))
