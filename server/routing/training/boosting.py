@@ -47,6 +47,7 @@ class Boosting:
             "seed": settings.seed,
             "deterministic": True,
             "force_col_wise": True,
+            "is_enable_sparse": False,
             "num_threads": 1,
             "feature_pre_filter": False,
             "verbosity": -1,
@@ -69,8 +70,12 @@ class Boosting:
         stop_on: Flags | None = None,
         trees: int | None = None,
         weights: Floats | None = None,
+        rough: bool = False,
     ) -> lightgbm.Booster:
-        """Rows whose target is NaN are skipped. With none left, the booster predicts zero."""
+        """Rows whose target is NaN are skipped. With none left, the booster predicts zero.
+
+        A `rough` booster gets about as far with fewer trees, by learning faster.
+        """
         known = ~np.isnan(target)
         if not (rows & known).any():
             return self.fit("regression", np.zeros(len(target)), np.ones(len(target), bool), trees=1)
@@ -79,10 +84,12 @@ class Boosting:
             if stop_on is not None and (stop_on & known).any()
             else []
         )
+        trees, rate = trees or self._max_trees, self._parameters["learning_rate"]
+        haste = max(1.0, min(trees / tuning.ROUGH_TREES, tuning.ROUGH_RATE / rate)) if rough else 1.0
         booster = lightgbm.train(
-            self._parameters | {"objective": objective},
+            self._parameters | {"objective": objective, "learning_rate": rate * haste},
             self._subset(target, rows & known, weights),
-            num_boost_round=trees or self._max_trees,
+            num_boost_round=round(trees / haste),
             valid_sets=checks,
             callbacks=[lightgbm.early_stopping(tuning.PATIENCE, verbose=False)] if checks else [],
         )

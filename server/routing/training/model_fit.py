@@ -141,7 +141,7 @@ def _fit_regressor(
     trees = max(1, trial.num_trees())
 
     def predict_fold(fold: int) -> Floats:
-        booster = fit_on(folds != fold, trees=trees)
+        booster = fit_on(folds != fold, trees=trees, rough=True)
         return boosting.raw_scores(booster, folds == fold)
 
     kept = pool.submit(fit_on, np.ones(len(seconds), bool), trees=trees)

@@ -4,6 +4,9 @@
 PATIENCE = 20
 # Rows. Each tree learns from a sample of this many, which limits the training time.
 ROWS_A_TREE = 60_000
+# Trees, and a learning rate. The folds' boosters only show the errors, but are most of the fitting. So they
+# learn faster to stay within this many trees, up to the rate at which errors would begin to grow.
+ROUGH_TREES, ROUGH_RATE = 100, 0.25
 # The smallest leaf, as a share of the rows and then as bounds in rows. Waits are heavy-tailed, so a smaller
 # leaf would fit a single stoppage.
 LEAF_SHARE, LEAF_ROWS = 1 / 400, (5, 200)
