@@ -60,7 +60,7 @@ def build(
     force: bool = False,
     progress: Progress = lambda _: None,
 ) -> Rebuilt:
-    """It writes nothing of the model until one last transaction stores and activates it."""
+    """Build and check a model. One final transaction stores it, and activates it if it is accepted."""
     refresh(engine, progress)
     end = _end_of_period(engine, until)
     log = Log() if end is None else StoredLog(engine, end)
@@ -78,7 +78,7 @@ def build(
     checked = check(log, prepared.examples, training, rival, settings.gate_tolerance)
     activated, verdict = _verdict(checked, rival is None, force)
     content = training.model.to_bytes()
-    # What cannot be read back is never stored.
+    # Check that the model can be loaded before storing it.
     Model.from_bytes(content)
     figures = training.model.summary() | checked.figures
     model_id = save_model(
@@ -116,7 +116,7 @@ def _active_rival(engine: Engine) -> Rival | None:
 def _verdict(checked: Check, first: bool, force: bool) -> tuple[bool, str]:
     objections = "; ".join(checked.objections)
     if first:
-        poor = f" It is poor: {objections}." if objections else ""
+        poor = f" But it failed the check: {objections}." if objections else ""
         return True, f"Activated: there was no other model to serve.{poor}"
     if not objections:
         return True, "Activated: it passed the check."

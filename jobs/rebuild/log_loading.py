@@ -148,6 +148,6 @@ def _sharing(rows: Iterable[Row], columns: tuple[int, ...], shared: dict[Any, An
             if type(value) is list:
                 value = tuple([shared.setdefault(node, node) for node in value])
             known = shared.setdefault(value, value)
-            # 0 and 0.0 are one key, and must not stand in for each other.
+            # A dict treats 0 and 0.0 as the same key, but a value must keep its type.
             values[column] = known if type(known) is type(value) else value
         yield values

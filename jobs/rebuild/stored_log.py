@@ -47,7 +47,7 @@ class StoredLog:
     def _pieces(
         self, start: int, end: int, rows: int, sized: tuple[str, ...], *more: str
     ) -> Iterator[LogPiece]:
-        """A piece has about `rows` of each kind in `sized`. It ends at a whole minute, as buckets do."""
+        """A piece has up to about `rows` of each kind in `sized`. Like a bucket, it ends on the minute."""
         start, end = max(start, EARLIEST), min(end, self._until)
         while start < end:
             with plant_log.snapshot(self._engine) as connection:

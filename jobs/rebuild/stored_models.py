@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def checked_content(engine: Engine, version: ModelVersion) -> bytes:
-    """Raises DamagedModel for bytes that are corrupt or in a newer format."""
+    """Return the model's bytes. Raise DamagedModel if they are corrupt or in a newer format."""
     if version.format_version > FORMAT_VERSION:
         raise DamagedModel(
             f"Model {version.model_id} is in format {version.format_version}, and this fabroute reads up to "
@@ -32,7 +32,7 @@ def checked_content(engine: Engine, version: ModelVersion) -> bytes:
 
 
 def read_model(engine: Engine, version: ModelVersion) -> "Model":
-    """Raises DamagedModel for one that cannot be loaded."""
+    """Load a stored model. Raise DamagedModel if it cannot be loaded."""
     from fabroute.server.routing.model import Model, UnreadableModel
 
     content = checked_content(engine, version)
@@ -50,7 +50,7 @@ def activate(engine: Engine, model_id: str) -> None:
 
 
 def roll_back(engine: Engine) -> str:
-    """Activate the newest sound model that served before the active one, and return its id."""
+    """Activate the newest undamaged model that served before the active one, and return its id."""
     with engine.connect() as connection:
         targets = rollback_targets(list_models(connection))
     for version in targets:

@@ -1,4 +1,4 @@
-"""The scheduled rebuild, in a process of its own: calls keep flowing, and its memory is given back."""
+"""Runs the scheduled rebuild in its own process, so that it does not block calls or keep its memory."""
 
 import json
 import os
@@ -26,7 +26,7 @@ def rebuild_apart(engine: Engine, settings: Settings, stopping: threading.Event)
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
-        # Ctrl-C is for the parent, which then ends this.
+        # Only the parent gets Ctrl-C, and it then ends this process.
         process_group=0,
     ) as child:
         assert child.stdin and child.stdout

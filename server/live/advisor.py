@@ -68,7 +68,7 @@ log = logging.getLogger(__name__)
 
 
 class _Errand(Enum):
-    """What the advisor's thread is woken for, besides an inspection."""
+    """The reasons for waking the advisor's thread, other than an inspection."""
 
     CALLS = auto()
     READ_AHEAD = auto()
@@ -280,7 +280,7 @@ class Advisor:
                         self._show(each)
 
     def _take_round(self, turns: list[Turn]) -> None:
-        """A more urgent call that arrives meanwhile ends the round, and leads the next one."""
+        """Answer these calls. If a more urgent one arrives, stop, so that it goes first in the next round."""
         # The last call is left out, because the next round's read picks up its decision.
         live = (turn.call for turn in turns[:-1] if turn.call.mode is Mode.LIVE)
         self._mirror.begin_round({call.request.command_id for call in live})

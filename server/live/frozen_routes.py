@@ -10,7 +10,7 @@ from fabroute.storage.trials import STORED_ROUTES
 
 
 class FrozenRoutes:
-    """They are large and never change, so each trial's routes are read once."""
+    """A trial's routes are large and never change, so they are read only once."""
 
     def __init__(self) -> None:
         self._routes: dict[tuple[int, int, int], SiteRoutes | None] = {}

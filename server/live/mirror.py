@@ -60,13 +60,13 @@ _HELD_FOR = 15 * MINUTE
 _QUICK_COMMANDS = 50
 # If the model's log ended this long ago, calls are more likely to be about that time than about now.
 _OLD_LOG = 7 * DAY
-# A decision time this close to the clock is taken to be live, and so is the next one.
+# If a decision time is this close to the clock, the next call is expected to be about the present too.
 _PRESENT = MINUTE
-# A feed that lags changes the newest minute after it was read ahead, so it is read no more often than this.
+# A late feed keeps changing the minute that was read ahead. That minute is read again at most this often.
 _READ_AHEAD_EVERY = MINUTE // 4
-# The closures are read for this much more decision time than is needed yet.
+# Closures are read this much further ahead than needed, so that they are not read again at every call.
 _CLOSURES_AHEAD = 10 * MINUTE
-# A period that was mirrored only for calls that are not logged is let go after this long without one.
+# A period that only unlogged calls use, such as dry runs, is freed after this long with no such call.
 _ASIDE_SECONDS = 300
 
 
@@ -90,11 +90,10 @@ class MirroredPeriod:
         self.cutoff: int | None = None
         self.read_ahead_at = moment
         self.reread_buckets = 0
-        # The nodes whose moves from before the lookback are also held, each with the time from which they
-        # are.
+        # For some nodes, moves from before the lookback are held too. This gives the start time for each.
         self.older_moves: dict[str, int] = {}
         self.older_moves_checked = False
-        # The closures as they were read. They are all that count until that decision time.
+        # The closures that were read. No other closure matters before the decision time `closures_until`.
         self.closures: list[Closure] = []
         self.closures_until = moment
         # A cache of the rows of recently changed commands, in two generations split at `_held_since`.
@@ -135,7 +134,7 @@ class _Round:
 
 @dataclass
 class _Track:
-    """A period, and how far the tables' changes have been taken into it."""
+    """A period, and the position in the change notes up to which it has been updated."""
 
     position: Position | None = None
     stretch: MirroredPeriod | None = None
@@ -163,10 +162,10 @@ class Mirror:
         self._models = models
         self._own = own
         self._live_error = live_error
-        # Logged calls and the clock lead the main track. The other serves questions about other times.
+        # The main track follows the logged calls and the clock. `_aside` serves calls about other times.
         self._track = self._main = _Track()
         self._aside, self._aside_until = _Track(), 0.0
-        # The time of the newest call, if it was served there.
+        # The decision time of the newest call, if `_aside` served it.
         self._aside_moment: int | None = None
         self._last_moment: int | None = None
         self._round = _Round(set())
@@ -194,14 +193,14 @@ class Mirror:
             self._aside, self._aside_moment = _Track(), None
         aside_moment = self._aside_moment
         self._keep_main_up()
-        # Only while such calls are the newest, or one dry run would double the work between real calls.
+        # Update `_aside` only if it served the newest call. Otherwise one dry run would double this work.
         if aside_moment is not None:
             self._turn_to(self._aside)
             self._brought_to(aside_moment, moves=True)
 
     @property
     def can_read_ahead(self) -> bool:
-        """Any thread may ask."""
+        """Whether `read_ahead` has work to do. Any thread may read this."""
         stretch = self._track.stretch
         return (
             stretch is not None
@@ -264,7 +263,7 @@ class Mirror:
 
     def _turn_to(self, track: _Track) -> None:
         if track is not self._track:
-            # It missed the news of this server's decisions. Those in the log by now are in the change notes.
+            # This track missed the server's newest decisions. The change notes cover those already logged.
             track.unread |= set(self._own.command_ids())
             self._track, self._round.read = track, False
 

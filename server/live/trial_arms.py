@@ -10,7 +10,7 @@ from typing import Any, Final, NamedTuple
 FABROUTE: Final = "fabroute"
 USUAL: Final = "usual"
 
-# Keys of a trial's design: whether the guard ended it, and when a person let fabroute choose again.
+# Keys of a trial's design: whether the guard ended it, and when `fabroute trial resume` was run.
 GUARDED, RESUMED_AT = "guarded", "resumed_at"
 # The key that says who routes in the control arm. MCS: the MCS itself. USUAL: fabroute, which imitates it.
 CONTROL = "control"
@@ -57,7 +57,7 @@ def control_of(trial: Trial) -> str:
 
 
 def in_control(trials: Sequence[Trial], moment: int) -> Trial | None:
-    """The trial that keeps fabroute from choosing at a moment, by its control arm or by its guard's hold."""
+    """The trial that stops fabroute choosing routes: it is in its control arm, or its guard ended it."""
     trial_id, arm = assignment(trials, moment) or (holding_usual(trials, moment), USUAL)
     return next((trial for trial in trials if arm == USUAL and trial.trial_id == trial_id), None)
 
@@ -65,8 +65,8 @@ def in_control(trials: Sequence[Trial], moment: int) -> Trial | None:
 def holding_usual(trials: Iterable[Trial], moment: int) -> int | None:
     """The trial whose guard keeps the service in the control arm at a moment.
 
-    Otherwise ending a harmful trial would hand the harmful arm all the traffic. The hold
-    lasts until a person lifts it, or another trial starts.
+    Without this, ending a harmful trial would give all the traffic to the harmful arm. It
+    lasts until `fabroute trial resume`, or until another trial starts.
     """
     begun = (trial for trial in trials if trial.starts_at <= moment and trial.ends_at != trial.starts_at)
     last = max(begun, key=lambda trial: (trial.starts_at, trial.trial_id), default=None)
@@ -79,9 +79,9 @@ def holding_usual(trials: Iterable[Trial], moment: int) -> int | None:
 
 
 def arm_of_block(trial: Trial, block: int) -> str:
-    """One toss orders two neighbouring blocks, and the next day has them the other way round.
+    """One coin toss sets the arms of two neighbouring blocks. The next day has them in the opposite order.
 
-    So a busy day and a busy hour each weigh the same on both arms.
+    So a busy day or a busy hour affects both arms equally.
     """
     day, slot = divmod(block, _blocks_a_day(trial))
     heads = sha256(b"%d %d" % (trial.seed, toss_of_block(trial, block))).digest()[0]
@@ -89,7 +89,7 @@ def arm_of_block(trial: Trial, block: int) -> str:
 
 
 def toss_of_block(trial: Trial, block: int) -> int:
-    """Which toss decides a block, named by the first of the blocks that it decides."""
+    """Identify the coin toss that decides a block, by the number of the first block that it decides."""
     blocks_a_day = _blocks_a_day(trial)
     day, slot = divmod(block, blocks_a_day)
     return (day - day % 2) * blocks_a_day + slot - slot % 2

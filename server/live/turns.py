@@ -1,4 +1,4 @@
-"""The calls that are under way, and the order in which the waiting ones are served or shed."""
+"""The calls that are under way, and the order in which the waiting ones are served or refused."""
 
 import math
 import threading
@@ -11,14 +11,14 @@ from fabroute.server.calls import Call, Reply
 from fabroute.server.errors import Overloaded
 
 TOO_MANY = "Too many calls are under way. Use the MCS's own routing, or try again."
-# Several times what a call takes on a busy host.
+# The time allowed for each waiting call. It is several times what a call takes on a busy host.
 _SECONDS_A_CALL = 0.03
 
 
 @dataclass(slots=True, eq=False)
 class Turn:
     call: Call
-    # Higher is served sooner: a call whose route a carrier waits for, then by priority, then the earliest.
+    # Higher is served sooner. Logged calls come first, then higher priorities, then earlier calls.
     urgency: tuple[bool, int, int]
     # On the monotonic clock.
     give_up_at: float = math.inf
@@ -36,7 +36,7 @@ class Turns:
         self._waiting: set[Turn] = set()
 
     def enter(self, call: Call, priority: int) -> tuple[bool, int, int]:
-        """Count the call, and return its urgency. At the limit, the least urgent waiting call is shed."""
+        """Count the call, and return its urgency. At the limit, the least urgent waiting call is refused."""
         with self._lock:
             urgency = call.mode.logged, priority, -next(self._arrivals)
             if self.under_way >= self._most and not self._shed_below(urgency):
@@ -69,7 +69,10 @@ class Turns:
             return True
 
     def _is_time_short(self) -> bool:
-        """With time for all, calls keep their order, because a step back in decision time is costly."""
+        """Whether a waiting call may time out.
+
+        If none may, calls are served in order of arrival, because going back in decision time is slow.
+        """
         done_at = time.monotonic() + len(self._waiting) * _SECONDS_A_CALL
         return any(turn.give_up_at < done_at for turn in self._waiting)
 

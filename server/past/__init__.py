@@ -1,1 +1,1 @@
-"""Questions about the past: how the plant stood at some time, and where a carrier's time went."""
+"""Questions about the past: the state of the plant at some time, and where a carrier's time went."""

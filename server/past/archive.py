@@ -17,7 +17,7 @@ _PATIENCE_SECONDS = 5
 
 
 class Archive:
-    """For any thread. It connects, and loads the active model, when it is first asked."""
+    """Any thread may use it. It connects to the database and loads the active model on first use."""
 
     def __init__(self, engine: Engine, policy: PolicySettings) -> None:
         self._link, self._free = BoundedConnection(engine), threading.Lock()
@@ -26,7 +26,7 @@ class Archive:
 
     @contextmanager
     def at(self, moment: int) -> Iterator[MirroredPeriod]:
-        """The period is the caller's alone until the block ends."""
+        """Yield the plant's state at this moment. No other thread can use it until the block ends."""
         if not self._free.acquire(timeout=_PATIENCE_SECONDS):
             raise Overloaded("The log is still being read for another question. Try again.")
         try:

@@ -1,4 +1,4 @@
-"""One command's story as data: each move against the usual, and what else went on at its device."""
+"""One command's history as data: each move, its usual times, and what else happened at its device."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -15,9 +15,9 @@ from fabroute.storage.reads.carrier_rows import NearbyRows, OwnRows
 
 ARRIVED, UNDER_WAY, ENDED, UNKNOWN = "arrived", "under way", "cancelled", "no further move is logged"
 UNFINISHED = "unfinished"
-# A device stood still if it finished nothing for a minute more than this many usual moves.
+# A device has stopped if it finished no move for the time of this many usual moves, plus one minute.
 _SILENT_MOVES = 3
-# A move that began before this command's and ends after it is still found.
+# Read this far past the command's end, to find other carriers' moves that began earlier but ended later.
 _OVERHANG = HOUR
 
 Period = tuple[int, int]
@@ -63,9 +63,9 @@ class StoryMove:
     outcome: str
     usual_wait_seconds: float | None = None
     usual_move_seconds: float | None = None
-    # The carriers, or else the commands, that its device served first while it waited.
+    # The carriers that its device served while it waited. A command id stands in for a missing carrier id.
     ahead: list[str] = field(default_factory=list)
-    # The longest time for which its device finished no move, if that was long.
+    # The longest period in which its device finished no move, if that was long enough to be a stoppage.
     standstill: Period | None = None
     # The first and the last report of an alarm.
     alarm: Period | None = None
@@ -73,7 +73,7 @@ class StoryMove:
 
     @property
     def idle_seconds(self) -> float:
-        """At the node, before it joined the queue."""
+        """The time that the carrier spent at the node before it joined the queue."""
         return (self.queued_at - self.ready_at) / SECOND
 
     @property
@@ -99,7 +99,7 @@ class CommandStory:
     advice: list[LoggedAdvice]
     # For a command that is under way.
     place: Whereabouts | None = None
-    # Where a carrier was asked for: its commands before this one, newest first, with their times.
+    # If the question named a carrier: its earlier commands, newest first, with their times.
     earlier: Sequence[tuple[str, int]] = ()
 
     @property
@@ -121,7 +121,7 @@ def read_story(
         if not commands:
             raise FabrouteError(
                 f"The log has no command {name!r}, and none of its newest {carrier_rows.SEARCHED_COMMANDS:,} "
-                "commands has a carrier of that name. Give the whole id, as the log spells it."
+                "commands has a carrier with that id. Give the whole id, as the log spells it."
             )
         (command_id, _), *earlier = commands
         own = carrier_rows.own_rows(link, command_id, moment)
@@ -131,7 +131,7 @@ def read_story(
         _add_present_move(story, own, under_way(), moment)
     if story.moves:
         last_row = story.moves[-1].ready_at if story.moves[-1].outcome == UNFINISHED else story.until
-        # A command that was lost long ago must not make this read months of rows.
+        # A command whose rows stopped long ago must not make this read months of rows.
         until = min(story.until, last_row + DAY)
         edges = [(move.from_node, move.to_node, move.device) for move in story.moves]
         period = story.set_out_at, min(until + _OVERHANG, moment)
@@ -172,7 +172,7 @@ def _outline(command_id: str, own: OwnRows, moment: int) -> CommandStory:
 
 
 def _moves(own: OwnRows, asked_at: int | None) -> list[StoryMove]:
-    """A time that is missing, or out of order, is taken from its neighbour, so that the parts add up."""
+    """A missing or out-of-order time is replaced by the one next to it, so that the durations add up."""
     moves, ready_at = [], asked_at
     for from_node, to_node, device, queued_at, started_at, completed_at, outcome in own.moves:
         stated = [each for each in (queued_at, started_at) if each is not None and each > completed_at - DAY]

@@ -1,4 +1,4 @@
-"""A command's story in words. The terminal and the operator's page show the same ones."""
+"""A command's history in words, for both the terminal and the operator's page."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from fabroute.server.past.story import (
 from fabroute.server.routing.records import COMPLETED, SECOND
 from fabroute.storage.decisions import CANCELLED
 
-# A trip took about its usual time unless it took this share longer, and at least this many seconds.
+# A trip is slower than usual only if its extra time exceeds both this share and this many seconds.
 _CLEARLY_LONGER = 0.2
 _WORTH_TELLING_SECONDS = 30
 _NAMED = 5
@@ -40,9 +40,9 @@ def spoken(seconds: float) -> str:
 
 
 def verdict(story: CommandStory) -> str:
-    """Where the time went."""
+    """Say how long the command took, and what caused its largest delays."""
     if not story.moves:
-        return "It was cancelled before it moved." if story.state == ENDED else "No move of it is logged."
+        return "It was cancelled before it moved." if story.state == ENDED else "The log has no move for it."
     opening = {
         ARRIVED: "It took {}",
         UNDER_WAY: "It has been under way for {}",
@@ -63,7 +63,7 @@ def verdict(story: CommandStory) -> str:
 
 
 def outlook(story: CommandStory, clock: Clock) -> str:
-    """The promise, and for a carrier under way when it should arrive. Empty where there is neither."""
+    """Give the expected arrival of a carrier under way, and the promised time. Empty if there is neither."""
     told = []
     if (place := story.place) and place.expected_at and place.p90_at:
         told.append(f"It should arrive at {clock(place.expected_at)} (P90: {clock(place.p90_at)}).")
@@ -74,14 +74,14 @@ def outlook(story: CommandStory, clock: Clock) -> str:
         kept = " and is late" if place and late else ""
         if story.state == ARRIVED:
             kept = (
-                f" and came {spoken((story.until - promised) / SECOND)} late" if late else " and was in time"
+                f" and was {spoken((story.until - promised) / SECOND)} late" if late else " and was on time"
             )
         told.append(f"It was promised by {clock(promised)}{kept}.")
     return " ".join(told)
 
 
 def remarks(move: StoryMove, clock: Clock) -> list[str]:
-    """What else went on during the move."""
+    """Describe what else happened during the move."""
     told, device = [], _device(move)
     if move.outcome != COMPLETED:
         told.append(
@@ -118,18 +118,18 @@ def advice_in_words(advice: LoggedAdvice) -> str:
 
 
 def timeline(story: CommandStory) -> list[tuple[int, StoryMove | LoggedAdvice]]:
-    """Advice stands before the move that it is about."""
+    """List the advice and the moves in order of time. Advice comes before the move that it is about."""
     entries: list[tuple[int, StoryMove | LoggedAdvice]] = [(each.at, each) for each in story.advice]
     entries += [(move.ready_at, move) for move in story.moves]
     return sorted(entries, key=lambda each: each[1].started_at if isinstance(each[1], StoryMove) else each[0])
 
 
 def _delays(move: StoryMove) -> list[_Delay]:
-    """Seconds beyond the usual, which are negative where it was quicker."""
+    """Return the extra seconds of each part of the move. They are negative if it was quicker than usual."""
     usual_wait, usual_move, device = move.usual_wait_seconds or 0.0, move.usual_move_seconds, _device(move)
     why = ""
     if move.closures:
-        why = ", while the way was closed"
+        why = ", while the route was closed"
     elif move.standstill:
         silent = spoken((move.standstill[1] - move.standstill[0]) / SECOND)
         why = f", which {'was in alarm and ' * bool(move.alarm)}finished no move for {silent}"

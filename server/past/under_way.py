@@ -17,7 +17,7 @@ from fabroute.server.routing.state.picture import Picture
 
 
 def carriers_under_way(period: MirroredPeriod) -> list[Whereabouts]:
-    """Where ListDeliveries would refuse, they have no times."""
+    """The carriers have no arrival times if the data is stale, or if there are too many to list."""
     carriers = whereabouts(period.state.picture(period.moment))
     with suppress(StaleData, TooManyDeliveries):
         poll = Poll(period.moment, may_reroute=never)
@@ -26,7 +26,7 @@ def carriers_under_way(period: MirroredPeriod) -> list[Whereabouts]:
 
 
 def whereabouts(picture: Picture) -> list[Whereabouts]:
-    """Return them longest at their present edge first. Probable strays are left out."""
+    """List the carriers, starting with the one longest at its present edge. Probable strays are left out."""
     (records, routes, _), graph = picture.traffic, picture.reference.graph
     devices = [graph.devices[graph.edge_device.item(edge)] if edge >= 0 else None for edge in routes.tolist()]
     spans = zip(records["first"].tolist(), records["end"].tolist(), strict=True)
@@ -41,7 +41,7 @@ def whereabouts(picture: Picture) -> list[Whereabouts]:
             promise.p90_at if promise else None,
         )
         for command, (first, end) in zip(picture.open_commands(), spans, strict=True)
-        # A carrier that was given a promise is listed until its rows end it, however silent it is.
+        # A carrier with a promise is listed until a row ends its command, even if it seems to be a stray.
         if ((promise := command.promise) or command.chance >= 0.5)
         and command.evidence != CommandEvidence.MOVED_ON
         and first < end

@@ -1,4 +1,4 @@
-"""Where a carrier under way is, for people to look at."""
+"""The position of a carrier under way, as the operator's page and `fabroute carrier` show it."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -54,7 +54,7 @@ def test_a_stoppage_is_told_with_its_alarm_and_a_closure_with_its_reason(cli, en
     assert story["moves"][1]["alarm"] == [to_datetime(at(START + each)).isoformat() for each in (60, 780)]
     assert not any(each["closures"] for each in story["moves"])
     printed = cli("carrier", "barred").out
-    assert "10 min waiting for LIFT, while the way was closed" in printed and "(belt?[2J)" in printed
+    assert "10 min waiting for LIFT, while the route was closed" in printed and "(belt?[2J)" in printed
 
 
 def test_a_carrier_means_its_newest_command_as_of_the_time_asked(cli, engine):
