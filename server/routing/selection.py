@@ -19,7 +19,8 @@ _STRICT_REASONS = (
 )
 _BALANCED_REASONS = (
     "It has the lowest cost (own time plus delay to others) of the routes with a low risk.",
-    "It is the least risky of the routes with the lowest cost (own time plus delay to others).",
+    "No route of about the lowest cost (own time plus delay to others) is within the risk tolerance, "
+    "and this one is the least risky of them.",
 )
 # A reason for each cost term that can decide a choice.
 _PRICE_REASONS = {

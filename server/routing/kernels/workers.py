@@ -2,7 +2,7 @@
 
 A kernel's argument types are known only when it is called, and they come from the kernels before it. So every
 worker runs the same small rehearsal. The first worker to reach a kernel compiles it, and the others run its
-Python source. The results meet in the cache on disk.
+Python source. All of them save their kernels in the same cache on disk.
 """
 
 import logging
@@ -44,8 +44,8 @@ def compile_in_workers() -> None:
 def compile_on_first_miss() -> None:
     if not _is_worker:
         log.warning(
-            "fabroute is compiling its routing code. This is needed once after an install, and takes up to "
-            "half a minute. `fabroute compile` does it ahead of time."
+            "fabroute is compiling its routing code. This is needed once after an install, and takes about "
+            "half a minute on two idle cores. `fabroute compile` does it ahead of time."
         )
         with suppress(OSError):
             if _worker_count() > 1:

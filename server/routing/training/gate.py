@@ -19,6 +19,8 @@ from fabroute.server.routing.training.tuning import GATE_SPANS, TENFOLD
 
 
 class Rival(NamedTuple):
+    """The active model, with which a new one is compared."""
+
     model_id: str
     model: Model
     figures: dict[str, Any]
@@ -78,7 +80,7 @@ def _worse_than(name: str, own: Floats, rival: Floats, trip: Ints, tolerance: fl
     # The extra second keeps a very regular plant from being judged on tiny differences.
     if np.mean(own > (1 + tolerance) * rival + 1.0) >= 2 / 3:
         yield (
-            f"its usual error on the newest commands is {np.median(own):,.1f} s an edge, "
+            f"its usual error on the newest commands is {np.median(own):,.1f} s for each edge, "
             f"against {np.median(rival):,.1f} s for {name}"
         )
 
@@ -86,7 +88,7 @@ def _worse_than(name: str, own: Floats, rival: Floats, trip: Ints, tolerance: fl
 def _signs_of_damage(log: Log | LogSource, new: Model, active: Rival, errors: Errors) -> Iterator[str]:
     """Compare with the past. If the newest rows are wrong, both models do equally badly on them."""
     (queue, transfer), (old_queue, old_transfer) = _mean_times(new), _mean_times(active.model)
-    damaged = f"the logs look damaged, as since model {active.model_id}"
+    damaged = f"the logs look damaged: since model {active.model_id},"
     if not 1 / TENFOLD <= (queue + transfer) / (old_queue + old_transfer) <= TENFOLD:
         yield (
             f"{damaged} a move's mean time went from {old_queue + old_transfer:,.1f} "

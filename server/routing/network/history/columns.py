@@ -59,7 +59,7 @@ class History:
     queue: Floats
     transfer: Floats
     feed_times: FeedTimes
-    # When each aborted move ended, and when each plan was made that was not completed.
+    # The end of each aborted move, and the decision time of each command that never finished its route.
     aborted_at: Ints
     unkept_at: Ints
     # For each place: the times and the values of its alarm readings.

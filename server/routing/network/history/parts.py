@@ -15,7 +15,7 @@ from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.history.columns import History
 from fabroute.server.routing.network.moves import Moves
 
-# Moves. Counting needs about 250 bytes for each move of a part, and a prior gains nothing from more.
+# Moves. Counting needs about 300 bytes for each move of a part. A larger part would not improve the priors.
 PART_MOVES = 1_000_000
 
 _Figures = TypeVar("_Figures", bound=tuple[Any, ...])

@@ -32,7 +32,8 @@ def read_history(
 ) -> ReadHistory:
     """Read the commands that were decided from `start` on, with the rows known before `until`.
 
-    The last trips are also kept as records: as many as have `newest_moves` moves, and at least `least_trips`.
+    The newest trips are also kept as records. Together they have at most `newest_moves` moves, but at least
+    `least_trips` trips are kept.
     """
     columns, touched = _Columns(until), Counter[str]()
     newest, count, moves = deque[tuple[int, Trip]](), 0, 0
@@ -74,7 +75,7 @@ class _Columns:
         self._has_commands = False
 
     def add(self, log: Log, trips: Sequence[Trip]) -> None:
-        """`log` holds every row of these trips, and of the commands beside them that made no move."""
+        """`log` holds every row of these trips. It also holds the piece's commands that made no move."""
         until, moves = self._until, [move for trip in trips for move in trip.moves]
         rows = [move.row for move in moves]
         hops = [self._hops[Hop(row.from_node, row.to_node, row.device or "")] for row in rows]

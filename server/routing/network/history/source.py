@@ -24,7 +24,7 @@ class LogPiece(NamedTuple):
         )
 
     def first_seen(self, read_from: int) -> Log:
-        """Leave out the commands that were also in an earlier piece, of those that began at `read_from`."""
+        """Leave out the commands that were in an earlier piece. The first piece began at `read_from`."""
         seen = {command_id for command_id, time in self.activity() if read_from <= time < self.start}
         return Log(
             commands=[row for row in self.log.commands if row.command_id not in seen],
