@@ -19,7 +19,7 @@ _STRICT_REASONS = (
 )
 _BALANCED_REASONS = (
     "It has the lowest cost (own time plus delay to others) of the routes with a low risk.",
-    "No route of about the lowest cost (own time plus delay to others) is within the risk tolerance, "
+    "No route of about the lowest cost (own time plus delay to others) has a low risk, "
     "and this one is the least risky of them.",
 )
 # A reason for each cost term that can decide a choice.
