@@ -1,5 +1,7 @@
 """On a rail, loading, unloading and the wait for a vehicle belong to the delivery, and not to an edge."""
 
+import subprocess
+import sys
 from functools import cache
 
 import numpy as np
@@ -70,3 +72,22 @@ def test_commands_beyond_the_fleet_wait_their_turn_whatever_their_route():
     arrivals = {each.command.command_id: each.expected_at for each in router.deliveries(Poll(end), state)}
     lead = (arrivals[rush[-1].command_id] - arrivals[rush[0].command_id]) / SECOND
     assert lead > 0.9 * 2 * vehicles.fleet * vehicles.interval
+
+
+_UNREHEARSED = """
+from fabroute.server.routing.kernels.workers import kernels
+from fabroute.server.routing.training.rehearsal import PolicySettings, Router, rehearse
+from tests.server.routing.network.test_vehicles import jammed_rail
+
+rehearse()
+rehearsed = {kernel: len(kernel.signatures) for kernel in kernels}
+Router(jammed_rail()[-1], PolicySettings()).warm_up()
+print([kernel.__name__ for kernel in kernels if len(kernel.signatures) != rehearsed.get(kernel)])
+"""
+
+
+@pytest.mark.system
+def test_compiling_ahead_of_time_covers_the_kernels_of_a_rail():
+    """It needs a new process, because this one may have loaded any kernel already."""
+    ran = subprocess.run([sys.executable, "-c", _UNREHEARSED], capture_output=True, text=True, check=True)
+    assert ran.stdout.strip() == "[]"
