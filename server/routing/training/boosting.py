@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal
 
 import lightgbm
@@ -17,6 +18,19 @@ Objective = Literal["regression", "binary"]
 _PREDICT_ROWS = 10_000
 
 
+class _Rows(lightgbm.Sequence):
+    """Some columns of a matrix. Only the rows that are asked for are copied."""
+
+    def __init__(self, features: Matrix, places: Sequence[int]) -> None:
+        self._features, self._places = features, np.array(places)
+
+    def __len__(self) -> int:
+        return len(self._features)
+
+    def __getitem__(self, rows: Any) -> Matrix:
+        return self._features[rows].take(self._places, axis=-1)
+
+
 class Boosting:
     """Bins the features once for all fits. Each fit uses one thread, so that fits can run side by side and
     the result does not depend on the machine's cores."""
@@ -29,7 +43,7 @@ class Boosting:
         places: Sequence[int] | None = None,
     ) -> None:
         """`places` says where `columns` are in `features`, if that has other columns too."""
-        self._features, self._places = features, slice(None) if places is None else places
+        self._rows = _Rows(features, range(len(columns)) if places is None else places)
         self._max_trees = settings.max_trees
         self._parameters: dict[str, Any] = {
             "learning_rate": settings.learning_rate,
@@ -41,7 +55,6 @@ class Boosting:
             "bagging_freq": 10,
             # The compiled trees hold a set of categories in 64 bits.
             "max_bin": 63,
-            "bin_construct_sample_cnt": tuning.ROWS_A_TREE,
             "cat_smooth": tuning.CATEGORY_SHRINKAGE,
             "cat_l2": tuning.CATEGORY_SHRINKAGE,
             "seed": settings.seed,
@@ -52,13 +65,17 @@ class Boosting:
             "feature_pre_filter": False,
             "verbosity": -1,
         }
-        self._binned = lightgbm.Dataset(
-            np.ascontiguousarray(features) if places is None else features.take(places, axis=1),
-            np.zeros(len(features)),
+        dataset = partial(
+            lightgbm.Dataset,
             feature_name=[column.name for column in columns],
             categorical_feature=[index for index, column in enumerate(columns) if column.categorical],
             params=self._parameters,
-        ).construct()
+        )
+        # The bins come from a sample, and the other rows are binned in batches, so none is copied whole.
+        sample = np.sort(np.random.default_rng(0).permutation(len(features))[: tuning.ROWS_A_TREE])
+        self._binned = dataset(self._rows[sample], np.zeros(len(sample))).construct()
+        if len(sample) < len(features):
+            self._binned = dataset(self._rows, np.zeros(len(features)), reference=self._binned).construct()
         self._lock = threading.Lock()
 
     def fit(
@@ -98,7 +115,7 @@ class Boosting:
     def raw_scores(self, booster: lightgbm.Booster, rows: Flags) -> Floats:
         indices = np.flatnonzero(rows)
         parts = np.array_split(indices, len(indices) // _PREDICT_ROWS + 1) if len(indices) else []
-        features = (self._features[part][:, self._places] for part in parts)
+        features = (self._rows[part] for part in parts)
         scores = [np.asarray(booster.predict(some, raw_score=True, num_threads=1)) for some in features]
         return np.concatenate([np.zeros(0), *scores])
 
