@@ -28,7 +28,8 @@ class _Rows(lightgbm.Sequence):
         return len(self._features)
 
     def __getitem__(self, rows: Any) -> Matrix:
-        return self._features[rows].take(self._places, axis=-1)
+        chosen: Matrix = self._features[rows].take(self._places, axis=-1)
+        return chosen
 
 
 class Boosting:
