@@ -7,6 +7,7 @@ import numpy as np
 
 from fabroute.server.routing.compiled import Ints
 from fabroute.server.routing.feeds import COMMANDS, TELEMETRY, TRAVERSALS
+from fabroute.server.routing.network.history.source import source_of
 from fabroute.server.routing.network.tuning import FAR_OUT, LONGEST_EXPIRY
 from fabroute.server.routing.records import DAY, MINUTE, SECOND, Log, known_from
 
@@ -59,7 +60,7 @@ class FeedTimes:
 def silence_limits(log: Log, start: int, until: int, least: int) -> dict[str, int]:
     times = FeedTimes(until)
     times.add_rows(log)
-    times.add_buckets({(bucket.minute, bucket.late_at) for bucket in log.buckets})
+    times.add_buckets(source_of(log).bucket_times(start, until))
     return times.silence_limits(start, until, least)
 
 

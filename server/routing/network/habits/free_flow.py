@@ -12,9 +12,8 @@ import numpy as np
 from fabroute.server.routing.compiled import Floats, Ints
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.groups import group_means, group_quantiles
-from fabroute.server.routing.network.moves import Moves, completed_at
+from fabroute.server.routing.network.moves import Moves, completed_at, micros
 from fabroute.server.routing.network.tuning import FEW, JAMMED, SIGNIFICANCE, TRACK_SHARE
-from fabroute.server.routing.records import SECOND
 
 
 def free_transfers(moves: Moves, graph: Graph) -> Floats:
@@ -56,7 +55,7 @@ def hidden_waits(free: Floats | None, edges: Ints, transfer: Floats) -> Floats:
 def at_free_flow(moves: Moves, free: Floats | None) -> Moves:
     """The same moves, each begun when its hidden wait was over."""
     hidden = hidden_waits(free, moves.edge, moves.transfer)
-    started_at = moves.started_at + np.rint(hidden * SECOND).astype(np.int64)
+    started_at = moves.started_at + micros(hidden)
     return moves._replace(started_at=started_at, transfer=moves.transfer - hidden)
 
 
