@@ -4,6 +4,7 @@ import time
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 from fabroute.server.live.active_model import ActiveModel, LoadedModel
 from fabroute.server.live.frozen_routes import FrozenRoutes
@@ -106,6 +107,10 @@ class MirroredPeriod:
 
     def held(self, command_id: str) -> _Rows | None:
         return self._held.get(command_id) or self._held_before.get(command_id)
+
+    def prepare(self, moment: int) -> None:
+        if telemetry_cutoff(moment) <= self.minutes_end:
+            self.state.prepare(moment)
 
     def move_to(self, moment: int) -> None:
         self.moment, self.first = moment, max(self.first, moment - _BEHIND)
@@ -274,7 +279,7 @@ class Mirror:
         # Always do a short read before a long one, to find out quickly whether the database answers.
         small_step = stretch and 0 < moment - stretch.last <= BRIEF_SPAN - _AHEAD
         if small_step or not self._caught_up_without_reading():
-            self._read_changes(moment + _AHEAD if small_step else None)
+            self._read_changes(moment + _AHEAD if small_step else None, moment)
         if self._track.stretch and moment > self._track.stretch.last:
             self._read_changes(moment + _AHEAD)
         stretch = self._track.stretch or self._load(moment)
@@ -294,10 +299,10 @@ class Mirror:
             self._put(self._track.stretch, command_id, self._round.rows[command_id])
         return True
 
-    def _read_changes(self, extend_to: int | None) -> None:
+    def _read_changes(self, extend_to: int | None, moment: int | None = None) -> None:
         self._track.unread |= self._own.take_news() | self._round.command_ids
         self._round.rows, self._round.read = {}, False
-        changes = self._changes(extend_to)
+        changes = self._changes(extend_to, moment)
         if self._link.hurry_until and len(changes.command_ids) + len(changes.moved) > _QUICK_COMMANDS:
             raise NotQuick
         self._models.follow(changes.active_model)
@@ -319,7 +324,7 @@ class Mirror:
             self._read_small_tables(self._track.stretch)
         self._round.read = True
 
-    def _changes(self, extend_to: int | None) -> Changes:
+    def _changes(self, extend_to: int | None, moment: int | None) -> Changes:
         stretch, idle = self._track.stretch, self._track.idle
         if self._track.position is None:
             require_schema(self._link)
@@ -329,7 +334,13 @@ class Mirror:
             return idle._replace(command_ids=self._track.unread)
         active_in = None if extend_to is None else (stretch.last, extend_to)
         return read_changes(
-            self._link, self._track.position, stretch.first, self._track.unread, active_in, news_only=True
+            self._link,
+            self._track.position,
+            stretch.first,
+            self._track.unread,
+            active_in,
+            news_only=True,
+            meanwhile=None if moment is None else partial(stretch.prepare, moment),
         )
 
     def _load(self, moment: int) -> MirroredPeriod | None:

@@ -3,7 +3,7 @@
 import re
 import select
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -90,8 +90,12 @@ class BoundedConnection:
         parameters: Sequence[Parameter] = (),
         patient: bool = False,
         writes: bool = False,
+        meanwhile: Callable[[], None] | None = None,
     ) -> bytes:
-        """Run one statement in its own transaction. Returns the text of the first value, if any, as UTF-8."""
+        """Run one statement in its own transaction. Returns the text of the first value, if any, as UTF-8.
+
+        `meanwhile` is optional work for the time in which the database runs the statement. It may be skipped.
+        """
         if self.hurry_until and (patient or self._unclaimed_since or statement not in (self._prepared or ())):
             raise NotQuick
         try:
@@ -104,7 +108,7 @@ class BoundedConnection:
             started = time.monotonic()
             while True:
                 try:
-                    data = self._run(pgconn, statement, values, patient)
+                    data = self._run(pgconn, statement, values, patient, meanwhile)
                     return data if type(self._spelling) is Spelling else self._spelling.decode(data).encode()
                 except psycopg.errors.LockNotAvailable as error:
                     if self.hurry_until:
@@ -162,7 +166,12 @@ class BoundedConnection:
         return connection
 
     def _run(
-        self, pgconn: pq.abc.PGconn, statement: str, values: Sequence[bytes | None], patient: bool
+        self,
+        pgconn: pq.abc.PGconn,
+        statement: str,
+        values: Sequence[bytes | None],
+        patient: bool,
+        meanwhile: Callable[[], None] | None = None,
     ) -> bytes:
         if self._prepared is None:
             return self._run_pooled(pgconn, statement, values, patient)
@@ -172,6 +181,8 @@ class BoundedConnection:
             self._result(pgconn)
             self._prepared[statement] = name
         pgconn.send_query_prepared(self._prepared[statement], values)
+        if meanwhile:
+            meanwhile()
         return self._result(pgconn, patient)
 
     def _run_pooled(

@@ -1,7 +1,7 @@
 """The request path's reads. Each is one statement over index ranges, so it sees one moment of the tables."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -254,6 +254,7 @@ def read_changes(
     command_ids: Iterable[str] = (),
     active_in: tuple[int, int] | None = None,
     news_only: bool = False,
+    meanwhile: Callable[[], None] | None = None,
 ) -> Changes:
     """The commands changed since a position, those named, and those with any activity in (start, end].
 
@@ -269,6 +270,7 @@ def read_changes(
             *(active_in or ()),
         ),
         patient=len(named) > _BRIEF_COMMANDS or bool(active_in and active_in[1] - active_in[0] > BRIEF_SPAN),
+        meanwhile=meanwhile,
     )
     found = json.loads(answer)
     position = Position(*found[:3])

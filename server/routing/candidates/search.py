@@ -30,7 +30,7 @@ _LABEL = record(penalised=float, cost=float, clock=float, edge=int, previous=int
 
 # An edge's price for a carrier that reaches it at `clock`, and the seconds spent on it. The searches for one
 # request begin alike, so most prices are asked for several times.
-_QUOTE = record(known=bool, clock=float, price=float, seconds=float)
+_QUOTE = record(clock=float, price=float, seconds=float)
 
 
 class Ends(NamedTuple):
@@ -53,6 +53,7 @@ class _Maze(NamedTuple):
     """The search graph. A state is a node or, if turns are restricted, the edge that led to the node."""
 
     relay: Flags
+    edge_to: Ints
     state_after: Ints
     onward: _Lists
 
@@ -72,7 +73,9 @@ class _Scratch(NamedTuple):
     states: Ints
     device_penalty: Floats
     edge_penalty: Floats
+    # `quotes` is not cleared, because that would cost more than a search. `quoted` flags its valid entries.
     quotes: Records
+    quoted: Flags
 
 
 class Network:
@@ -83,11 +86,13 @@ class Network:
         self._from, self._to, self._relay = edge_from, edge_to, relay
         edges = np.arange(len(edge_from))
         self._entering = _grouped(edge_to, edges, len(relay))
+        relayed = relay[edge_from]
+        self._entering_from_relays = _grouped(edge_to[relayed], edges[relayed], len(relay))
         self._leaving = _grouped(edge_from, edges, len(relay))
         if turns is None:
-            self._maze = _Maze(relay, edge_to, self._leaving)
+            self._maze = _Maze(relay, edge_to, edge_to, self._leaving)
         else:
-            self._maze = _Maze(relay, edges, _grouped(turns[:, 0], turns[:, 1], len(edges)))
+            self._maze = _Maze(relay, edge_to, edges, _grouped(turns[:, 0], turns[:, 1], len(edges)))
 
     def leaving(self, node: int) -> Ints:
         return self._leaving.members[self._leaving.bounds[node] : self._leaving.bounds[node + 1]]
@@ -110,7 +115,9 @@ class Network:
         times as much.
         """
         least = least_costs(tariff.prices, tariff.seconds, tariff.into_full)
-        left, _ = _costs_to_go(least, ends.costs, origin, self._from, self._relay, self._entering, False)
+        # The origin's own remaining cost is never needed, so only edges from relays matter.
+        entering = self._entering_from_relays
+        left, _ = _costs_to_go(least, ends.costs, origin, self._from, self._relay, entering, False)
         edges, bounds = _routes(
             self._maze, tariff, _Goal(origin, self.leaving(origin), ends, least, left), count, detour
         )
@@ -159,7 +166,8 @@ def _routes(maze: _Maze, tariff: Tariff, goal: _Goal, count: int, detour: float)
         np.empty(room),
         np.empty(room, np.int64),
         *penalties,
-        np.zeros(len(plant.edges), _QUOTE),
+        np.empty(len(plant.edges), _QUOTE),
+        np.zeros(len(plant.edges), np.bool_),
     )
     labels, last_seen = scratch.labels, np.full(plant.nodes, -1)
     found, bounds, routes = np.empty((count + 1) * states, np.int64), np.zeros(count + 1, np.int64), 0
@@ -217,7 +225,11 @@ def _cheapest(maze: _Maze, tariff: Tariff, goal: _Goal, scratch: _Scratch, limit
     while True:
         for place in range(first, end):
             edge = members[place]
-            node, label = edges[edge].to_node, labels[maze.state_after[edge]]
+            node = maze.edge_to[edge]
+            # Most edges lead to a tool that is not the destination.
+            if goal.left[node] == np.inf:
+                continue
+            label = labels[maze.state_after[edge]]
             so_far = penalised + scratch.device_penalty[edges[edge].device] + scratch.edge_penalty[edge]
             least, left = goal.least[edge], goal.left[node]
             if label.settled or node == goal.origin or so_far + least >= label.penalised:
@@ -225,9 +237,9 @@ def _cheapest(maze: _Maze, tariff: Tariff, goal: _Goal, scratch: _Scratch, limit
             if not so_far + least + left < best_penalised or cost + least + left > limit:
                 continue
             quote = scratch.quotes[edge]
-            if not (quote.known and quote.clock == clock):
+            if not (scratch.quoted[edge] and quote.clock == clock):
                 quote.price, quote.seconds = price_edge(tariff, edge, clock)
-                quote.known, quote.clock = True, clock
+                scratch.quoted[edge], quote.clock = True, clock
             price, seconds = quote.price, quote.seconds
             if so_far + price < label.penalised:
                 label.penalised, label.cost, label.clock = so_far + price, cost + price, clock + seconds

@@ -1,6 +1,7 @@
 """The statistics that are counted directly from the reference period, without fitting a model."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -72,13 +73,13 @@ class Reference:
         free = self.free_transfers
         return np.zeros(len(self.graph.edges), bool) if free is None else np.isfinite(free)
 
-    @property
+    @cached_property
     def command_lookback(self) -> int:
         """Commands with no activity this long before a decision time cannot affect its answer."""
         limits = (self.silence_limits.get(feed, 0) for feed in (COMMANDS, TRAVERSALS))
         return max(self.expiry, WINDOWS[-1], *limits) + SECOND
 
-    @property
+    @cached_property
     def telemetry_lookback(self) -> int:
         """Like `command_lookback`, for buckets.
 

@@ -42,6 +42,15 @@ class PlantState:
             self._picture = Picture(self._baseline, self.ledger, standing, self.closed_edges, moment)
         return self._picture
 
+    def prepare(self, moment: int) -> None:
+        """Compute what changes only once a minute. A server does this while it waits for the database.
+
+        It affects no answer, because a row that is put afterwards discards whatever depends on it.
+        """
+        self.telemetry.windows(moment)
+        self.readings.at(moment)
+        self.ledger.track_record.drift(moment)
+
     @property
     def closures(self) -> list[Closure]:
         return self.closed_edges.closures
@@ -105,14 +114,13 @@ class PlantState:
 
     def stale_feeds(self, moment: int) -> list[str]:
         limits = self._reference.silence_limits
-        return [
-            feed
-            for feed, limit in limits.items()
-            if is_stale(feed, self._heard_until(feed, moment), moment, limit)
-        ]
+        return [feed for feed, limit in limits.items() if self._is_stale(feed, moment, limit)]
 
-    def _heard_until(self, feed: str, moment: int) -> int:
+    def _is_stale(self, feed: str, moment: int, limit: int) -> bool:
         if feed == TELEMETRY:
-            return telemetry_cutoff(moment) - self.telemetry.silence(moment)
+            return is_stale(feed, telemetry_cutoff(moment) - self.telemetry.silence(moment), moment, limit)
         times = self.ledger.command_times if feed == COMMANDS else self.ledger.traversal_times
-        return times.newest_known(moment)
+        # The row that was found last time is usually still recent enough, which spares a search.
+        return is_stale(feed, times.last_found(moment), moment, limit) and is_stale(
+            feed, times.newest_known(moment), moment, limit
+        )

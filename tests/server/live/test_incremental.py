@@ -222,6 +222,19 @@ def test_an_abandoned_read_is_not_taken_for_the_next_ones_answer(engine):
     link.close()
 
 
+def test_work_is_done_while_the_database_runs_the_statement(engine):
+    def see_its_lock():
+        with engine.connect() as other:
+            held = "SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND objid = 424242"
+            eventually(lambda: other.exec_driver_sql(held).scalar())
+            seen.append(True)
+
+    link, seen = BoundedConnection(engine), []
+    assert link.value("SELECT pg_try_advisory_lock(424242)", meanwhile=see_its_lock) == b"t"
+    assert seen == [True]
+    link.close()
+
+
 def test_the_next_minute_is_read_between_calls_and_its_late_events_still_count(plant, server, monkeypatch):
     peek(server.stub, MOMENT)
     peek(server.stub, MOMENT + 30 * SECOND)

@@ -7,7 +7,7 @@ from operator import itemgetter
 import numpy as np
 
 from fabroute.server.routing.compiled import Ints, compiled_in_place
-from fabroute.server.routing.records import LONG_AGO
+from fabroute.server.routing.records import LONG_AGO, NEVER
 
 _COUNTS_FROM, _OWN_TIME = 0, 1
 
@@ -24,6 +24,8 @@ class TimeOrderedRows:
         self._first = self._end = 0
         self._added: dict[int, list[Sequence[int]]] = {}
         self._dropped: list[int] = []
+        # The decision time and the result of the last `newest_known`.
+        self._found = NEVER, LONG_AGO
 
     @property
     def rows(self) -> Ints:
@@ -39,6 +41,7 @@ class TimeOrderedRows:
     def drop(self, owner: int) -> None:
         self._added.pop(owner, None)
         self._dropped.append(owner)
+        self._found = NEVER, LONG_AGO
 
     def between(self, start: int, end: int) -> Ints:
         rows = self.rows
@@ -46,7 +49,13 @@ class TimeOrderedRows:
         return rows[first:last]
 
     def newest_known(self, moment: int) -> int:
-        return _newest_known(self.rows, moment)
+        self._found = moment, _newest_known(self.rows, moment)
+        return self._found[1]
+
+    def last_found(self, moment: int) -> int:
+        """Return the own time of some row that is known at this moment, or LONG_AGO. It reads no rows."""
+        asked_at, time = self._found
+        return time if asked_at <= moment else LONG_AGO
 
     def forget_before(self, time: int) -> None:
         old = first_from(self.rows, time)

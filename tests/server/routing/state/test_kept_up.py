@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from fabroute.server.routing.feeds import TRAVERSALS
 from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.records import HOUR, MINUTE, SECOND, Command, Decision, Log, Traversal
 from fabroute.server.routing.request import Request
@@ -91,6 +92,8 @@ def test_rows_may_come_late_or_out_of_order_or_change_or_go(feeds, seed, tick):
         now = max(now + chance.choice(STEPS), latest - FURTHEST_BACK)
         latest = max(latest, now)
         kept.forget_before(latest - FURTHEST_BACK)
+        # As in a server, the state is prepared before the new rows are known.
+        kept.prepare(now)
         while coming and coming[-1][0] < now:
             write(None, [coming.pop()[1]])
         held = [row for rows in tables.values() for row in rows if not isinstance(row, Decision)]
@@ -102,3 +105,14 @@ def test_rows_may_come_late_or_out_of_order_or_change_or_go(feeds, seed, tick):
         np.testing.assert_equal(
             view(encoder, kept, now), view(encoder, state_of(log, encoder.reference), now)
         )
+
+
+def test_a_row_that_kept_a_feed_fresh_does_not_count_before_it_is_known_or_after_it_is_deleted():
+    state, now = PlantState(prepared().encoder.reference), until()
+    row = late_run().traversals[0]._replace(completed_at=now - MINUTE, recorded_at=now - SECOND)
+    state.put_command(row.command_id, None, [row], ())
+    assert TRAVERSALS not in state.stale_feeds(now)
+    assert TRAVERSALS in state.stale_feeds(now - 2 * SECOND)
+    assert TRAVERSALS not in state.stale_feeds(now)
+    state.put_command(row.command_id, None, (), ())
+    assert TRAVERSALS in state.stale_feeds(now)
