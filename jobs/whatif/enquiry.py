@@ -27,6 +27,7 @@ from fabroute.jobs.whatif.match import Resemblance
 from fabroute.jobs.whatif.runs import USUAL, RunOrder, RunResult, play, traffic_of, variant_of
 from fabroute.jobs.whatif.scenario import Scenario
 from fabroute.jobs.whatif.traffic import COOL_DOWN, Excerpt
+from fabroute.jobs.whatif.unlogged_moves import unlogged_moves
 from fabroute.jobs.whatif.usual_routes import CLOSE_CALL
 from fabroute.jobs.wording import percent
 from fabroute.server.routing.model import Model
@@ -48,7 +49,7 @@ _LONGEST_TAIL = 2 * DAY
 _CAPACITY_MOVES = 30_000
 _MOST_WORKERS = 4
 # As a share of the orders that change their route.
-_MANY_CLOSE_CALLS = 0.2
+_MANY_IN_DOUBT = 0.2
 # Starting other processes takes seconds, so a question of fewer simulated moves is answered in this one.
 _WORTH_WORKERS = 100_000
 
@@ -198,6 +199,8 @@ class Enquiry:
         )
         # fabroute has no route table, so a close call does not move all of a trip's orders at once.
         undecided = after.close_calls / max(1, rerouted, after.close_calls) if effort.policy == USUAL else 0.0
+        unlogged = unlogged_moves(after.twin, self.twin, after.traffic.orders)
+        missed = unlogged.orders / max(1, rerouted)
         answer = WhatIf(
             scenario.sentence(self.twin.plant),
             scenario,
@@ -205,7 +208,10 @@ class Enquiry:
             self.resemblance.doubts(list(dict.fromkeys(watched))),
             self.resemblance,
             effect_of(
-                pairs, self._traffic.span, math.hypot(self.resemblance.error, undecided), by_run=bool(stop)
+                pairs,
+                self._traffic.span,
+                math.hypot(self.resemblance.error, undecided, missed),
+                by_run=bool(stop),
             ),
             queue_shifts(pairs),
             limits,
@@ -217,7 +223,9 @@ class Enquiry:
             sum(each.length for each in excerpts) / HOUR,
         )
         answer.warnings.extend(self._cautions(answer))
-        if undecided > _MANY_CLOSE_CALLS:
+        if missed > _MANY_IN_DOUBT:
+            answer.warnings.append(unlogged.warning(len(before.routes)))
+        if undecided > _MANY_IN_DOUBT:
             answer.warnings.append(
                 f"For {percent(after.close_calls / len(before.routes), 1)} of the orders, the routes with "
                 f"and without the new edges differ by less than {percent(CLOSE_CALL)}. The result depends "

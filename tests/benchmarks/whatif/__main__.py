@@ -8,12 +8,14 @@ import argparse
 import gc
 import sys
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 
 from fabroute.jobs.simulation.study.lineup import FABROUTE
 from fabroute.jobs.whatif.enquiry import Effort, Enquiry
 from fabroute.jobs.whatif.runs import USUAL
+from fabroute.server.routing.records import DeclaredEdge
 from fabroute.server.routing.settings import MethodSettings
 from tests.benchmarks.whatif.advised import Advisor
 from tests.benchmarks.whatif.questions import Reality, is_near, logged_days, other_days, questions_for
@@ -26,11 +28,13 @@ _HOURS = {USUAL: (144, 24), FABROUTE: (None, 8)}
 _MEASURES = ("mean_seconds", "p95_seconds", "waiting_seconds")
 
 
-def check(site, seed, policy, logged_under):
+def check(site, seed, policy, logged_under, route_master):
     """For each question: whether each measure is near the truth, on the logged orders and on other days,
     and whether its interval holds the last of those truths."""
     advisor = Advisor(site, _LOGGED_HOURS, seed + 500) if FABROUTE in (policy, logged_under) else None
     log = site.log(_LOGGED_HOURS, seed, advisor if logged_under == FABROUTE else None)
+    if route_master:
+        log = replace(log, edges=[DeclaredEdge(*edge, *move) for edge, move in site.edges.items()])
     enquiry = Enquiry.fitted(log, micros(_LOGGED_HOURS * 3600), MethodSettings())
     # fabroute's decisions take time, so a plant that it routes runs only the logged orders, and only once.
     traffics = [logged_days(3 if advisor else 12, _LOGGED_HOURS, seed)]
@@ -65,6 +69,7 @@ def main():
     parser.add_argument("--kind", action="append", choices=KINDS, help="Default: all.")
     parser.add_argument("--seed", action="append", type=int, help="Default: 301.")
     parser.add_argument("--shape", choices=SHAPES, help="Default: floors of stockers, with loops and lifts.")
+    parser.add_argument("--route-master", action="store_true", help="The log comes with the edge table.")
     for option in ("--policy", "--logged-under"):
         parser.add_argument(
             option,
@@ -80,7 +85,9 @@ def main():
     for seed in arguments.seed or (301,):
         for kind in arguments.kind or KINDS:
             site = shaped_site(arguments.shape, kind, seed) if arguments.shape else make_site(kind, seed)
-            for label, row in check(site, seed, arguments.policy, arguments.logged_under):
+            for label, row in check(
+                site, seed, arguments.policy, arguments.logged_under, arguments.route_master
+            ):
                 marks[label].append(row)
     marks["all"] = [row for rows in marks.values() for row in rows]
     print(

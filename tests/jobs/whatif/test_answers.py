@@ -15,7 +15,7 @@ from fabroute.jobs.simulation.made_up.rail import rail_fab
 from fabroute.jobs.simulation.policies.rivals import LoggedRouting
 from fabroute.jobs.whatif.enquiry import Effort, Enquiry
 from fabroute.jobs.whatif.scenario import PlannedStop, Scenario
-from fabroute.server.routing.records import DAY, HOUR, SECOND, DeclaredEdge, Device
+from fabroute.server.routing.records import DAY, HOUR, SECOND, DeclaredEdge, Device, Node
 from fabroute.server.routing.settings import MethodSettings
 from fabroute.storage.errors import FabrouteError
 from tests.benchmarks.whatif.questions import Reality, is_near, logged_days, questions_for
@@ -210,6 +210,29 @@ def test_a_new_edge_that_only_just_wins_or_loses_is_warned_of():
         True,
         False,
     ]
+
+
+def test_a_new_edge_that_is_reached_only_by_an_unlogged_move_is_warned_of():
+    """The crane has carried from A to B and from C to D. The bridge helps if it can carry from A to D."""
+    plant = toy({"AB": ("crane", fixed(30)), "BE": ("belt", fixed(100)), "CD": ("crane", fixed(30))})
+    orders = [
+        Order(START + 200 * number * SECOND, path[0], path[-1], logged_path=tuple(path))
+        for number, path in enumerate(["ABE", "CD"] * 200)
+    ]
+    log = simulate(plant, Shift(0, START, START + DAY, orders, []), LoggedRouting()).log()
+    log = replace(log, nodes=[Node(name, relay=name in "BD") for name in "ABCDE"])
+    bridge, reach = DeclaredEdge("D", "E", "bridge", 10), DeclaredEdge("A", "D", "crane", 30)
+    driven = [DeclaredEdge(*edge, "crane", 30) for edge in ("AB", "CD")]
+
+    def ask(route_master, *rows):
+        enquiry = Enquiry.fitted(replace(log, edges=route_master), START + DAY, MethodSettings())
+        answer = enquiry.ask(Scenario(edges=rows), BRIEF)
+        return answer.effect.change["mean_seconds"].estimate, " ".join(answer.warnings)
+
+    change, warning = ask([], bridge)
+    assert change == 0 and "Another 50.0% of the orders" in warning and "A>D by crane" in warning
+    assert ask(driven, bridge) == (0, "")
+    assert ask([*driven, reach], bridge) == ask([], bridge, reach) == (pytest.approx(-45, abs=1), "")
 
 
 @pytest.mark.parametrize("kind", ["empty-runs", "mixed"])
