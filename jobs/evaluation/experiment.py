@@ -45,6 +45,7 @@ def run_experiment(
         for name, scores in run.scores(ablate, rival_names).items():
             runs[name].append(scores)
 
+    progress("Checking the promises")
     predictions = models[0].predictor.predict(trial.test.features, trial.test.edges)
     deliveries = Deliveries.of(trial, models[0], predictions)
     means = {name: across_seeds(scores) for name, scores in runs.items()}

@@ -5,6 +5,7 @@ from typing import Any
 
 from sqlalchemy import Engine
 
+from fabroute.jobs.memory import releasing
 from fabroute.jobs.moments import show_time
 from fabroute.jobs.rebuild.log_loading import newest_data
 from fabroute.jobs.rebuild.stored_log import StoredLog
@@ -62,6 +63,7 @@ def build(
 ) -> Rebuilt:
     """Build and check a model. One final transaction stores it, and activates it if it is accepted."""
     refresh(engine, progress)
+    progress = releasing(progress)
     end = _end_of_period(engine, until)
     log = Log() if end is None else StoredLog(engine, end)
     rows = min(settings.max_training_rows, settings.max_loaded_traversals)

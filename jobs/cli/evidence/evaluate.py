@@ -8,6 +8,7 @@ import rich.table
 import typer
 
 from fabroute.jobs.cli.console import JsonFlag, database, out, print_json, progress, say, warn
+from fabroute.jobs.memory import releasing
 from fabroute.jobs.settings import load_settings
 from fabroute.storage.errors import FabrouteError
 
@@ -56,7 +57,8 @@ def evaluate(
     from fabroute.jobs.evaluation.backtest import Backtest, LastFifth, whole_history
     from fabroute.jobs.evaluation.experiment import run_experiment
 
-    with database(settings) as engine, progress() as step:
+    with database(settings) as engine, progress() as show:
+        step = releasing(show)
         step("Finding the last fifth of the logs")
         log, history = whole_history(engine, settings)
         fifth = LastFifth.of_history(history)

@@ -10,6 +10,7 @@ import typer
 from fabroute.jobs.cli.console import JsonFlag, database, print_json, progress, say, warn
 from fabroute.jobs.cli.evidence.evaluate import AblateFlag
 from fabroute.jobs.cli.evidence.period_options import FromOption, LastOption, UntilOption, asked_period
+from fabroute.jobs.memory import releasing
 from fabroute.jobs.moments import zone_warning
 from fabroute.jobs.settings import load_settings
 from fabroute.storage.errors import FabrouteError
@@ -48,7 +49,9 @@ def report(
     check_writable(output)
     asked = None if (start, until, last) == (None, None, None) else asked_period(start, until, last, zone)
     with database(settings) as engine, progress() as step:
-        evidence = gather(engine, settings, zone, step, ablate=ablate, simulate=simulate, asked=asked)
+        evidence = gather(
+            engine, settings, zone, releasing(step), ablate=ablate, simulate=simulate, asked=asked
+        )
     write_page(evidence, output)
     opening, findings = opening_findings(evidence), findings_of(evidence)
     if as_json:
