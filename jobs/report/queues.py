@@ -1,6 +1,6 @@
 """Where and when carriers wait."""
 
-import heapq
+from bisect import insort
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -73,14 +73,12 @@ def queues_of(moves: Sequence[Move], zone: tzinfo) -> Queues | None:
 
 def queues_at(devices: Iterable[DeviceWaits], zone: tzinfo) -> Queues | None:
     """None where no move is known to have waited. A wait counts in the hour in which it ended."""
-    totals = []
-
-    def rank(each: DeviceWaits) -> tuple[float, str]:
-        # Only the worst devices' moves are kept, so note what is needed of the others as they pass.
+    totals, worst = [], list[DeviceWaits]()
+    for each in devices:
         totals.append((each.waits.sum(), each.moving_seconds, each.started_at.min(), each.started_at.max()))
-        return -each.waits.sum(), each.device
-
-    worst = heapq.nsmallest(MOST_DEVICES, devices, key=rank)
+        # To save memory, only the worst devices' moves are kept.
+        insort(worst, each, key=lambda own: (-own.waits.sum(), own.device))
+        del worst[MOST_DEVICES:]
     if not worst or not worst[0].waits.any():
         return None
     waited, moved, firsts, lasts = zip(*totals, strict=True)
