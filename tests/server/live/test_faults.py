@@ -80,11 +80,11 @@ def slow_reload(monkeypatch):
     """Makes the next reload's long read take a second and a half. Gives whether that read has begun."""
     begun, run = threading.Event(), BoundedConnection.value
 
-    def slowed(link, statement, parameters=(), patient=False, writes=False):
+    def slowed(link, statement, parameters=(), patient=False, **options):
         if patient and not begun.is_set():
             begun.set()
             run(link, "SELECT pg_sleep(1.5)", patient=True)
-        return run(link, statement, parameters, patient, writes)
+        return run(link, statement, parameters, patient, **options)
 
     def slow_down():
         monkeypatch.setattr(BoundedConnection, "value", slowed)
