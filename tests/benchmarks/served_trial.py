@@ -114,7 +114,7 @@ def run_trial(engine, twin, shift, block_seconds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--trials", type=int, default=20)
+    parser.add_argument("--trials", type=int, default=40)
     parser.add_argument("--days", type=int, default=1, help="in each trial")
     parser.add_argument("--block-minutes", type=int, default=30)
     parser.add_argument("--truth-runs", type=int, default=20, help="of as many days, under each router")
