@@ -28,6 +28,8 @@ _NODES = ("from_node", "to_node", "origin", "destination", "node_id")
 _OUTLANDISH, _RARE = 100, 0.05
 # In a smaller sample, it is plausible that no node appears twice.
 _ENOUGH_TO_RECUR = 50
+# Seconds. A usual rail is over a metre long, and no vehicle covers that so fast.
+_SHORTEST_USUAL_EDGE = 0.05
 
 
 class Doubt(NamedTuple):
@@ -44,7 +46,7 @@ def doubts(rows: Sequence[Row], header: Header, gap: int, is_whole: bool = True)
     """What is implausible in the rows. `is_whole` says that the sample has all the legs of its commands."""
     if not rows:
         return []
-    found = [*_nodes(rows), *_midnights(header)]
+    found = [*_nodes(rows), *_midnights(header), *_edge_times(rows)]
     if "seq" in rows[0]:
         done = [row for row in rows if row.get("outcome") in (None, COMPLETED)]
         found += [*_times(done), *_long_moves(done, gap), *_routes(rows, header, is_whole)]
@@ -92,6 +94,17 @@ def _nodes(rows: Sequence[Row]) -> Iterator[Doubt]:
 def _midnights(header: Header) -> Iterator[Doubt]:
     for column in header.dates_only:
         yield Doubt("times", f"every time in {header.label(column)} is midnight, so it is a date", (column,))
+
+
+def _edge_times(rows: Sequence[Row]) -> Iterator[Doubt]:
+    seconds = [row["seconds"] for row in rows if row.get("seconds")]
+    if seconds and (usual := median_low(seconds)) < _SHORTEST_USUAL_EDGE:
+        yield Doubt(
+            "times",
+            f"a usual edge would take {usual:.2g} s, so a unit may be wrong, "
+            "or a number such as 5.000 may need --decimal comma",
+            ("seconds", "length", "speed"),
+        )
 
 
 def _times(legs: Sequence[Row]) -> Iterator[Doubt]:

@@ -60,6 +60,13 @@ def test_other_names_and_missing_units_are_asked_about(site, names, cells):
     assert edges(site) == {"AB": 2}
 
 
+def test_a_thousands_mark_does_not_make_rails_a_thousand_times_shorter(site):
+    export = "from_node;to_node;length_mm\nA;B;5.000\nB;C;12.500\nC;A;850\n"
+    assert "--decimal comma" in site.refusal(export, "--speed", "2.5m/s")
+    site.load(export, "--speed", "2.5m/s", "--decimal", "comma")
+    assert edges(site) == pytest.approx({"AB": 2, "BC": 5, "CA": 0.34})
+
+
 def test_a_length_alone_loads_and_points_to_the_speed(site):
     export = "from_node,to_node,length_mm\nA,B,5000\n"
     assert "--speed" in site.load(export)["warnings"][0] and edges(site) == {"AB": None}
