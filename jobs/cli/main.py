@@ -1,6 +1,7 @@
 """The `fabroute` command. Only the module of the command that was asked for is loaded."""
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -139,6 +140,9 @@ def main() -> None:
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     # Else pydantic reads the metadata of every installed package, to look for plugins.
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
+    # A name that the terminal's encoding lacks is printed as an escape, as on standard error.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     code = run(sys.argv[1:])
     gc.freeze()
     sys.exit(code)

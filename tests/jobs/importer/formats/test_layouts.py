@@ -4,6 +4,7 @@ import csv
 import gzip
 import os
 import subprocess
+import sys
 import threading
 from dataclasses import replace
 
@@ -108,6 +109,16 @@ def test_what_psql_prints(site, database_url, style):
     site.clear()
     assert site.load(printed)["warnings"] == []
     assert site.everything() == before
+
+
+def test_a_terminal_that_cannot_show_a_name(site, database_url):
+    (export := site.folder / "edges.csv").write_text("from_node,to_node,seconds\n倉庫,B,10\n", "utf-8")
+    printed = subprocess.check_output(
+        [sys.executable, "-m", "fabroute.jobs.cli.main", "import", export],
+        env=os.environ | {"PYTHONIOENCODING": "ascii", "FABROUTE_DATABASE_URL": database_url},
+    )
+    assert rb"\u5009\u5eab leads to B" in printed
+    assert site.rows("from_node", "edge") == [("倉庫",)]
 
 
 def test_a_pipe(site):
