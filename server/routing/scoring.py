@@ -50,6 +50,7 @@ class Estimates:
             else np.zeros(len(model.reference.graph.nodes), np.int64),
             float(model.predictor.fitted.queue_terms.stoppage_weight),
             drift.time_factor,
+            model.reference.vehicles.interval if model.reference.vehicles else 0.0,
         )
         self.risks = predicted.risks
         self.figures = figures = PathFigures(*path_figures(paths, self.load, predicted, around))
@@ -60,10 +61,9 @@ class Estimates:
             predicted.transfer,
             paths.bounds,
             delays=recent_delays(features, index),
-            wider=totals["wider"],
         )
         self.model_total, self.total = totals["uncorrected"], totals["queue"] + totals["transfer"]
-        self.model_p90 = self._promise(None)[0] + totals["closed_for"]
+        self.model_p90 = self._promise(None, wider=totals["wider"])[0] + totals["closed_for"]
         self._drift, margin = drift, self.model_p90 - self.model_total
         if drift.deliveries:
             # Past errors say nothing about a repair or an undriven edge, so that part keeps its width.
@@ -71,16 +71,19 @@ class Estimates:
             self._unit = margin_unit(self.model_total, fitted)
             self._corrected = np.maximum(fitted + drift.widening * self._unit, LEAST_MARGIN_SHARE * fitted)
             margin = self._corrected + totals["wider"]
-        self.p90 = self.total + margin
+        # Recent deliveries show only one draw of an error that they share, so drift must not narrow it.
+        whole = np.hypot(margin, totals["shared"])
+        self._wider, self.p90 = totals["wider"] + (whole - margin), self.total + whole
 
     def misses(self, seconds_left: Floats | float) -> Floats:
         """Return each path's probability of arriving more than `seconds_left` after the decision."""
         totals = self.figures.totals
-        _, misses = self._promise(seconds_left - totals["closed_for"] - (self.total - self.model_total))
+        left = seconds_left - totals["closed_for"] - (self.total - self.model_total)
+        _, misses = self._promise(left, wider=self._wider)
         assert misses is not None
         if self._drift.deliveries:
-            # Where a repair or an undriven edge widens the margin, it widens every other error too.
-            spare = (seconds_left - self._slack - self.total) / (1 + totals["wider"] / self._corrected)
+            # Whatever widens the margin beyond the corrected one widens every other error too.
+            spare = (seconds_left - self._slack - self.total) / (1 + self._wider / self._corrected)
             misses = self._drift.misses((spare - self._fitted) / self._unit, misses)
         return np.where(seconds_left > 0, misses, 1.0)
 
@@ -117,7 +120,7 @@ def score_paths(
     scores = []
     for number, (route, total) in enumerate(zip(routes, totals.tolist(), strict=True)):
         first, end = bounds[number], bounds[number + 1]
-        queue, transfer, delay, full_nodes, longest_closure, _, _, uncorrected = total
+        queue, transfer, delay, full_nodes, longest_closure, _, _, _, uncorrected = total
         if longest_closure > longest_wait:
             row = first + int(np.argmax(load["closure_wait"][first:end].astype(float) > longest_wait))
             scores.append(

@@ -11,6 +11,7 @@ from fabroute.server.routing.state.closures import FOR_EVER
 from fabroute.server.routing.state.forecast import Outlook, Traveller, arrival_at, outage_at, queue_at
 from fabroute.server.routing.state.health.outages import wait_for_repair
 from fabroute.server.routing.state.in_flight.open_commands import is_queued
+from fabroute.server.routing.state.in_flight.pick_ups import EVERY_TURN
 from fabroute.server.routing.state.in_flight.recent_work import RecentWork
 from fabroute.server.routing.state.picture import Picture
 from fabroute.server.routing.state.telemetry import QUANTITIES, Windows
@@ -111,10 +112,11 @@ def _fill_arrival(
             row.stoppage_wait = wait_for_repair(outage_at(outlook, edge), lead)
             row.held_up_per_server, row.held_up_share = arrival.held_up / device.servers, arrival.share
             _fill_work(row, outlook.visits, line, joined, rank, device.servers)
+            present, due = _carriers_met(outlook.visits, line, commands, traveller)
             # A carrier that keeps its place does not count the carriers behind it.
-            row.commands_at_device = line.present - arrival.behind
-            row.commands_bound, row.commands_overtaken = line.due - line.present, line.overtaken
-            row.commands_per_server = (line.due - arrival.behind) / device.servers
+            row.commands_at_device = max(present - arrival.behind, 0)
+            row.commands_bound, row.commands_overtaken = due - present, line.overtaken
+            row.commands_per_server = max(due - arrival.behind, 0) / device.servers
             row.oldest_wait = line.oldest if line.present > arrival.behind else 0.0
             row.servers, row.usual_utilisation, row.open_commands = (
                 device.servers,
@@ -122,6 +124,17 @@ def _fill_arrival(
                 under_way,
             )
             lead += arrival.queue + device.delay + moving
+
+
+@inner
+def _carriers_met(visits: Records, line: Record, commands: Records, traveller: Traveller) -> tuple[int, int]:
+    """Return the line's `present` and `due`, without the carriers that are not in the traveller's company."""
+    present, due, (first_turn, end_turn) = line.present, line.due, traveller.company
+    for number in range(line.first, line.first if traveller.company == EVERY_TURN else line.end):
+        command = commands[visits[number].job]
+        if not first_turn <= command.turn < end_turn:
+            present, due = present - (visits[number].place == command.first), due - 1
+    return present, due
 
 
 @inner

@@ -14,7 +14,7 @@ from fabroute.server.routing.state.health.outages import long_repair
 from fabroute.server.routing.state.tuning import UNMEASURED_SPREAD
 
 # `closed_for` is a certain wait, so it shifts the promise. A repair or an undriven edge makes the promise
-# `wider`.
+# `wider`. `shared` is the margin for the error that all the carriers in the queue for vehicles share.
 _TOTALS = record(
     queue=float,
     transfer=float,
@@ -23,6 +23,7 @@ _TOTALS = record(
     longest_closure=float,
     closed_for=float,
     wider=float,
+    shared=float,
     uncorrected=float,
 )
 # The 90th percentile of a standard normal distribution.
@@ -43,6 +44,8 @@ class Surroundings(NamedTuple):
     stoppage_weight: float
     # The correction for drift. It does not apply to the wait for a closure or a repair.
     time_factor: float
+    # See `Vehicles.interval`. It is zero away from tracks.
+    vehicle_interval: float
 
 
 class PathFigures(NamedTuple):
@@ -108,4 +111,6 @@ def path_figures(
             for level in range(risks.shape[1]):
                 top_risks[path, level] = max(top_risks[path, level], risks[row, level])
         total.wider = P90_DEVIATIONS * math.sqrt(variance) + longer_repair
+        # That wait is a sum of intervals, and each interval's standard deviation is about its length.
+        total.shared = P90_DEVIATIONS * math.sqrt(load[bounds[path]].vehicle_wait * around.vehicle_interval)
     return totals, top_risks, waits, moves, open_queue, spreads, times_seen

@@ -23,14 +23,17 @@ from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.state.closures import FOR_EVER, opens_at
 from fabroute.server.routing.state.health.outages import wait_for_repair
 from fabroute.server.routing.state.in_flight.open_commands import is_queued
+from fabroute.server.routing.state.in_flight.pick_ups import EVERY_TURN
 from fabroute.server.routing.state.in_flight.recent_work import KEPT_FINISHES
 from fabroute.server.routing.state.plant_facts import PlantFacts
 from fabroute.server.routing.state.tuning import DOUBT, TRAFFIC_LINGERS_SECONDS
 
 # One open command's visit to a device. `taken` is when it gets a parallel unit, and `free_after` is when the
-# next carrier could then start. `rank` is its priority, if the device serves by priority. `place` is the
-# index of its edge in the commands' routes.
-_VISIT = record(arrives=float, taken=float, work=float, leaves=float, free_after=float, rank=int, place=int)
+# next carrier could then start. `rank` is its priority, if the device serves by priority. `job` is the
+# index of its command, and `place` is that of its edge in the commands' routes.
+_VISIT = record(
+    arrives=float, taken=float, work=float, leaves=float, free_after=float, rank=int, job=int, place=int
+)
 # One device's queue. Its visits are `visits[first:end]`, in order of service. `due` counts the carriers that
 # are there or on their way, and `oldest` is the longest time that one has been there. If the line is
 # `first_come`, its visits are also in order of arrival, so a long one need not be scanned.
@@ -62,6 +65,8 @@ class Traveller(NamedTuple):
     at_origin: bool = False
     loading: float = 0.0
     unloading: float = 0.0
+    # The range of the turns for a vehicle of the carriers that it can meet.
+    company: tuple[int, int] = EVERY_TURN
     # Its place among the open commands, if it was not left out of them.
     number: int = -1
 
@@ -147,7 +152,7 @@ def play_queues(
             visit.arrives, visit.taken, visit.leaves = arrived[job], clock, leaves
             visit.work, visit.rank = min(work, max(leaves, 0.0)), commands[job].priority * about.by_priority
             visit.free_after = free_at[_soonest_free(free_at, line, about.servers)]
-            visit.place = place[job]
+            visit.job, visit.place = job, place[job]
             line.end += 1
             if line.end < tails[device]:
                 pending = push(times, events, pending, max(clock, visit.free_after), jobs + device)

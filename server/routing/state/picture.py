@@ -23,7 +23,7 @@ from fabroute.server.routing.state.in_flight.open_commands import (
     share_cars,
     weigh_later_moves,
 )
-from fabroute.server.routing.state.in_flight.pick_ups import queue_for_vehicles
+from fabroute.server.routing.state.in_flight.pick_ups import company, queue_for_vehicles, wait_behind
 from fabroute.server.routing.state.in_flight.recent_work import RecentWork, recent_work
 from fabroute.server.routing.state.in_flight.rows import ABORT, FINISH, STEP, CommandEvidence
 from fabroute.server.routing.state.plant_facts import PlantFacts, device_table, edge_table
@@ -81,16 +81,16 @@ class Picture:
             later = finishes.during(max(int(self._open["since"][0]), oldest), moment)
             weigh_later_moves(self._open, later, self.plant, reference.service_order.usual_priority)
         # Count again, now that the strays are known.
-        self._vehicle_wait = self._queue_for_vehicles()
+        self._next_turn = self._queue_for_vehicles()
         self._left_out: int | None = None
         self._starts_in = 0.0
         # Set if the paths to be scored belong to different carriers. See `seen_by`.
         self.viewpoints: Sequence[tuple[Outlook, Traveller]] = ()
         self._moves_since: dict[int, Ints] = {}
 
-    def _queue_for_vehicles(self) -> float:
+    def _queue_for_vehicles(self) -> int:
         vehicles = self.reference.vehicles
-        return queue_for_vehicles(self._open, self._steps, vehicles, self.moment) if vehicles else 0.0
+        return queue_for_vehicles(self._open, self._steps, vehicles, self.moment) if vehicles else 0
 
     def without(self, command_id: str) -> "Picture":
         """Return the picture without this command, so that a carrier never waits behind itself."""
@@ -150,27 +150,29 @@ class Picture:
         if self.viewpoints:
             return self.viewpoints[0][1]
         if self._left_out is None:
-            return self._by_vehicle(Traveller(self.reference.priority_of(priority)), self._vehicle_wait)
+            vehicles, turn = self.reference.vehicles, self._next_turn
+            wait = vehicles.usual_wait + wait_behind(vehicles, turn) if vehicles else None
+            return self._by_vehicle(Traveller(self.reference.priority_of(priority)), turn, wait)
         return self.traveller_of(self._left_out, priority, origin, self._starts_in)
 
     def traveller_of(self, number: int, priority: int | None, origin: int, starts_in: float) -> Traveller:
         """An open command keeps its place in the queue at `origin`, unless it was passed over."""
         rank, edges, own = self.reference.priority_of(priority), self.plant.edges, self._open[number]
         edge, joined = own["edge"], (int(own["since"]) - self.moment) / SECOND
-        there = edge >= 0 and edges["from_node"][edge] == origin
+        there, turn = edge >= 0 and edges["from_node"][edge] == origin, int(own["turn"])
         if there and own["at_origin"]:
-            return self._by_vehicle(Traveller(rank), max(joined + float(own["vehicle_wait"]), 0.0))
+            return self._by_vehicle(Traveller(rank), turn, max(joined + float(own["vehicle_wait"]), 0.0))
         if not there or own["evidence"] >= CommandEvidence.PASSED_OVER:
-            return self._by_vehicle(Traveller(rank, starts_in=starts_in))
-        return self._by_vehicle(Traveller(rank, int(edges["first_car"][edge]), joined))
+            return self._by_vehicle(Traveller(rank, starts_in=starts_in), turn)
+        return self._by_vehicle(Traveller(rank, int(edges["first_car"][edge]), joined), turn)
 
-    def _by_vehicle(self, traveller: Traveller, wait: float | None = None) -> Traveller:
+    def _by_vehicle(self, traveller: Traveller, turn: int, wait: float | None = None) -> Traveller:
         """On tracks, add the times at the delivery's ends. With no `wait`, the carrier is already loaded."""
         if not (vehicles := self.reference.vehicles):
             return traveller
         if wait is not None:
             traveller = traveller._replace(starts_in=wait, at_origin=True, loading=vehicles.loading)
-        return traveller._replace(unloading=vehicles.unloading)
+        return traveller._replace(unloading=vehicles.unloading, company=company(vehicles, turn))
 
     @cached_property
     def traffic(self) -> Traffic:

@@ -47,6 +47,7 @@ COMMAND = record(
     end=int,
     # These are set only on tracks: see `pick_ups`. The times are seconds, and the wait counts from `since`.
     at_origin=bool,
+    turn=int,
     vehicle_wait=float,
     loading=float,
     unloading=float,

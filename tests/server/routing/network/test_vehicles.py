@@ -2,10 +2,12 @@
 
 import subprocess
 import sys
-from functools import cache
+from functools import cache, partial
+from itertools import pairwise
 
 import numpy as np
 import pytest
+from scipy.stats import gamma
 
 from fabroute.jobs.simulation.engine.event_loop import draw_shift, simulate
 from fabroute.jobs.simulation.fitting.twin import made_up_twin
@@ -14,10 +16,13 @@ from fabroute.jobs.simulation.made_up.rail import rail_fab
 from fabroute.jobs.simulation.policies.rivals import StaticRouting
 from fabroute.server.routing.deliveries.delivery import Poll
 from fabroute.server.routing.model import Model
+from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.records import HOUR, SECOND, Command, Log
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.router import Router
+from fabroute.server.routing.scoring import Estimates
 from fabroute.server.routing.settings import PolicySettings
+from fabroute.server.routing.state.in_flight.drift import Drift
 from fabroute.server.routing.training.model_fit import train
 from tests.server.routing.scenes import QUICK, state_of, trained
 
@@ -72,6 +77,33 @@ def test_commands_beyond_the_fleet_wait_their_turn_whatever_their_route():
     arrivals = {each.command.command_id: each.expected_at for each in router.deliveries(Poll(end), state)}
     lead = (arrivals[rush[-1].command_id] - arrivals[rush[0].command_id]) / SECOND
     assert lead > 0.9 * 2 * vehicles.fleet * vehicles.interval
+
+
+def backlog_of(fleets):
+    """That many fleets of open commands on one route, and the estimates for one more on it."""
+    _, log, end, model = jammed_rail()
+    path, graph = max((command.path for command in log.commands), key=len), model.reference.graph
+    issued = range(end - fleets * model.reference.vehicles.fleet, end)
+    rush = [Command(f"rush{at}", at, path[0], path[-1], path) for at in issued]
+    state = state_of(Log([], rush, []), model.reference)
+    request, paths = Request("asker", path[0], path[-1], end), [[graph.edge_index[e] for e in pairwise(path)]]
+    return partial(Estimates, model, PolicySettings(), request, state, state.picture(end), Paths.of(paths))
+
+
+@pytest.mark.parametrize("fleets", [1, 3, 20])
+def test_a_carrier_meets_only_those_that_have_a_vehicle_at_the_same_time(fleets):
+    load = backlog_of(fleets)(Drift()).load
+    met = load["commands_at_device"] + load["commands_bound"]
+    assert met.tolist() == [jammed_rail()[-1].reference.vehicles.fleet - 1] * len(met)
+
+
+def test_a_lucky_hour_does_not_take_away_the_margin_of_a_long_wait_for_a_vehicle():
+    vehicles, estimates = jammed_rail()[-1].reference.vehicles, backlog_of(20)
+    lucky = Drift(widening=-1.0, deliveries=1000, scores=tuple(np.linspace(-2, -0.9, 51)))
+    # If vehicles come free at random, the wait for the nth one has a gamma distribution.
+    wait = gamma(19 * vehicles.fleet, scale=vehicles.interval)
+    given = estimates(lucky)
+    assert (given.p90 - given.total).item() == pytest.approx(wait.ppf(0.9) - wait.mean(), rel=0.05)
 
 
 _UNREHEARSED = """
