@@ -179,6 +179,8 @@ NAMES = {
     "server.routing.row_store": {"LONG_AGO": "server.routing.records:LONG_AGO"},
     "server.routing.timeline": {"stays": "jobs.retired.ledger_scans:stays"},
     "server.routing.predictor": {"TRANSFER_BASE": "server.routing.prediction.queue_terms:TRANSFER_BASE"},
+    "server.routing.features.context": {"fill": "jobs.retired.context_block:fill_telemetry"},
+    "server.routing.features.history": {"fill": "jobs.retired.context_block:fill_history"},
     "server.routing.features.load": {"fill": "jobs.retired.load_block:fill"},
     "jobs.evaluation.shadow": {"Outcome": "jobs.evaluation.shadow:AdviceResult"},
     "jobs.evaluation.trial": {"Trial": "jobs.evaluation.backtest:Backtest"},

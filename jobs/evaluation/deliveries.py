@@ -96,7 +96,7 @@ def _served_promises(
         state = replay.at(at)
         picture = state.picture(at).without(trip.command_id)
         given = Estimates(model, policy, request, state, picture, paths, record.drift(at))
-        times = [each.item() for each in (given.total, given.p90, given.model_total, given.model_p90)]
+        times = [given.total.item(), *given.figures.totals[["p90", "model_total", "model_p90"]].item()]
         known_at = max(known_from(row.completed_at, row.recorded_at) for row in rows)
         record.add((*Delivered.of(known_at + 1, rows[-1].completed_at, seconds, *times), number))
         promises.append([*times[:2], *given.misses(deadlines[:, number])])

@@ -1,7 +1,7 @@
 """The load block, filled from a ledger alone."""
 
 from fabroute.server.routing.compiled import Matrix
-from fabroute.server.routing.features.load import COLUMNS, load_rows
+from fabroute.server.routing.features.load import COLUMNS, LOAD, fill_load
 from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.usual_times import UsualTimes
@@ -26,4 +26,8 @@ def fill(
     if out.shape[1] < at + len(COLUMNS):
         raise ValueError(f"The load block needs {len(COLUMNS)} columns.")
     picture = state.picture(moment, usual).without_owner(own)
-    out[:, at : at + len(COLUMNS)] = load_rows(paths, picture, picture.traveller(None), windows)
+    cells = LOAD.blank(len(paths.edges))
+    fill_load(
+        cells, LOAD.named(cells), paths, picture.traffic, picture.traveller(None), picture.work, windows
+    )
+    out[:, at : at + len(COLUMNS)] = cells

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
 from numpy.typing import NDArray
 
 from fabroute.server.routing.kernels.cache import KernelCache
@@ -50,6 +51,18 @@ def compiled_in_place(function: _Function) -> _Function:
     return _compile(function, _nrt=False)
 
 
+def part(function: _Function) -> _Function:
+    """Mark a kernel that a larger one calls, because a call from Python costs more than a little work.
+
+    Python may call it too. It is then compiled a second time, on its own.
+    """
+    return _part(function)
+
+
+def part_in_place(function: _Function) -> _Function:
+    return _part(function, _nrt=False)
+
+
 def inner(function: _Function) -> _Function:
     """Mark a helper of other kernels. It must create no array. Called from Python, it runs uncompiled."""
     return cast(_Function, register_jitable(_nrt=False, error_model="numpy")(function))
@@ -58,6 +71,17 @@ def inner(function: _Function) -> _Function:
 def named(rows: NDArray[Any], kind: np.dtype[Any]) -> Records:
     """View the same memory as records. This is several times faster than numpy's `view`."""
     return np.frombuffer(rows, kind)
+
+
+def _part(function: _Function, **options: bool) -> _Function:
+    alone = _compile(function, **options)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return alone(*arguments)
+
+    overload(call, jit_options={"error_model": "numpy", **options}, strict=False)(lambda *_: function)
+    return cast(_Function, call)
 
 
 def _compile(function: _Function, **options: bool) -> _Function:

@@ -126,6 +126,7 @@ class Router:
         device_overview(picture)
         progress.warm_up(picture)
         route = request.origin, request.destination
+        request.deadline, request.explain = request.decision_time, True
         score_paths(self.model, self.policy, request, state, picture, [route], Paths.of([[0]]))
 
     def _score(

@@ -1,7 +1,6 @@
 """From candidate paths to their scores: times, risks, promises and the delay to others."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
@@ -9,18 +8,16 @@ from fabroute.server.routing.answer import CandidateScore, Status
 from fabroute.server.routing.compiled import Floats
 from fabroute.server.routing.cost import Prices
 from fabroute.server.routing.explanation import explain
-from fabroute.server.routing.features.load import LOAD
 from fabroute.server.routing.model import Model
 from fabroute.server.routing.network.paths import Paths
-from fabroute.server.routing.prediction.delivery_promises import recent_delays
-from fabroute.server.routing.prediction.path_figures import PathFigures, Surroundings, path_figures
+from fabroute.server.routing.prediction.delivery_promises import delay_columns, recent_delays
+from fabroute.server.routing.prediction.path_figures import Margins, PathFigures, Surroundings, path_figures
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.request import Request
 from fabroute.server.routing.settings import PolicySettings
 from fabroute.server.routing.state.in_flight.drift import Drift, margin_unit
 from fabroute.server.routing.state.picture import Picture
 from fabroute.server.routing.state.plant_state import PlantState
-from fabroute.server.routing.state.tuning import LEAST_MARGIN_SHARE
 
 
 class Estimates:
@@ -37,9 +34,10 @@ class Estimates:
         drift: Drift,
     ) -> None:
         """`picture` is the state's, without the request's command."""
-        index, drift = model.encoder.column_index, drift if policy.correct_drift else Drift()
-        self.features = features = model.encoder.encode_in(picture, request, paths, state)
-        predicted, self.load = model.predictor.predict(features, paths.edges), LOAD.of(features, index)
+        self._model, self._paths = model, paths
+        self._drift = drift = drift if policy.correct_drift else Drift()
+        self.features, self.load = model.encoder.rows_and_load(picture, request, paths, state)
+        self.predicted = model.predictor.predict(self.features, paths.edges)
         around = Surroundings(
             Prices.of(request, policy),
             picture.outlook,
@@ -52,39 +50,37 @@ class Estimates:
             drift.time_factor,
             model.reference.vehicles.interval if model.reference.vehicles else 0.0,
         )
-        self.risks = predicted.risks
-        self.figures = figures = PathFigures(*path_figures(paths, self.load, predicted, around))
-        totals, self._slack = figures.totals, model.promises.slack
-        self._promise = partial(
-            model.promises.promise,
-            figures.open_queue,
-            predicted.transfer,
-            paths.bounds,
-            delays=recent_delays(features, index),
+        promises, columns = model.promises, delay_columns(model.encoder.column_index)
+        margins = Margins(
+            promises.p90_weights, float(promises.longest_queue), columns, drift.deliveries > 0, drift.widening
         )
-        self.model_total, self.total = totals["uncorrected"], totals["queue"] + totals["transfer"]
-        self.model_p90 = self._promise(None, wider=totals["wider"])[0] + totals["closed_for"]
-        self._drift, margin = drift, self.model_p90 - self.model_total
-        if drift.deliveries:
-            # Past errors say nothing about a repair or an undriven edge, so that part keeps its width.
-            self._fitted = fitted = margin - totals["wider"]
-            self._unit = margin_unit(self.model_total, fitted)
-            self._corrected = np.maximum(fitted + drift.widening * self._unit, LEAST_MARGIN_SHARE * fitted)
-            margin = self._corrected + totals["wider"]
-        # Recent deliveries show only one draw of an error that they share, so drift must not narrow it.
-        whole = np.hypot(margin, totals["shared"])
-        self._wider, self.p90 = totals["wider"] + (whole - margin), self.total + whole
+        self.figures = PathFigures(
+            *path_figures(paths, self.features, self.load, self.predicted, around, margins)
+        )
+
+    @property
+    def total(self) -> Floats:
+        total: Floats = self.figures.totals["queue"] + self.figures.totals["transfer"]
+        return total
 
     def misses(self, seconds_left: Floats | float) -> Floats:
         """Return each path's probability of arriving more than `seconds_left` after the decision."""
-        totals = self.figures.totals
-        left = seconds_left - totals["closed_for"] - (self.total - self.model_total)
-        _, misses = self._promise(left, wider=self._wider)
+        totals, total, promises = self.figures.totals, self.total, self._model.promises
+        wider = totals["p90"] - total - totals["corrected"]
+        _, misses = promises.promise(
+            self.figures.open_queue,
+            self.predicted.transfer,
+            self._paths.bounds,
+            seconds_left - totals["closed_for"] - (total - totals["model_total"]),
+            recent_delays(self.features, self._model.encoder.column_index),
+            wider,
+        )
         assert misses is not None
         if self._drift.deliveries:
             # Whatever widens the margin beyond the corrected one widens every other error too.
-            spare = (seconds_left - self._slack - self.total) / (1 + self._wider / self._corrected)
-            misses = self._drift.misses((spare - self._fitted) / self._unit, misses)
+            spare = (seconds_left - promises.slack - total) / (1 + wider / totals["corrected"])
+            unit = margin_unit(totals["model_total"], totals["fitted"])
+            misses = self._drift.misses((spare - totals["fitted"]) / unit, misses)
         return np.where(seconds_left > 0, misses, 1.0)
 
 
@@ -106,21 +102,22 @@ def score_paths(
     )
     estimates = Estimates(model, policy, request, state, picture, paths, picture.drift)
     features, load, figures = estimates.features, estimates.load, estimates.figures
-    totals, p90s, model_p90s = figures.totals, estimates.p90.tolist(), estimates.model_p90.tolist()
     misses = None if request.deadline is None else estimates.misses((request.deadline - moment) / SECOND)
     explanations = explain(model, paths, features, figures.queue, picture) if request.explain else None
 
     bounds, extras, top_risks = paths.bounds.tolist(), request.destinations, figures.risks.tolist()
     queues, transfers, edge_risks = (
-        each.tolist() for each in (figures.queue, figures.transfer, estimates.risks)
+        each.tolist() for each in (figures.queue, figures.transfer, estimates.predicted.risks)
     )
     counts, deviations = figures.times_seen.tolist(), figures.spreads.tolist()
     devices = list(map(graph.device_names.__getitem__, edges.tolist()))
     longest_wait, support = policy.longest_closure_wait_minutes * 60, features[:, index["dynamic_support"]]
     scores = []
-    for number, (route, total) in enumerate(zip(routes, totals.tolist(), strict=True)):
+    for number, (route, total) in enumerate(zip(routes, figures.totals.tolist(), strict=True)):
         first, end = bounds[number], bounds[number + 1]
-        queue, transfer, delay, full_nodes, longest_closure, _, _, _, uncorrected = total
+        queue, transfer, delay, full_nodes, longest_closure, _, _, _, model_total, model_p90, p90, _, _ = (
+            total
+        )
         if longest_closure > longest_wait:
             row = first + int(np.argmax(load["closure_wait"][first:end].astype(float) > longest_wait))
             scores.append(
@@ -139,7 +136,7 @@ def score_paths(
                     transfer_seconds=transfer,
                     total_seconds=queue + transfer,
                     risks=top_risks[number],
-                    total_p90_seconds=p90s[number],
+                    total_p90_seconds=p90,
                     miss_probability=None if misses is None else misses.item(number),
                     delay_to_others_seconds=delay,
                     edge_queue_seconds=queues[first:end],
@@ -151,8 +148,8 @@ def score_paths(
                     edge_spreads=deviations[first:end],
                     extra_seconds=extras.get(route[-1], 0.0),
                     full_nodes=full_nodes if policy.avoid_full_nodes else 0,
-                    model_seconds=uncorrected,
-                    model_p90_seconds=model_p90s[number],
+                    model_seconds=model_total,
+                    model_p90_seconds=model_p90,
                 )
             )
     return scores

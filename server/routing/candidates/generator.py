@@ -71,6 +71,7 @@ class Generator:
         tariff = self._live_tariff(request, picture, None)
         opens_at(picture.plant.closures, 0, picture.moment, 0.0, 0.0)
         price_edge(tariff, 0, 0.0)
+        least_costs(tariff.prices, tariff.seconds, tariff.into_full)
         path_prices(tariff, np.zeros(1, np.int64))
         self._best(request, tariff, 1, picture)
 

@@ -4,7 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Flags, Floats, Ints, compiled, compiled_in_place
+from fabroute.server.routing.compiled import (
+    Flags,
+    Floats,
+    Ints,
+    compiled,
+    compiled_in_place,
+    part,
+)
 from fabroute.server.routing.cost import Prices, additive_terms, delay_to_others
 from fabroute.server.routing.state.forecast import Outlook, Traveller, arrival_at
 
@@ -47,7 +54,7 @@ def path_prices(tariff: Tariff, edges: Ints) -> Floats:
     return prices
 
 
-@compiled
+@part
 def least_costs(prices: Prices, seconds: Floats, into_full: Flags) -> Floats:
     """Return each edge's cost with no wait and no other carrier."""
     costs = np.empty(len(seconds))

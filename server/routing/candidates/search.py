@@ -18,6 +18,7 @@ from fabroute.server.routing.compiled import (
     Records,
     compiled,
     inner,
+    part,
     record,
 )
 from fabroute.server.routing.cost import delay_to_others
@@ -114,13 +115,9 @@ class Network:
         """Return the cheapest route, then routes over other devices that cost at most `detour`
         times as much.
         """
-        least = least_costs(tariff.prices, tariff.seconds, tariff.into_full)
         # The origin's own remaining cost is never needed, so only edges from relays matter.
-        entering = self._entering_from_relays
-        left, _ = _costs_to_go(least, ends.costs, origin, self._from, self._relay, entering, False)
-        edges, bounds = _routes(
-            self._maze, tariff, _Goal(origin, self.leaving(origin), ends, least, left), count, detour
-        )
+        graph = self._maze, self._from, self._entering_from_relays, self.leaving(origin)
+        edges, bounds = _search(*graph, tariff, origin, ends, count, detour)
         flat = edges.tolist()
         return [flat[first:end] for first, end in pairwise(bounds.tolist())]
 
@@ -131,6 +128,23 @@ def _grouped(keys: Ints, values: Ints, size: int) -> _Lists:
 
 
 @compiled
+def _search(
+    maze: _Maze,
+    edge_from: Ints,
+    entering: _Lists,
+    first_edges: Ints,
+    tariff: Tariff,
+    origin: int,
+    ends: Ends,
+    count: int,
+    detour: float,
+) -> tuple[Ints, Ints]:
+    least = least_costs(tariff.prices, tariff.seconds, tariff.into_full)
+    left, _ = _costs_to_go(least, ends.costs, origin, edge_from, maze.relay, entering, False)
+    return _routes(maze, tariff, _Goal(origin, first_edges, ends, least, left), count, detour)
+
+
+@part
 def _costs_to_go(
     costs: Floats, ends: Floats, origin: int, edge_from: Ints, relay: Flags, entering: _Lists, stop: bool
 ) -> tuple[Floats, Ints]:
@@ -155,7 +169,7 @@ def _costs_to_go(
     return left, onward
 
 
-@compiled
+@part
 def _routes(maze: _Maze, tariff: Tariff, goal: _Goal, count: int, detour: float) -> tuple[Ints, Ints]:
     """Return the edges of all routes in one array, and the bounds of each route in it."""
     plant, states = tariff.outlook.plant, len(maze.onward.bounds) - 1

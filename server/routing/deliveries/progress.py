@@ -5,7 +5,7 @@ import numpy as np
 from fabroute.server.routing.compiled import Ints, Record, Records, compiled, inner, record
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.state.closures import ClosureTimes
-from fabroute.server.routing.state.forecast import Outlook, count_lines, play_queues
+from fabroute.server.routing.state.forecast import Outlook, forecast
 from fabroute.server.routing.state.in_flight.open_commands import is_queued
 from fabroute.server.routing.state.picture import Picture
 from fabroute.server.routing.state.plant_facts import PlantFacts
@@ -29,8 +29,7 @@ def begun_moves(picture: Picture) -> Records:
         # The forecast stops every carrier at a closed edge, even one that was on it before it closed. So run
         # it again without closures.
         never_closed = plant._replace(closures=ClosureTimes(closures.periods, np.zeros_like(closures.bounds)))
-        lines = count_lines(commands, routes, never_closed)
-        visits = play_queues(lines, commands, routes, never_closed, outlook.outages, picture.work.latest)
+        lines, visits = forecast(commands, routes, never_closed, outlook.outages, picture.work.latest)
         outlook = outlook._replace(lines=lines, visits=visits)
     return _begun_moves(commands, routes, outlook, picture.signs.blame)
 

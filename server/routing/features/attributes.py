@@ -5,7 +5,14 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Matrix, Records, compiled_in_place, record, table
+from fabroute.server.routing.compiled import (
+    Floats,
+    Matrix,
+    Records,
+    part_in_place,
+    record,
+    table,
+)
 from fabroute.server.routing.features.columns import MAX_CATEGORIES, Column, category_codes
 from fabroute.server.routing.features.descriptors import DESCRIPTORS, descriptor_codes
 from fabroute.server.routing.network.layout import learned_edges
@@ -17,6 +24,8 @@ from fabroute.server.routing.records import DAY, MINUTE
 _EDGE = record(
     from_node=int, to_node=int, rank=float, device_code=float, queue=float, transfer=float, device_queue=float
 )
+# The command's own values, a record for each edge, and each node's codes.
+AttributeInputs = tuple[tuple[float, float, float], Records, Floats]
 
 
 class Attributes:
@@ -66,12 +75,17 @@ class Attributes:
         carrier_type: str | None,
         priority: int | None,
     ) -> None:
+        fill_attributes(out, at, paths, self.inputs(usual, moment, carrier_type, priority))
+
+    def inputs(
+        self, usual: UsualTimes, moment: int, carrier_type: str | None, priority: int | None
+    ) -> AttributeInputs:
         command = (
             self._carrier_codes.get(carrier_type or "", math.nan),
             math.nan if priority is None else float(priority),
             float(self._minute_of_day(moment)),
         )
-        _fill(out, at, paths, command, self._edges_with(usual), self._node_codes)
+        return command, self._edges_with(usual), self._node_codes
 
     def _edges_with(self, usual: UsualTimes) -> Records:
         kept = self._with_times
@@ -89,16 +103,10 @@ class Attributes:
         return 60 * local.hour + local.minute
 
 
-@compiled_in_place
-def _fill(
-    out: Matrix,
-    at: int,
-    paths: Paths,
-    command: tuple[float, float, float],
-    edges: Records,
-    node_codes: Floats,
-) -> None:
+@part_in_place
+def fill_attributes(out: Matrix, at: int, paths: Paths, inputs: AttributeInputs) -> None:
     """In the order of `Attributes.columns`."""
+    command, edges, node_codes = inputs
     for path in range(len(paths.bounds) - 1):
         first, end = paths.bounds[path], paths.bounds[path + 1]
         ends = edges[paths.edges[first]].from_node, edges[paths.edges[end - 1]].to_node

@@ -1,6 +1,6 @@
 """Every feature column has a name, a meaning in plain words, and a block."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -40,7 +40,7 @@ class Section:
     """Adjacent columns, which kernels write and read by name."""
 
     def __init__(self, columns: Sequence[Column]) -> None:
-        self._first, self._width = columns[0].name, len(columns)
+        self._width = len(columns)
         self._kind = record(**{column.name: np.float32 for column in columns})
 
     def blank(self, rows: int) -> Matrix:
@@ -49,11 +49,6 @@ class Section:
     def named(self, rows: Matrix) -> Records:
         """View the same memory as records."""
         return named(rows, self._kind)
-
-    def of(self, features: Matrix, index: Mapping[str, int]) -> Records:
-        """Copy this section's columns out of whole feature rows."""
-        first = index[self._first]
-        return self.named(np.ascontiguousarray(features[:, first : first + self._width]))
 
 
 def category_codes(ranked: Sequence[str]) -> dict[str, float]:

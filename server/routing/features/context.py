@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled, inner
+from fabroute.server.routing.compiled import Floats, Ints, Matrix, inner, part
 from fabroute.server.routing.features.columns import QUANTITY_WORDS, WINDOW_MINUTES, Column
-from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.state.telemetry import QUANTITIES, Windows
 
@@ -23,11 +22,11 @@ def _columns() -> tuple[Column, ...]:
             meaning = f"{QUANTITY_WORDS[name]} across the plant in the last {minutes} minutes"
             columns.append(Column(f"network_{name}_{minutes}m", meaning, "context"))
             columns.append(Column(f"network_{name}_{minutes}m_trend", f"the trend in {meaning}", "context"))
-        for part in ("nodes", "edges"):
+        for kind in ("nodes", "edges"):
             for name in QUANTITIES[:_PATH_QUANTITIES]:
-                meaning = f"{QUANTITY_WORDS[name]} on the route's {part} in the last {minutes} minutes"
+                meaning = f"{QUANTITY_WORDS[name]} on the route's {kind} in the last {minutes} minutes"
                 columns += [
-                    Column(f"path_{part}_{name}_{minutes}m_{s}", meaning, "context") for s in _SUMMARIES
+                    Column(f"path_{kind}_{name}_{minutes}m_{s}", meaning, "context") for s in _SUMMARIES
                 ]
         meaning = f"waiting against moving along the route in the last {minutes} minutes"
         columns.append(Column(f"wait_move_ratio_{minutes}m", meaning, "context"))
@@ -36,10 +35,6 @@ def _columns() -> tuple[Column, ...]:
 
 COLUMNS = _columns()
 _WIDTH = len(COLUMNS)
-
-
-def fill(out: Matrix, at: int, paths: Paths, graph: Graph, windows: Windows) -> None:
-    _fill(out, at, paths, graph.edge_from, graph.edge_to, windows)
 
 
 @inner
@@ -62,8 +57,10 @@ def _summarise(values: Floats, at: int, states: Floats, members: Ints, window: i
     return total
 
 
-@compiled
-def _fill(out: Matrix, at: int, paths: Paths, edge_from: Ints, edge_to: Ints, windows: Windows) -> None:
+@part
+def fill_context(
+    out: Matrix, at: int, paths: Paths, edge_from: Ints, edge_to: Ints, windows: Windows
+) -> None:
     edges, bounds = paths
     network, node_states, edge_states = windows.network, windows.nodes, windows.edges
     values = np.empty(_WIDTH)

@@ -1,23 +1,27 @@
 """Turning candidate paths and the plant's state into feature rows."""
 
 from itertools import accumulate
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Matrix
+from fabroute.server.routing.compiled import Floats, Matrix, Records, compiled
 from fabroute.server.routing.features import context, junctions, load, recent_moves
-from fabroute.server.routing.features.attributes import Attributes
+from fabroute.server.routing.features.attributes import AttributeInputs, Attributes, fill_attributes
 from fabroute.server.routing.features.columns import FORMER_NAMES
-from fabroute.server.routing.features.neighbourhood import Neighbourhoods, Projection
-from fabroute.server.routing.features.structural import Structural
+from fabroute.server.routing.features.load import LOAD
+from fabroute.server.routing.features.neighbourhood import Neighbourhoods, Projection, fill_neighbourhood
+from fabroute.server.routing.features.structural import Structural, StructureTables, fill_structure
 from fabroute.server.routing.network.habits.free_flow import runs_on_tracks
 from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.network.reference import Reference
 from fabroute.server.routing.network.usual_times import UsualTimes
 from fabroute.server.routing.settings import MethodSettings
-from fabroute.server.routing.state.picture import Picture
+from fabroute.server.routing.state.forecast import Traveller
+from fabroute.server.routing.state.in_flight.recent_work import RecentWork
+from fabroute.server.routing.state.picture import Picture, Traffic
 from fabroute.server.routing.state.plant_state import PlantState
+from fabroute.server.routing.state.telemetry import Windows
 
 
 class Asker(Protocol):
@@ -29,6 +33,27 @@ class Asker(Protocol):
     def carrier_type(self) -> str | None: ...
     @property
     def priority(self) -> int | None: ...
+
+
+class _Layout(NamedTuple):
+    """The inputs that are the same for every call."""
+
+    # The first column of each block.
+    starts: tuple[int, ...]
+    structure: StructureTables
+    neighbours: Paths
+    projection: Projection
+    min_traversals: int
+
+
+class _Scene(NamedTuple):
+    """The inputs that are the same for every path of a call."""
+
+    attributes: AttributeInputs
+    windows: Windows
+    finishes: Records
+    work: RecentWork
+    edge_counts: Floats
 
 
 class Encoder:
@@ -47,7 +72,7 @@ class Encoder:
         self._attributes = Attributes(reference, settings.timezone, trained)
         self._structural = Structural(reference, settings, trained)
         self._neighbourhoods = Neighbourhoods(reference.graph, settings)
-        parts = (
+        blocks = (
             self._attributes.columns,
             self._structural.columns,
             context.COLUMNS,
@@ -56,8 +81,14 @@ class Encoder:
             load.COLUMNS,
             junctions.COLUMNS,
         )
-        self._starts = tuple(accumulate(map(len, parts[:-1]), initial=0))
-        self.columns = tuple(column for part in parts for column in part)
+        self._layout = _Layout(
+            tuple(accumulate(map(len, blocks[:-1]), initial=0)),
+            self._structural.tables,
+            self._neighbourhoods.members,
+            projection,
+            self._neighbourhoods.min_traversals,
+        )
+        self.columns = tuple(column for block in blocks for column in block)
         self.column_index = {column.name: index for index, column in enumerate(self.columns)}
 
     def position(self, name: str) -> int | None:
@@ -83,20 +114,38 @@ class Encoder:
 
     def encode_in(self, picture: Picture, asker: Asker, paths: Paths, state: PlantState) -> Matrix:
         """`picture` must come from `state`, with the asker's own command left out."""
-        graph, usual, moment = self.reference.graph, picture.usual, picture.moment
+        return self.rows_and_load(picture, asker, paths, state)[0]
+
+    def rows_and_load(
+        self, picture: Picture, asker: Asker, paths: Paths, state: PlantState
+    ) -> tuple[Matrix, Records]:
+        """Like `encode_in`, with the load block also as records."""
+        out, cells = np.zeros((len(paths.edges), len(self.columns)), np.float32), LOAD.blank(len(paths.edges))
+        usual, moment, traffic = picture.usual, picture.moment, picture.traffic
+        attributes = self._attributes.inputs(usual, moment, asker.carrier_type, asker.priority)
         windows = state.telemetry.windows(moment)
-        origin = graph.edge_from.item(paths.edges[0]) if len(paths.edges) else -1
-        out = np.zeros((len(paths.edges), len(self.columns)), np.float32)
-        attributes_at, structural_at, context_at, history_at, graph_at, load_at, nodes_at = self._starts
-        self._attributes.fill(out, attributes_at, paths, usual, moment, asker.carrier_type, asker.priority)
-        self._structural.fill(out, structural_at, paths)
-        context.fill(out, context_at, paths, graph, windows)
-        recent_moves.fill(out, history_at, paths.edges, len(graph.edges), picture.recent_finishes, moment)
-        self._neighbourhoods.fill(out, graph_at, paths.edges, windows, self.projection, usual.edge_count)
-        loads = load.load_rows(paths, picture, picture.traveller(asker.priority, origin), windows)
-        out[:, load_at:nodes_at] = loads
-        out[:, nodes_at:] = junctions.junction_rows(paths, load.LOAD.named(loads), picture)
-        return out
+        scene = _Scene(attributes, windows, picture.recent_finishes, picture.work, usual.edge_count)
+        for number, (outlook, traveller) in enumerate(picture.viewpoints):
+            first, end = paths.bounds[number : number + 2].tolist()
+            own, seen = (
+                Paths(paths.edges[first:end], np.array([0, end - first])),
+                traffic._replace(outlook=outlook),
+            )
+            _encode(
+                out[first:end],
+                cells[first:end],
+                LOAD.named(cells[first:end]),
+                own,
+                self._layout,
+                scene,
+                seen,
+                traveller,
+            )
+        rows = LOAD.named(cells)
+        if len(paths.edges) and not picture.viewpoints:
+            traveller = picture.traveller(asker.priority, self.reference.graph.edge_from.item(paths.edges[0]))
+            _encode(out, cells, rows, paths, self._layout, scene, traffic, traveller)
+        return out, rows
 
     def columns_of(self, settings: MethodSettings) -> list[int]:
         """The columns of the blocks that are switched on."""
@@ -114,3 +163,40 @@ class Encoder:
         return [
             index for index, column in enumerate(self.columns) if on[column.block] and column not in unused
         ]
+
+
+@compiled
+def _encode(
+    out: Matrix,
+    cells: Matrix,
+    rows: Records,
+    paths: Paths,
+    layout: _Layout,
+    scene: _Scene,
+    traffic: Traffic,
+    traveller: Traveller,
+) -> None:
+    """Fill `out`, and the load block also in `cells`, which is the same memory as `rows`."""
+    attributes_at, structure_at, context_at, moves_at, graph_at, load_at, junctions_at = layout.starts
+    edges, tables, plant, windows = paths.edges, layout.structure, traffic.outlook.plant, scene.windows
+    fill_attributes(out, attributes_at, paths, scene.attributes)
+    fill_structure(out, structure_at, paths, tables)
+    context.fill_context(out, context_at, paths, tables.edge_from, tables.edge_to, windows)
+    recent_moves.fill_recent_moves(out, moves_at, edges, len(plant.edges), scene.finishes, plant.moment)
+    fill_neighbourhood(
+        out,
+        graph_at,
+        edges,
+        layout.neighbours,
+        windows,
+        layout.projection,
+        scene.edge_counts,
+        layout.min_traversals,
+    )
+    load.fill_load(cells, rows, paths, traffic, traveller, scene.work, windows)
+    for row in range(len(cells)):
+        for column in range(cells.shape[1]):
+            out[row, load_at + column] = cells[row, column]
+    junctions.fill_junctions(
+        out, junctions_at, edges, traveller.number, rows, traffic.commands, traffic.routes, plant
+    )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Matrix, Record, Records, compiled_in_place, inner
+from fabroute.server.routing.compiled import Floats, Matrix, Record, Records, inner, part_in_place
 from fabroute.server.routing.features.columns import QUANTITY_WORDS, WINDOW_MINUTES, Column, Section
 from fabroute.server.routing.network.paths import Paths
 from fabroute.server.routing.network.reference import WINDOWS
@@ -13,7 +13,7 @@ from fabroute.server.routing.state.health.outages import wait_for_repair
 from fabroute.server.routing.state.in_flight.open_commands import is_queued
 from fabroute.server.routing.state.in_flight.pick_ups import EVERY_TURN
 from fabroute.server.routing.state.in_flight.recent_work import RecentWork
-from fabroute.server.routing.state.picture import Picture
+from fabroute.server.routing.state.picture import Traffic
 from fabroute.server.routing.state.telemetry import QUANTITIES, Windows
 from fabroute.server.routing.state.tuning import DOUBT
 
@@ -70,21 +70,22 @@ LOAD = Section(COLUMNS)
 _RECENT_AT = len(_ON_ARRIVAL)
 
 
-def load_rows(paths: Paths, picture: Picture, traveller: Traveller, windows: Windows) -> Matrix:
-    rows = LOAD.blank(len(paths.edges))
-    commands, _, outlook = picture.traffic
-    if picture.viewpoints:
-        for path, viewpoint in enumerate(picture.viewpoints):
-            _fill_arrival(
-                LOAD.named(rows), Paths(paths.edges, paths.bounds[path : path + 2]), *viewpoint, commands
-            )
-    else:
-        _fill_arrival(LOAD.named(rows), paths, outlook, traveller, commands)
-    _fill_recent(LOAD.named(rows), rows, paths, outlook, picture.work, windows.devices)
-    return rows
+@part_in_place
+def fill_load(
+    cells: Matrix,
+    rows: Records,
+    paths: Paths,
+    traffic: Traffic,
+    traveller: Traveller,
+    work: RecentWork,
+    windows: Windows,
+) -> None:
+    """`cells` is the same memory as `rows`, for the columns that repeat for each window or quantity."""
+    _fill_arrival(rows, paths, traffic.outlook, traveller, traffic.commands)
+    _fill_recent(rows, cells, paths, traffic.outlook, work, windows.devices)
 
 
-@compiled_in_place
+@inner
 def _fill_arrival(
     rows: Records, paths: Paths, outlook: Outlook, traveller: Traveller, commands: Records
 ) -> None:
@@ -151,11 +152,10 @@ def _fill_work(row: Record, visits: Records, line: Record, joined: float, rank: 
     row.work_soon_after = soon_after / servers
 
 
-@compiled_in_place
+@inner
 def _fill_recent(
     rows: Records, cells: Matrix, paths: Paths, outlook: Outlook, work: RecentWork, last_minute: Floats
 ) -> None:
-    """`cells` is the same memory as `rows`, for the columns that repeat for each window or quantity."""
     plant = outlook.plant
     for number, edge in enumerate(paths.edges):
         device, column = plant.edges[edge].device, _RECENT_AT

@@ -5,7 +5,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Flags, Floats, Ints, Matrix, compiled, compiled_in_place
+from fabroute.server.routing.compiled import (
+    Floats,
+    Ints,
+    Matrix,
+    part,
+    part_in_place,
+)
 from fabroute.server.routing.features.columns import Column
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.paths import Paths
@@ -14,7 +20,7 @@ from fabroute.server.routing.settings import MethodSettings
 from fabroute.server.routing.state.telemetry import QUANTITIES, Windows
 
 _STATE = len(WINDOWS) * len(QUANTITIES)
-_LONG_WINDOW_EVENTS = _STATE - len(QUANTITIES)
+_EVENTS = QUANTITIES.index("events")
 # Mean and maximum at the ends, mean and maximum around them, and the contrast of the means.
 POOLED = 5 * _STATE
 
@@ -36,8 +42,8 @@ class Neighbourhoods:
     def __init__(self, graph: Graph, settings: MethodSettings) -> None:
         ends = zip(graph.edge_from.tolist(), graph.edge_to.tolist(), strict=True)
         around = graph.neighbourhoods(settings.max_neighbours)
-        self._members = Paths.of([[*own, *others] for own, others in zip(ends, around, strict=True)])
-        self._min_traversals = settings.min_edge_traversals
+        self.members = Paths.of([[*own, *others] for own, others in zip(ends, around, strict=True)])
+        self.min_traversals = settings.min_edge_traversals
         meaning = "recent telemetry around the edge"
         self.columns = (
             *(Column(f"embedding_{index}", meaning, "graph") for index in range(settings.embedding_size)),
@@ -47,33 +53,32 @@ class Neighbourhoods:
 
     def pooled(self, edges: Ints, windows: Windows) -> Floats:
         """Each edge's pooled state after the signed logarithm."""
-        states = windows.nodes.reshape(-1, _STATE)
         pooled = np.empty((len(edges), POOLED))
-        members, bounds = self._members
+        members, bounds = self.members
         for row, edge in zip(pooled, edges, strict=True):
-            _pool(row, states, members[bounds[edge] : bounds[edge + 1]])
+            _pool(row, windows.nodes, members[bounds[edge] : bounds[edge + 1]])
         return pooled
 
     def fill(
         self, out: Matrix, at: int, edges: Ints, windows: Windows, projection: Projection, counts: Floats
     ) -> None:
-        states = windows.nodes.reshape(-1, _STATE)
-        _fill(out, at, edges, self._members, states, projection, counts >= self._min_traversals)
+        fill_neighbourhood(out, at, edges, self.members, windows, projection, counts, self.min_traversals)
 
 
-@compiled_in_place
+@part_in_place
 def _pool(pooled: Floats, states: Floats, members: Ints) -> float:
     """`members` is the edge's two ends, then its neighbours. Returns the share of them with recent events."""
     neighbours = len(members) - 2
     available = 0
     for node in members:
-        available += states[node, _LONG_WINDOW_EVENTS] > 0
+        available += states[node, -1, _EVENTS] > 0
     for index in range(_STATE):
-        at_start, at_end = states[members[0], index], states[members[1], index]
+        window, quantity = divmod(index, len(QUANTITIES))
+        at_start, at_end = states[members[0], window, quantity], states[members[1], window, quantity]
         total, highest = 0.0, -np.inf
         for member in range(2, len(members)):
-            total += states[members[member], index]
-            highest = max(highest, states[members[member], index])
+            total += states[members[member], window, quantity]
+            highest = max(highest, states[members[member], window, quantity])
         pooled[index] = (at_start + at_end) / 2
         pooled[_STATE + index] = max(at_start, at_end)
         pooled[2 * _STATE + index] = total / neighbours if neighbours else 0.0
@@ -85,16 +90,23 @@ def _pool(pooled: Floats, states: Floats, members: Ints) -> float:
     return available / len(members)
 
 
-@compiled
-def _fill(
-    out: Matrix, at: int, edges: Ints, around: Paths, states: Floats, projection: Projection, supported: Flags
+@part
+def fill_neighbourhood(
+    out: Matrix,
+    at: int,
+    edges: Ints,
+    around: Paths,
+    windows: Windows,
+    projection: Projection,
+    counts: Floats,
+    least: int,
 ) -> None:
     members, member_bounds = around
     mean, deviation, weights = projection
     size = weights.shape[1]
     pooled, embedding = np.empty(POOLED), np.empty(size)
     # Candidates share most of their edges, and the block depends on the edge alone.
-    done_in = np.zeros(len(supported), np.int32)
+    done_in = np.zeros(len(counts), np.int32)
     for row in range(len(edges)):
         edge = edges[row]
         if done_in[edge]:
@@ -102,9 +114,9 @@ def _fill(
                 out[row, column] = out[done_in[edge] - 1, column]
             continue
         done_in[edge] = row + 1
-        out[row, at + size] = supported[edge]
+        out[row, at + size] = counts[edge] >= least
         out[row, at + size + 1] = _pool(
-            pooled, states, members[member_bounds[edge] : member_bounds[edge + 1]]
+            pooled, windows.nodes, members[member_bounds[edge] : member_bounds[edge + 1]]
         )
         for column in range(size):
             embedding[column] = 0.0

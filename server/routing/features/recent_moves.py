@@ -2,11 +2,16 @@
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Ints, Matrix, Records, compiled, named, record
+from fabroute.server.routing.compiled import (
+    Ints,
+    Matrix,
+    Records,
+    part,
+    record,
+)
 from fabroute.server.routing.features.columns import WINDOW_MINUTES, Column
 from fabroute.server.routing.network.reference import WINDOWS
 from fabroute.server.routing.records import SECOND
-from fabroute.server.routing.state.in_flight.rows import FINISH
 
 COLUMNS = tuple(
     Column(f"edge_{time}_{minutes}m_{name}", f"{words} on this edge in the last {minutes} minutes", "context")
@@ -22,12 +27,10 @@ COLUMNS = tuple(
 _TIMES = record(count=int, total=int, longest=int)
 
 
-def fill(out: Matrix, at: int, edges: Ints, edge_total: int, finishes: Ints, moment: int) -> None:
-    _fill(out, at, edges, edge_total, named(finishes, FINISH), moment)
-
-
-@compiled
-def _fill(out: Matrix, at: int, edges: Ints, edge_total: int, finishes: Records, moment: int) -> None:
+@part
+def fill_recent_moves(
+    out: Matrix, at: int, edges: Ints, edge_total: int, finishes: Records, moment: int
+) -> None:
     slots = np.zeros(edge_total, np.int32)
     for row, edge in enumerate(edges):
         slots[edge] = row + 1

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Ints, Matrix, compiled
+from fabroute.server.routing.compiled import Floats, Ints, Matrix, part
 from fabroute.server.routing.features.columns import Column
 from fabroute.server.routing.features.descriptors import (
     DESCRIPTORS,
@@ -27,7 +27,7 @@ _SHAPE = (
 _SHAPE_WIDTH = len(_SHAPE)
 
 
-class _Tables(NamedTuple):
+class StructureTables(NamedTuple):
     edge_from: Ints
     edge_to: Ints
     edge_values: Floats
@@ -78,7 +78,7 @@ class Structural:
                 columns.append(Column(f"uses_{name}_edge_{rank}", meaning, "structural"))
 
         self.columns = tuple(columns)
-        self._tables = _Tables(
+        self.tables = StructureTables(
             graph.edge_from,
             graph.edge_to,
             np.ascontiguousarray(edge_values),
@@ -87,11 +87,11 @@ class Structural:
         )
 
     def fill(self, out: Matrix, at: int, paths: Paths) -> None:
-        _fill(out, at, paths, self._tables)
+        fill_structure(out, at, paths, self.tables)
 
 
-@compiled
-def _fill(out: Matrix, at: int, paths: Paths, tables: _Tables) -> None:
+@part
+def fill_structure(out: Matrix, at: int, paths: Paths, tables: StructureTables) -> None:
     edges, bounds = paths
     edge_from, edge_to, edge_values, node_tallies, edge_tallies = tables
     node_seen_on = np.zeros(len(node_tallies), np.int32)

@@ -26,6 +26,8 @@ _MOST_WORKERS = 4
 # Every kernel that has been defined.
 kernels: list[Any] = []
 _is_worker = False
+# The kernels whose Python source is running. Their parts belong to the worker that compiles them.
+_interpreted: list[FunctionType] = []
 
 log = logging.getLogger(__name__)
 
@@ -68,19 +70,23 @@ def _worker_count() -> int:
 
 def _if_unclaimed(claim: Path, source: FunctionType, compile_for: Callable[..., Any], *arguments: Any) -> Any:
     """Return what numba is to call with these arguments."""
-    with suppress(FileExistsError):
-        claim.symlink_to(str(os.getpid()))
-    if int(claim.readlink().name) == os.getpid():
-        return compile_for(*arguments)
+    if not _interpreted:
+        with suppress(FileExistsError):
+            claim.symlink_to(str(os.getpid()))
+        if int(claim.readlink().name) == os.getpid():
+            return compile_for(*arguments)
 
     def interpreted(*given: Any) -> Any:
         names = {name: _readable(value) for name, value in source.__globals__.items()}
+        _interpreted.append(source)
         try:
             with np.errstate(all="ignore"):
                 return FunctionType(source.__code__, names)(*map(_readable, given))
         except Exception:
             # It uses something that exists only in compiled code.
             return compile_for(*given)(*given)
+        finally:
+            _interpreted.pop()
 
     return interpreted
 

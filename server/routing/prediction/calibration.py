@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, compiled
+from fabroute.server.routing.compiled import Floats, part
 from fabroute.server.routing.prediction.tuning import CALIBRATION_PRIOR, LEAST_SLOPE
 
 
@@ -29,7 +29,7 @@ def fit_calibration(scores: Floats, labels: Floats) -> tuple[float, float]:
     return float(slope), float(intercept)
 
 
-@compiled
+@part
 def calibrated_risks(scores: Floats, calibration: Floats) -> Floats:
     """`scores` has a row for each level. The result has a column for each."""
     risks = np.empty((scores.shape[1], len(scores)))

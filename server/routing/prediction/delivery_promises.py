@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Flags, Floats, Ints, Matrix, compiled
+from fabroute.server.routing.compiled import Flags, Floats, Ints, Matrix, inner, part
 from fabroute.server.routing.features.examples import Examples
 from fabroute.server.routing.network.tuning import HIGH, HIGH_WAIT
 from fabroute.server.routing.prediction.tuning import ROUNDING
@@ -20,7 +20,7 @@ _LEAST_SECONDS = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class DeliveryPromises:
-    """Each margin is a weighted sum of a path's `_error_terms`. No weight is negative."""
+    """Each margin is a weighted sum of a path's `error_terms`. No weight is negative."""
 
     # The weights of the margin from the predicted time to the P90 of queue plus transfer time.
     p90_weights: Floats
@@ -39,7 +39,7 @@ class DeliveryPromises:
         """`queue` and `transfer` come from models that did not see these rows."""
         kept, actual = measured_deliveries(examples, queue)
         predicted = examples.trip_sums(queue + transfer)[kept]
-        widths = _error_terms(queue, transfer, delays, examples.bounds, np.inf)[0][kept]
+        widths = error_terms(queue, transfer, delays, examples.bounds, np.inf)[0][kept]
         slack = float(np.median(examples.elapsed[kept] - actual))
         lateness = examples.elapsed[kept] - slack - predicted
         early, late = _fit_margin(widths, -lateness), _fit_margin(widths, lateness)
@@ -60,9 +60,9 @@ class DeliveryPromises:
 
         `wider` is added to the margins, for uncertainty that the training deliveries did not have.
         """
-        widths, total, extra = _error_terms(queue, transfer, delays, bounds, float(self.longest_queue))
+        widths, total, extra = error_terms(queue, transfer, delays, bounds, float(self.longest_queue))
         extra += wider
-        p90 = total + widths @ self.p90_weights + extra + _LEAST_SECONDS
+        p90 = p90_of(total + extra, widths.T, self.p90_weights)
         if seconds_left is None:
             return p90, None
         early, late = widths @ self.early_weights + extra, widths @ self.late_weights + extra
@@ -84,12 +84,21 @@ def measured_deliveries(examples: Examples, queue: Floats) -> tuple[Flags, Float
 
 def recent_delays(features: Matrix, column_index: Mapping[str, int]) -> Floats:
     """For each edge, return how many seconds slower than usual its device was in the last hour."""
-    names = "device_queue_60m", "usual_device_queue", "device_slowdown_60m", "usual_transfer"
-    return _behind_usual(features, *[column_index[name] for name in names])
+    return behind_usual(features, delay_columns(column_index))
 
 
-@compiled
-def _behind_usual(features: Matrix, wait: int, usual_wait: int, slowdown: int, transfer: int) -> Floats:
+def delay_columns(index: Mapping[str, int]) -> tuple[int, int, int, int]:
+    return (
+        index["device_queue_60m"],
+        index["usual_device_queue"],
+        index["device_slowdown_60m"],
+        index["usual_transfer"],
+    )
+
+
+@part
+def behind_usual(features: Matrix, columns: tuple[int, int, int, int]) -> Floats:
+    wait, usual_wait, slowdown, transfer = columns
     delays = np.zeros(len(features))
     for row in range(len(features)):
         longer = np.float64(features[row, wait]) - features[row, usual_wait]
@@ -101,8 +110,8 @@ def _behind_usual(features: Matrix, wait: int, usual_wait: int, slowdown: int, t
     return delays
 
 
-@compiled
-def _error_terms(
+@part
+def error_terms(
     queue: Floats, transfer: Floats, delays: Floats, bounds: Ints, longest_queue: float
 ) -> tuple[Floats, Floats, Floats]:
     """For each path, return the terms that its error grows with, its total time, and the margin for any
@@ -124,6 +133,14 @@ def _error_terms(
         for term in range(4):
             terms[path, term] = math.sqrt(terms[path, term])
     return terms, totals, doubts
+
+
+@inner
+def p90_of(seconds: Any, terms: Floats, weights: Floats) -> Any:
+    """Add the margin to one path's time, or to many paths' times if each of `terms` is an array."""
+    for term in range(len(weights)):
+        seconds = seconds + terms[term] * weights[term]
+    return seconds + _LEAST_SECONDS
 
 
 def _on_scale(lateness: Floats, early: Floats, late: Floats) -> Floats:

@@ -5,13 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Flags, Floats, Ints, Records, compiled, record
+from fabroute.server.routing.compiled import (
+    Flags,
+    Floats,
+    Ints,
+    Matrix,
+    Record,
+    Records,
+    compiled,
+    inner,
+    record,
+)
 from fabroute.server.routing.cost import Prices, delay_to_others
 from fabroute.server.routing.network.paths import Paths
+from fabroute.server.routing.prediction.delivery_promises import behind_usual, error_terms, p90_of
 from fabroute.server.routing.prediction.predictor import Predictions
 from fabroute.server.routing.state.forecast import Outlook, outage_at
 from fabroute.server.routing.state.health.outages import long_repair
-from fabroute.server.routing.state.tuning import UNMEASURED_SPREAD
+from fabroute.server.routing.state.in_flight.drift import margin_unit
+from fabroute.server.routing.state.tuning import LEAST_MARGIN_SHARE, UNMEASURED_SPREAD
 
 # `closed_for` is a certain wait, so it shifts the promise. A repair or an undriven edge makes the promise
 # `wider`. `shared` is the margin for the error that all the carriers in the queue for vehicles share.
@@ -24,10 +36,17 @@ _TOTALS = record(
     closed_for=float,
     wider=float,
     shared=float,
-    uncorrected=float,
+    # The time and the P90 before the correction for drift, and the P90 after it.
+    model_total=float,
+    model_p90=float,
+    p90=float,
+    # The model's margin without `wider`, before and after that correction.
+    fitted=float,
+    corrected=float,
 )
 # The 90th percentile of a standard normal distribution.
 P90_DEVIATIONS = 1.28
+_margin_unit = inner(margin_unit)
 
 
 class Surroundings(NamedTuple):
@@ -48,6 +67,16 @@ class Surroundings(NamedTuple):
     vehicle_interval: float
 
 
+class Margins(NamedTuple):
+    """The parts of DeliveryPromises and of Drift that a P90 depends on."""
+
+    weights: Floats
+    longest_queue: float
+    delay_columns: tuple[int, int, int, int]
+    has_drift: bool
+    widening: float
+
+
 class PathFigures(NamedTuple):
     totals: Records
     # For each path and level: the highest risk among its edges.
@@ -63,7 +92,12 @@ class PathFigures(NamedTuple):
 
 @compiled
 def path_figures(
-    paths: Paths, load: Records, predicted: Predictions, around: Surroundings
+    paths: Paths,
+    features: Matrix,
+    load: Records,
+    predicted: Predictions,
+    around: Surroundings,
+    margins: Margins,
 ) -> tuple[Records, Floats, Floats, Floats, Floats, Floats, Ints]:
     """The fields of PathFigures."""
     (edges, bounds), (queue, transfer, risks), about = paths, predicted, around.outlook.plant.edges
@@ -104,7 +138,7 @@ def path_figures(
             waits[row], moves[row] = queue[row] + (factor - 1) * line, factor * moving
             total.queue += waits[row]
             total.transfer += moves[row]
-            total.uncorrected += queue[row] + moving
+            total.model_total += queue[row] + moving
             total.full_nodes += around.into_full[edge]
             total.longest_closure = max(total.longest_closure, closure)
             total.closed_for += closure
@@ -113,4 +147,21 @@ def path_figures(
         total.wider = P90_DEVIATIONS * math.sqrt(variance) + longer_repair
         # That wait is a sum of intervals, and each interval's standard deviation is about its length.
         total.shared = P90_DEVIATIONS * math.sqrt(load[bounds[path]].vehicle_wait * around.vehicle_interval)
+    delays = behind_usual(features, margins.delay_columns)
+    terms, seconds, doubts = error_terms(open_queue, transfer, delays, bounds, margins.longest_queue)
+    for path, total in enumerate(totals):
+        promised = p90_of(seconds[path] + doubts[path] + total.wider, terms[path], margins.weights)
+        total.model_p90 = promised + total.closed_for
+        _correct_margin(total, margins)
     return totals, top_risks, waits, moves, open_queue, spreads, times_seen
+
+
+@inner
+def _correct_margin(total: Record, margins: Margins) -> None:
+    # Past errors say nothing about a repair or an undriven edge, so that part keeps its width.
+    total.fitted = total.corrected = total.model_p90 - total.model_total - total.wider
+    if margins.has_drift:
+        change = margins.widening * _margin_unit(total.model_total, total.fitted)
+        total.corrected = max(total.fitted + change, LEAST_MARGIN_SHARE * total.fitted)
+    # Recent deliveries show only one draw of an error that they share, so drift must not narrow it.
+    total.p90 = total.queue + total.transfer + math.hypot(total.corrected + total.wider, total.shared)

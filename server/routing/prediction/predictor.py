@@ -14,7 +14,8 @@ from fabroute.server.routing.compiled import (
     Matrix,
     Records,
     compiled,
-    compiled_in_place,
+    inner,
+    part,
     record,
     table,
 )
@@ -22,7 +23,7 @@ from fabroute.server.routing.features.encoder import Encoder
 from fabroute.server.routing.prediction.calibration import calibrated_risks
 from fabroute.server.routing.prediction.corrections import edge_corrections
 from fabroute.server.routing.prediction.forest import Forest
-from fabroute.server.routing.prediction.queue_terms import OutsideTerms
+from fabroute.server.routing.prediction.queue_terms import OutsideTerms, Recipe, terms_of
 
 _EDGE = record(correction=float, slowed_by_load=bool)
 
@@ -50,9 +51,9 @@ class Timing:
     """Turns the two regressors' raw scores into seconds, whichever library fitted them."""
 
     def __init__(self, encoder: Encoder, terms: OutsideTerms, corrections: dict[str, float]) -> None:
-        self._index, self._terms = encoder.column_index, terms
+        self.recipe = terms.recipe(encoder.column_index)
         graph, slowed = encoder.reference.graph, encoder.reference.slowed_by_load
-        self._edges = table(
+        self.edges = table(
             _EDGE, len(slowed), correction=edge_corrections(graph, corrections), slowed_by_load=slowed
         )
 
@@ -66,14 +67,8 @@ class Timing:
         corrected: bool = True,
     ) -> tuple[Floats, Floats]:
         """Queue time, then transfer time."""
-        return self.from_terms(
-            self._terms.rows(features, self._index), edges, queue_score, transfer_score, corrected
-        )
-
-    def from_terms(
-        self, terms: Records, edges: Ints, queue_score: Floats, transfer_score: Floats, corrected: bool
-    ) -> tuple[Floats, Floats]:
-        return _seconds(terms, edges, self._edges, queue_score, transfer_score, corrected)
+        terms = terms_of(features, self.recipe)
+        return _seconds(terms, edges, self.edges, queue_score, transfer_score, corrected)
 
 
 class Predictor:
@@ -86,7 +81,11 @@ class Predictor:
         self._reads_retired = self._spare in self.columns
         self.forest: Forest = forest or Forest(fitted.boosters, self.columns)
         self.timing = Timing(encoder, fitted.queue_terms, fitted.corrections)
-        self._index, self._reference = encoder.column_index, encoder.reference
+        self._levels = (
+            fitted.calibration,
+            encoder.reference.transfer_scales,
+            encoder.reference.risk_thresholds,
+        )
 
     def inputs(self, features: Matrix) -> Matrix:
         if not self._reads_retired:
@@ -95,15 +94,30 @@ class Predictor:
 
     def predict(self, features: Matrix, edges: Ints, *, corrected: bool = True) -> Predictions:
         scores = self.forest.predict(self.inputs(features))
-        terms = self.fitted.queue_terms.rows(features, self._index)
-        queue, transfer = self.timing.from_terms(terms, edges, scores[0], scores[1], corrected)
-        risks = calibrated_risks(scores[2:], self.fitted.calibration)
-        reference = self._reference
-        _raise_risks(risks, terms, edges, reference.transfer_scales, reference.risk_thresholds)
-        return Predictions(queue, transfer, risks)
+        timing = self.timing
+        return Predictions(
+            *_predict(features, edges, scores, timing.recipe, timing.edges, self._levels, corrected)
+        )
 
 
 @compiled
+def _predict(
+    features: Matrix,
+    edges: Ints,
+    scores: Floats,
+    recipe: Recipe,
+    about: Records,
+    levels: tuple[Floats, Floats, Floats],
+    corrected: bool,
+) -> tuple[Floats, Floats, Floats]:
+    terms, (calibration, scales, thresholds) = terms_of(features, recipe), levels
+    queue, transfer = _seconds(terms, edges, about, scores[0], scores[1], corrected)
+    risks = calibrated_risks(scores[2:], calibration)
+    _raise_risks(risks, terms, edges, scales, thresholds)
+    return queue, transfer, risks
+
+
+@part
 def _seconds(
     terms: Records, edges: Ints, about: Records, queue_score: Floats, transfer_score: Floats, corrected: bool
 ) -> tuple[Floats, Floats]:
@@ -116,7 +130,7 @@ def _seconds(
     return queue, transfer
 
 
-@compiled_in_place
+@inner
 def _raise_risks(risks: Floats, terms: Records, edges: Ints, scales: Floats, thresholds: Floats) -> None:
     """Raise each risk to at least the probability that an exponential wait with the `unfamiliar` mean reaches
     that level.

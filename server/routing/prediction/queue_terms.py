@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Floats, Matrix, Records, compiled, record
+from fabroute.server.routing.compiled import Floats, Matrix, Records, part, record
 from fabroute.server.routing.network.tuning import EXTREME
 from fabroute.server.routing.prediction.tuning import PRIOR_QUEUES
 
@@ -40,6 +40,16 @@ class _Columns(NamedTuple):
     commands_at_device: int
     commands_bound: int
     transfer_base: int
+
+
+class Recipe(NamedTuple):
+    """OutsideTerms, in the form that kernels read."""
+
+    columns: _Columns
+    slope: float
+    longest_forecast: float
+    stoppage_weight: float
+    most_carriers: float
 
 
 def column(features: Matrix, index: ColumnIndex, name: str) -> Floats:
@@ -85,20 +95,17 @@ class OutsideTerms:
 
     def rows(self, features: Matrix, index: ColumnIndex) -> Records:
         """Return a `_TERMS` record for each row."""
+        return terms_of(features, self.recipe(index))
+
+    def recipe(self, index: ColumnIndex) -> Recipe:
         columns = _Columns._make([index[name] for name in (*_Columns._fields[:-1], self.transfer_base)])
-        weights = float(self.slope), float(self.longest_forecast), float(self.stoppage_weight)
-        return _terms(features, columns, *weights, float(self.most_carriers))
+        weights = self.slope, self.longest_forecast, self.stoppage_weight, self.most_carriers
+        return Recipe(columns, *map(float, weights))
 
 
-@compiled
-def _terms(
-    features: Matrix,
-    columns: _Columns,
-    slope: float,
-    longest_forecast: float,
-    stoppage_weight: float,
-    most_carriers: float,
-) -> Records:
+@part
+def terms_of(features: Matrix, recipe: Recipe) -> Records:
+    columns, slope, longest_forecast, stoppage_weight, most_carriers = recipe
     terms = np.empty(len(features), _TERMS)
     for row, term in enumerate(terms):
         cells = features[row]

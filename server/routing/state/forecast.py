@@ -16,6 +16,7 @@ from fabroute.server.routing.compiled import (
     compiled,
     compiled_in_place,
     inner,
+    part,
     record,
 )
 from fabroute.server.routing.kernels.heap import drop_first, push
@@ -87,7 +88,16 @@ class Arrival(NamedTuple):
 
 
 @compiled
-def count_lines(commands: Records, routes: Ints, plant: PlantFacts) -> Records:
+def forecast(
+    commands: Records, routes: Ints, plant: PlantFacts, outages: Records, latest: Ints
+) -> tuple[Records, Records]:
+    """Return the `lines` and the `visits` of an Outlook."""
+    lines = _count_lines(commands, routes, plant)
+    return lines, _play_queues(lines, commands, routes, plant, outages, latest)
+
+
+@part
+def _count_lines(commands: Records, routes: Ints, plant: PlantFacts) -> Records:
     lines, edges = np.zeros(len(plant.devices), _LINE), plant.edges
     for command in commands:
         if command.edge >= 0 and not command.left_out:
@@ -107,8 +117,8 @@ def count_lines(commands: Records, routes: Ints, plant: PlantFacts) -> Records:
     return lines
 
 
-@compiled
-def play_queues(
+@part
+def _play_queues(
     lines: Records, commands: Records, routes: Ints, plant: PlantFacts, outages: Records, latest: Ints
 ) -> Records:
     """Simulate the queues and return the visits. Each line's `end` is moved past its last visit."""

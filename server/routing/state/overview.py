@@ -4,11 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabroute.server.routing.compiled import named
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.state.forecast import queue_at
 from fabroute.server.routing.state.health.outages import evidence_in_words
-from fabroute.server.routing.state.in_flight.rows import FINISH
 from fabroute.server.routing.state.picture import Picture
 
 _NOTABLE_WAIT_SECONDS = 60
@@ -76,7 +74,7 @@ def _queued_for(picture: Picture, device: int) -> float:
     commands, edge_device = picture.traffic.commands, picture.reference.graph.edge_device
     here = commands[(commands["edge"] >= 0) & (commands["chance"] >= 0.5)]
     began = int(here["since"][edge_device[here["edge"]] == device].min(initial=picture.moment))
-    finishes = named(picture.recent_finishes, FINISH)
+    finishes = picture.recent_finishes
     own = finishes[(finishes["device"] == device) & (finishes["counts_from"] <= picture.moment)]
     starts = own["finished_at"] - own["transfer"]
     for started, waited in sorted(zip(starts.tolist(), own["queue"].tolist(), strict=True), reverse=True):

@@ -10,24 +10,18 @@ import numpy as np
 from fabroute.server.routing.compiled import Flags, Ints, Records, named
 from fabroute.server.routing.network.reference import WINDOWS, Reference
 from fabroute.server.routing.network.usual_times import UsualTimes
-from fabroute.server.routing.records import LONG_AGO, SECOND
+from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.state import stock
 from fabroute.server.routing.state.closures import ClosedEdges
-from fabroute.server.routing.state.forecast import Outlook, Traveller, count_lines, play_queues
-from fabroute.server.routing.state.health.alarms import blame
-from fabroute.server.routing.state.health.outages import Signs, blocked_edges, device_outages
+from fabroute.server.routing.state.forecast import Outlook, Traveller, forecast
+from fabroute.server.routing.state.health.outages import Signs
 from fabroute.server.routing.state.in_flight.description import OpenCommand
 from fabroute.server.routing.state.in_flight.ledger import Ledger, owner_of
-from fabroute.server.routing.state.in_flight.open_commands import (
-    find_open,
-    share_cars,
-    weigh_later_moves,
-)
-from fabroute.server.routing.state.in_flight.pick_ups import company, queue_for_vehicles, wait_behind
-from fabroute.server.routing.state.in_flight.recent_work import RecentWork, recent_work
-from fabroute.server.routing.state.in_flight.rows import ABORT, FINISH, STEP, CommandEvidence
+from fabroute.server.routing.state.in_flight.pick_ups import company, wait_behind
+from fabroute.server.routing.state.in_flight.rows import ABORT, STEP, CommandEvidence
 from fabroute.server.routing.state.plant_facts import PlantFacts, device_table, edge_table
 from fabroute.server.routing.state.readings import Standing
+from fabroute.server.routing.state.survey import Habits, diagnose, observe
 
 
 class Baseline(NamedTuple):
@@ -37,10 +31,17 @@ class Baseline(NamedTuple):
     usual: UsualTimes
     edges: Records
     devices: Records
+    habits: Habits
 
     @classmethod
     def of(cls, reference: Reference, usual: UsualTimes) -> "Baseline":
-        return cls(reference, usual, edge_table(reference, usual), device_table(reference, usual))
+        return cls(
+            reference,
+            usual,
+            edge_table(reference, usual),
+            device_table(reference, usual),
+            Habits.of(reference),
+        )
 
 
 class Traffic(NamedTuple):
@@ -51,46 +52,34 @@ class Traffic(NamedTuple):
 
 
 class Picture:
-    """A picture is valid until the PlantState that made it changes."""
+    """A view of the state's running sums. It is valid until the state changes or moves to another moment."""
 
     def __init__(
         self, baseline: Baseline, ledger: Ledger, standing: Standing, closed: ClosedEdges, moment: int
     ) -> None:
-        reference, edges, devices = baseline.reference, baseline.edges, baseline.devices
-        self.reference, self.usual, self.closed, self.moment = reference, baseline.usual, closed, moment
+        reference, usual, edges, devices, habits = baseline
+        self.reference, self.usual, self.closed, self.moment = reference, usual, closed, moment
         self._ledger, self._standing = ledger, standing
         self.drift = ledger.track_record.drift(moment)
-        finishes, oldest = ledger.finishes, moment - reference.expiry
-        # The moves that finished in the long window, including those that are not yet known.
-        self.recent_finishes = finishes.between(moment - WINDOWS[-1], moment)
-        self.work = RecentWork(*recent_work(named(self.recent_finishes, FINISH), moment, edges, len(devices)))
-        transfer, nodes = finishes.transfer_times(moment, baseline.usual), len(reference.graph.nodes)
+        digest, lag = ledger.finishes.digest_at(moment, usual)
+        self.work, nodes, alarms = digest.work, len(reference.graph.nodes), standing.alarms
         self.plant = PlantFacts(
-            moment, reference.expiry, self.work.lag, nodes, edges, devices, transfer, closed.times
+            moment, reference.expiry, lag, nodes, edges, devices, digest.transfer, closed.times
         )
-
-        self._steps, self._finishes = named(ledger.steps.rows, STEP), finishes.during(oldest, moment)
-        last_seen, alarms = finishes.last_seen(moment), standing.alarms
-        lapsed = LONG_AGO if reference.reliability.clears_alarms else oldest
-        blamed = blame(alarms, self._finishes, last_seen, moment, lapsed)
-        self.signs = Signs(last_seen, alarms.cleared_at, blamed, named(ledger.aborts.rows, ABORT))
-
-        self._open = find_open(self._steps, self.plant, reference.reliability.stray_share)
-        self._queue_for_vehicles()
-        if len(self._open):
-            later = finishes.during(max(int(self._open["since"][0]), oldest), moment)
-            weigh_later_moves(self._open, later, self.plant, reference.service_order.usual_priority)
-        # Count again, now that the strays are known.
-        self._next_turn = self._queue_for_vehicles()
-        self._left_out: int | None = None
+        self._steps = named(ledger.steps.rows, STEP)
+        # The moves that finished in the long window, including those that are not yet known.
+        self.recent_finishes = ledger.finishes.during(moment - WINDOWS[-1], moment)
+        finishes = ledger.finishes.during(moment - reference.expiry, moment)
+        self._open, self._next_turn, blamed = observe(
+            self._steps, finishes, digest.last_seen, alarms, self.plant, habits
+        )
+        aborts = named(ledger.aborts.rows, ABORT)
+        self.signs = Signs(digest.last_seen, alarms.cleared_at, blamed, aborts, digest.served)
+        self._left_out = -1
         self._starts_in = 0.0
         # Set if the paths to be scored belong to different carriers. See `seen_by`.
         self.viewpoints: Sequence[tuple[Outlook, Traveller]] = ()
         self._moves_since: dict[int, Ints] = {}
-
-    def _queue_for_vehicles(self) -> int:
-        vehicles = self.reference.vehicles
-        return queue_for_vehicles(self._open, self._steps, vehicles, self.moment) if vehicles else 0
 
     def without(self, command_id: str) -> "Picture":
         """Return the picture without this command, so that a carrier never waits behind itself."""
@@ -133,8 +122,9 @@ class Picture:
     def detached(self, model_until: int) -> "Picture":
         """Return a copy that stays valid after the state changes."""
         variant = self._variant()
-        variant._steps, variant._finishes = _copied(self._steps), _copied(self._finishes)
-        variant.recent_finishes = self.recent_finishes.copy()
+        variant._steps, variant.recent_finishes = _copied(self._steps), _copied(self.recent_finishes)
+        variant.work = self.work.copied()
+        variant.plant = self.plant._replace(transfer=self.plant.transfer.copy())
         variant.signs = Signs(*map(_copied, self.signs))
         variant._moves_since = {model_until: self.moves_since(model_until).copy()}
         return variant
@@ -149,7 +139,7 @@ class Picture:
         """Describe the carrier that is being routed, starting from `origin`."""
         if self.viewpoints:
             return self.viewpoints[0][1]
-        if self._left_out is None:
+        if self._left_out < 0:
             vehicles, turn = self.reference.vehicles, self._next_turn
             wait = vehicles.usual_wait + wait_behind(vehicles, turn) if vehicles else None
             return self._by_vehicle(Traveller(self.reference.priority_of(priority)), turn, wait)
@@ -176,15 +166,11 @@ class Picture:
 
     @cached_property
     def traffic(self) -> Traffic:
-        plant, reliability = self.plant, self.reference.reliability
-        commands = _copied(self._open)
-        if self._left_out is not None:
-            commands["left_out"][self._left_out] = True
-        routes = share_cars(commands, self._steps, plant)
-        outages = device_outages(commands, plant, self.signs, reliability)
-        blockages = blocked_edges(commands, self._finishes, plant, reliability)
-        lines = count_lines(commands, routes, plant)
-        visits = play_queues(lines, commands, routes, plant, outages, self.work.latest)
+        plant = self.plant
+        commands, routes, outages, blockages = diagnose(
+            self._open, self._left_out, self._steps, self.signs, plant, self.reference.reliability
+        )
+        lines, visits = forecast(commands, routes, plant, outages, self.work.latest)
         return Traffic(commands, routes, Outlook(plant, lines, visits, outages, blockages))
 
     @property
@@ -215,7 +201,7 @@ class Picture:
         """Count each edge's moves that finished at or after `start`, and within the plant's horizon."""
         if start in self._moves_since:
             return self._moves_since[start]
-        return self._ledger.finishes.moves_since(max(start, self.moment - self.plant.horizon), self.moment)
+        return self._ledger.finishes.moves_since(max(start, self.moment - self.plant.horizon))
 
     def open_commands(self) -> list[OpenCommand]:
         """Return the open commands, longest at their present edge first. Probable strays are included."""

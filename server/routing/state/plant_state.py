@@ -9,7 +9,6 @@ from fabroute.server.routing.records import LONG_AGO, Bucket, Closure, Command, 
 from fabroute.server.routing.state.buckets import telemetry_cutoff
 from fabroute.server.routing.state.closures import ClosedEdges
 from fabroute.server.routing.state.in_flight.ledger import TIDY_EVERY, Ledger
-from fabroute.server.routing.state.in_flight.open_commands import weigh_later_moves
 from fabroute.server.routing.state.picture import Baseline, Picture
 from fabroute.server.routing.state.readings import Readings
 from fabroute.server.routing.state.stock import Stores, edges_into_full
@@ -93,10 +92,9 @@ class PlantState:
             self.telemetry.put(LONG_AGO, moment - self._reference.telemetry_lookback, ())
 
     def warm_up(self, moment: int) -> Picture:
-        """Load the kernels, including those that only open commands or capacities would need."""
+        """Load the kernels, including those that only capacities would need."""
         picture = self.picture(moment)
         finishes, commands = self.ledger.finishes.during(moment, moment), picture.traffic.commands
-        weigh_later_moves(commands, finishes, picture.plant, 0)
         edges_into_full(Stores(self._reference.graph).counted({}), finishes, commands, picture.plant)
         self.forget_before(moment)
         return picture

@@ -2,15 +2,12 @@
 
 import gc
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 from fabroute.server.routing.kernels.workers import work_with_others
-from fabroute.server.routing.network.habits.vehicles import Vehicles
 from fabroute.server.routing.records import MINUTE, SECOND, Command, Log, Traversal
 from fabroute.server.routing.router import Router
 from fabroute.server.routing.settings import MethodSettings, PolicySettings
-from fabroute.server.routing.state.plant_state import PlantState
 from fabroute.server.routing.training.model_fit import train
 from fabroute.server.routing.training.preparation import MIN_COMMANDS, MIN_TRAVERSALS
 
@@ -29,8 +26,6 @@ def rehearse() -> None:
             time = ended
     model = train(log, MIN_COMMANDS * 10 * MINUTE, MethodSettings(max_trees=1, folds=2)).model
     Router(model, PolicySettings()).warm_up()
-    # One kernel is used only on tracks, which this log does not show.
-    PlantState(replace(model.reference, vehicles=Vehicles(0.0, 0.0, 0.0, 0, 0.0))).picture(0)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """A model stored in any released format must still open, and give the scores that it gave then.
 
-Never regenerate these files. A new format adds a pair: the model, and a scene with its scores.
+Never regenerate a released format's files. A new format adds a pair: the model, and a scene with its scores.
 """
 
 import gzip

@@ -11,7 +11,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Ints, Record, Records, compiled, inner, record
+from fabroute.server.routing.compiled import (
+    Ints,
+    Record,
+    Records,
+    inner,
+    part,
+    record,
+)
 from fabroute.server.routing.network.graph import Suspect
 from fabroute.server.routing.records import LONG_AGO, SECOND
 from fabroute.server.routing.state.tuning import LONGEST_ALARM_GAP
@@ -55,18 +62,20 @@ class Alarms(NamedTuple):
         )
 
 
-@compiled
+@part
 def blame(alarms: Alarms, finishes: Records, last_seen: Records, moment: int, oldest: int) -> Records:
     """Share out each alarm among its suspects. An alarm last reported before `oldest` is ignored."""
     blamed = np.zeros(len(last_seen), BLAME)
     for alarm in alarms.standing:
         reports = alarms.reports[alarm.first_report : alarm.end_report]
+        if reports[-1] <= oldest:
+            continue
         suspects = alarms.suspects[alarm.first_suspect : alarm.end_suspect]
         weights, unproven = np.zeros(len(suspects)), False
         for number, suspect in enumerate(suspects):
             if max(last_seen[suspect.device].proven_at, alarms.cleared_at[suspect.device]) < reports[-1]:
                 weights[number], unproven = suspect.moves + 1, True
-        if reports[-1] <= oldest or not unproven:
+        if not unproven:
             continue
         run = len(reports) - 1
         while run and reports[run] - reports[run - 1] <= LONGEST_ALARM_GAP:

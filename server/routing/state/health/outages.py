@@ -25,11 +25,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Ints, Record, Records, compiled, inner, record
+from fabroute.server.routing.compiled import (
+    Ints,
+    Record,
+    Records,
+    inner,
+    part,
+    record,
+)
 from fabroute.server.routing.network.habits.reliability import Reliability
 from fabroute.server.routing.network.tuning import EXTREME, HIGH, LONGEST_OUTAGE_SECONDS, PRIOR_OUTAGE_SECONDS
 from fabroute.server.routing.records import LONG_AGO, SECOND
-from fabroute.server.routing.state.in_flight.open_commands import joined_at
 from fabroute.server.routing.state.in_flight.rows import CommandEvidence
 from fabroute.server.routing.state.plant_facts import PlantFacts
 from fabroute.server.routing.state.tuning import EDGE_FAULTS_AN_OUTAGE, NEGLIGIBLE, SILENT_REPAIR
@@ -59,12 +65,13 @@ _CASE = record(
 
 
 class Signs(NamedTuple):
-    """The evidence of faults. Each array except `aborts` has one entry for each device."""
+    """The evidence of faults. The first three arrays are by device, and `served` is by edge."""
 
     last_seen: Records
     cleared_at: Ints
     blame: Records
     aborts: Records
+    served: Records
 
 
 def evidence_in_words(outage: Record) -> str:
@@ -89,7 +96,7 @@ def long_repair(outage: Record, lead: float) -> float:
     return float(max(outage.seconds * (math.sqrt(outage.chance / (1 - HIGH)) - 1) - lead, 0.0))
 
 
-@compiled
+@part
 def device_outages(commands: Records, plant: PlantFacts, signs: Signs, reliability: Reliability) -> Records:
     """Estimate each device's outage. Also set, for each waiting command, the probability that it is real."""
     moment, devices = plant.moment, len(plant.devices)
@@ -133,10 +140,8 @@ def device_outages(commands: Records, plant: PlantFacts, signs: Signs, reliabili
     return outages
 
 
-@compiled
-def blocked_edges(
-    commands: Records, finishes: Records, plant: PlantFacts, reliability: Reliability
-) -> Records:
+@part
+def blocked_edges(commands: Records, served: Records, plant: PlantFacts, reliability: Reliability) -> Records:
     """Estimate each edge's blockage, or return an empty array if no edge is blocked.
 
     A command that was passed over at a blocked edge is marked as real.
@@ -147,23 +152,20 @@ def blocked_edges(
     if not passed:
         return np.zeros(0, OUTAGE)
 
-    # A part is a pair of nodes, or a device's port. Each part at which a carrier was passed over gets a slot.
+    # A place is a pair of nodes, or a device's port. Each one at which a carrier was passed over gets a slot.
     slots, used = np.full(3 * len(edges), -1), 0
     for command in commands:
         if command.evidence == CommandEvidence.PASSED_OVER and not command.left_out:
-            for part in _parts(edges[command.edge]):
-                if slots[part] < 0:
-                    slots[part], used = used, used + 1
+            for place in _places(edges[command.edge]):
+                if slots[place] < 0:
+                    slots[place], used = used, used + 1
     moved_at, served_to = np.full(used, LONG_AGO), np.full(used, LONG_AGO)
-    for finish in finishes:
-        if finish.edge >= 0 and finish.counts_from <= plant.moment:
-            for part in _parts(edges[finish.edge]):
-                slot = slots[part]
-                if slot >= 0:
-                    moved_at[slot], served_to[slot] = (
-                        finish.finished_at,
-                        max(served_to[slot], joined_at(finish)),
-                    )
+    for edge in range(len(edges)):
+        for place in _places(edges[edge]):
+            slot = slots[place]
+            if slot >= 0:
+                moved_at[slot] = max(moved_at[slot], served[edge].moved_at)
+                served_to[slot] = max(served_to[slot], served[edge].served_to)
 
     cases, faults = np.zeros(used, _CASE), np.zeros(used, OUTAGE)
     # A port is suspected only if its carriers wait for more than one edge.
@@ -173,11 +175,11 @@ def blocked_edges(
     for command in commands:
         if command.evidence == CommandEvidence.PASSED_OVER and not command.left_out:
             pair = edges[command.edge].first_car
-            for part in _parts(edges[command.edge]):
-                slot = slots[part]
+            for place in _places(edges[command.edge]):
+                slot = slots[place]
                 if served_to[slot] < command.servable_from:
                     _add_carrier(cases[slot], command, plant, reliability)
-                    suspected[slot] |= part == pair or (only_edge[slot] >= 0 and only_edge[slot] != pair)
+                    suspected[slot] |= place == pair or (only_edge[slot] >= 0 and only_edge[slot] != pair)
                     only_edge[slot] = pair
     found = False
     for slot in range(used):
@@ -187,9 +189,9 @@ def blocked_edges(
 
     outages = np.zeros(len(edges) * found, OUTAGE)
     for edge in range(len(outages)):
-        for part in _parts(edges[edge]):
-            if slots[part] >= 0 and faults[slots[part]].chance > outages[edge].chance:
-                outages[edge] = faults[slots[part]]
+        for place in _places(edges[edge]):
+            if slots[place] >= 0 and faults[slots[place]].chance > outages[edge].chance:
+                outages[edge] = faults[slots[place]]
     for command in commands:
         if found and command.evidence == CommandEvidence.PASSED_OVER and not command.left_out:
             unserved = served_to[slots[edges[command.edge].first_car]] < command.servable_from
@@ -198,7 +200,7 @@ def blocked_edges(
 
 
 @inner
-def _parts(edge: Record) -> tuple[int, int, int]:
+def _places(edge: Record) -> tuple[int, int, int]:
     return edge.first_car, edge.pick_up, edge.set_down
 
 

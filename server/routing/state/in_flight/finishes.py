@@ -1,12 +1,12 @@
 """Finished moves, and a digest of what the last few hours of them show about each edge and device.
 
-The digest is updated as moves become known. It is rebuilt only if a row is removed, or the decision time
-steps back to before a row that it contains.
+The digest is updated as moves become known. It is rebuilt only if a row is removed, the usual times
+change, or the decision time steps back to before a row that it contains.
 """
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,18 +14,22 @@ from fabroute.server.routing.compiled import (
     Flags,
     Floats,
     Ints,
+    Record,
     Records,
     compiled,
     compiled_in_place,
+    inner,
     named,
     record,
 )
-from fabroute.server.routing.network.reference import Reference
+from fabroute.server.routing.network.reference import WINDOWS, Reference
 from fabroute.server.routing.network.tuning import CONTRADICTING_SPREADS
 from fabroute.server.routing.network.usual_times import LEAST_SECONDS, UsualTimes
 from fabroute.server.routing.records import LONG_AGO, NEVER, SECOND
+from fabroute.server.routing.state.in_flight.open_commands import joined_at
+from fabroute.server.routing.state.in_flight.recent_work import RecentWork, count_move, feed_lag
 from fabroute.server.routing.state.in_flight.rows import FINISH, width
-from fabroute.server.routing.state.in_flight.time_ordered import TimeOrderedRows
+from fabroute.server.routing.state.in_flight.time_ordered import TimeOrderedRows, first_from
 from fabroute.server.routing.state.tuning import NEWEST_MOVES, SLOW_MOVES_LAST
 
 _MOVE = record(finished_at=int, transfer=int)
@@ -33,94 +37,106 @@ _MOVE = record(finished_at=int, transfer=int)
 _LAST_SEEN = record(moved_at=int, proven_at=int)
 
 
-class _Digest(NamedTuple):
-    # For each edge: its newest moves, the decision time until which its revised time is valid, and the number
-    # of its moves that are counted.
+# When an edge's last move ended, and the latest time at which one of its carriers joined the queue.
+_SERVED = record(moved_at=int, served_to=int)
+
+
+class Digest(NamedTuple):
+    """The next decision time reuses these arrays."""
+
+    # For each edge: its newest moves, its revised transfer time, the decision time until which that is valid,
+    # and the number of its moves that are counted.
     newest: Records
+    transfer: Floats
     holds_until: Ints
     counts: Ints
+    served: Records
     # For each device.
     last_seen: Records
+    work: RecentWork
+
+    @classmethod
+    def empty(cls, edges: int, devices: int) -> Self:
+        def long_ago(shape: int | tuple[int, int], kind: np.dtype[Any]) -> Records:
+            array = np.empty(shape, kind)
+            array.view(np.int64).fill(LONG_AGO)
+            return array
+
+        return cls(
+            long_ago((edges, NEWEST_MOVES), _MOVE),
+            np.empty(edges),
+            np.full(edges, LONG_AGO),
+            np.zeros(edges, np.int64),
+            long_ago(edges, _SERVED),
+            long_ago(devices, _LAST_SEEN),
+            RecentWork.empty(devices),
+        )
+
+
+class _Expected(NamedTuple):
+    """What each edge's newest moves are compared with."""
+
+    transfer: Floats
+    # A model of format 1 has no spreads, so its times are never revised.
+    spread: Floats
+    horizons: Ints
+    slowed_by_load: Flags
+    handling: float
 
 
 class Finishes(TimeOrderedRows):
     def __init__(self, reference: Reference) -> None:
         super().__init__(width(FINISH))
-        edges, devices = len(reference.graph.edges), len(reference.graph.devices)
+        self._sizes = len(reference.graph.edges), len(reference.graph.devices)
         # A rarely used edge has no reliable usual time to return to, so its recent moves count for longer.
         well_known = reference.graph.edge_count >= NEWEST_MOVES
-        self._horizons = np.where(well_known, int(reference.expiry * SLOW_MOVES_LAST), reference.expiry)
-        self._slowed_by_load, vehicles = reference.slowed_by_load, reference.vehicles
-        self._handling = vehicles.loading + vehicles.unloading if vehicles else 0.0
-        self._digest = _Digest(
-            np.empty((edges, NEWEST_MOVES), _MOVE),
-            np.empty(edges, np.int64),
-            np.empty(edges, np.int64),
-            np.empty(devices, _LAST_SEEN),
+        horizons = np.where(well_known, int(reference.expiry * SLOW_MOVES_LAST), reference.expiry)
+        usual, vehicles = reference.usual, reference.vehicles
+        handling = vehicles.loading + vehicles.unloading if vehicles else 0.0
+        self._expected = _Expected(
+            usual.edge_transfer, usual.edge_spread, horizons, reference.slowed_by_load, handling
         )
+        self._digest = Digest.empty(*self._sizes)
         self._counted_from = LONG_AGO
-        # Each edge's transfer time, as revised from `_usual` at `_moment`.
-        self._transfer = np.empty(edges)
-        self._usual: UsualTimes | None = None
-        self._moment = LONG_AGO
-        # The digest is valid from this decision time on. It has every row that finished before
-        # `_whole_until`.
-        self._valid_from, self._whole_until = NEVER, LONG_AGO
-        # The digest is complete for this decision time, until another row is added.
-        self._caught_up_at = LONG_AGO
+        # The digest stands at `_moment`, and can be moved to any decision time from `_valid_from` on. It has
+        # every row that finished before `_whole_until`.
+        self._moment, self._valid_from, self._whole_until = LONG_AGO, NEVER, LONG_AGO
 
     def during(self, start: int, end: int) -> Records:
         return named(self.between(start, end), FINISH)
 
-    def transfer_times(self, moment: int, usual: UsualTimes) -> Floats:
-        """Return the usual transfer times, revised where an edge's newest moves contradict them.
-
-        A model of format 1 has no spreads, so its times are never revised.
-        """
-        if not len(usual.edge_spread):
-            return usual.edge_transfer.copy()
-        self._catch_up(moment)
-        if usual is not self._usual or moment < self._moment:
+    def digest_at(self, moment: int, usual: UsualTimes) -> tuple[Digest, float]:
+        """Bring the digest to this moment. Return it, and how late the feed is in seconds."""
+        rows = self.rows
+        if usual.edge_transfer is not self._expected.transfer:
+            self._expected = self._expected._replace(transfer=usual.edge_transfer, spread=usual.edge_spread)
+            self._valid_from = NEVER
+        if moment < self._valid_from:
+            named(rows, FINISH)["digested"], self._valid_from, self._whole_until = 0, LONG_AGO, LONG_AGO
+            self._digest = Digest.empty(*self._sizes)
+        if moment < self._moment:
             self._digest.holds_until.fill(LONG_AGO)
-        self._usual, self._moment = usual, moment
-        about = self._horizons, self._slowed_by_load, self._handling, usual.edge_transfer, usual.edge_spread
-        _revise(self._transfer, self._digest, moment, *about)
-        return self._transfer.copy()
+        times = moment, self._whole_until, self._counted_from
+        known_from, self._whole_until, lag = _advance(
+            self._digest, rows, named(rows, FINISH), self._expected, *times
+        )
+        self._moment, self._valid_from = moment, max(self._valid_from, known_from)
+        return self._digest, lag
 
-    def last_seen(self, moment: int) -> Records:
-        """Return when each device was last seen working. The next call reuses the array."""
-        self._catch_up(moment)
-        return self._digest.last_seen
-
-    def moves_since(self, start: int, moment: int) -> Ints:
-        """Count each edge's known moves that finished at or after `start`. The next call reuses the array."""
-        self._catch_up(moment)
-        self._count_from(start)
-        return self._digest.counts
-
-    def forget_before(self, time: int) -> None:
-        self._count_from(max(time, self._counted_from))
-        super().forget_before(time)
-
-    def _count_from(self, start: int) -> None:
+    def moves_since(self, start: int) -> Ints:
+        """Count each edge's moves in the digest that finished at or after `start`."""
         if start != self._counted_from:
             step = 1 if start < self._counted_from else -1
             _count(self.during(*sorted((start, self._counted_from))), self._digest.counts, step)
             self._counted_from = start
+        return self._digest.counts
 
-    def _catch_up(self, moment: int) -> None:
-        rows, digest = self.rows, self._digest
-        if moment < self._valid_from:
-            named(rows, FINISH)["digested"], self._valid_from, self._whole_until = 0, LONG_AGO, LONG_AGO
-            for array in (digest.newest, digest.holds_until, digest.last_seen):
-                array.view(np.int64).fill(LONG_AGO)
-            digest.counts.fill(0)
-            self._caught_up_at = LONG_AGO
-        if self._whole_until < moment != self._caught_up_at:
-            self._caught_up_at = moment
-            new = self.during(self._whole_until, moment)
-            known_from, self._whole_until = _take_in(new, moment, digest, self._counted_from)
-            self._valid_from = max(self._valid_from, known_from)
+    def forget_before(self, time: int) -> None:
+        self.moves_since(max(time, self._counted_from))
+        if time > self._moment - WINDOWS[-1]:
+            # The recent work still counts some of these rows, and could never take them out.
+            self._valid_from = NEVER
+        super().forget_before(time)
 
     def _rows_removed(self) -> None:
         self._valid_from = NEVER
@@ -128,36 +144,61 @@ class Finishes(TimeOrderedRows):
     def _add_rows(self, rows: Sequence[Sequence[int]]) -> None:
         super()._add_rows(rows)
         _, earliest, *_ = rows[0]
-        self._whole_until, self._caught_up_at = min(self._whole_until, earliest), LONG_AGO
+        self._whole_until = min(self._whole_until, earliest)
 
 
-@compiled_in_place
-def _take_in(finishes: Records, moment: int, digest: _Digest, counted_from: int) -> tuple[int, int]:
-    """Add the known moves to the digest. Return the new `_valid_from` and `_whole_until`."""
-    valid_from, whole_until = LONG_AGO, moment
-    for number in range(len(finishes) - 1, -1, -1):
-        finish = finishes[number]
-        time, length, edge = finish.finished_at, finish.transfer, finish.edge
-        if finish.digested:
-            continue
-        if finish.counts_from > moment:
-            whole_until = time
-            continue
-        finish.digested, valid_from = 1, max(valid_from, finish.counts_from)
-        for device in (finish.device, finish.proves):
-            if device >= 0:
-                seen = digest.last_seen[device]
-                seen.moved_at = max(seen.moved_at, time)
-                seen.proven_at = max(seen.proven_at, time if device == finish.proves else LONG_AGO)
-        if edge < 0:
-            continue
-        digest.counts[edge] += time >= counted_from
-        for place in range(NEWEST_MOVES):
-            held = digest.newest[edge, place]
-            if (time, length) > (held.finished_at, held.transfer):
-                time, length, held.finished_at, held.transfer = held.finished_at, held.transfer, time, length
-                digest.holds_until[edge] = LONG_AGO
-    return valid_from, whole_until
+@compiled
+def _advance(
+    digest: Digest,
+    rows: Ints,
+    finishes: Records,
+    expected: _Expected,
+    moment: int,
+    whole_until: int,
+    counted_from: int,
+) -> tuple[int, int, float]:
+    """`finishes` is the same memory as `rows`. Return `_valid_from`, `_whole_until` and the lag."""
+    for number, window in enumerate(digest.work.windows):
+        start = moment - WINDOWS[number]
+        old, new = first_from(rows, window.start), first_from(rows, start)
+        window.start = start
+        for row in range(min(old, new), max(old, new)):
+            if finishes[row].digested:
+                count_move(digest.work, number, finishes[row], expected.transfer, 1 if new < old else -1)
+
+    valid_from, first, whole_until = LONG_AGO, first_from(rows, whole_until), max(whole_until, moment)
+    for row in range(first_from(rows, moment) - 1, first - 1, -1):
+        finish = finishes[row]
+        if not finish.digested and finish.counts_from > moment:
+            whole_until = finish.finished_at
+        elif not finish.digested:
+            finish.digested, valid_from = 1, max(valid_from, finish.counts_from)
+            _take_in(digest, finish, expected.transfer, counted_from)
+    _revise(digest, expected, moment, np.empty(NEWEST_MOVES))
+    return valid_from, whole_until, feed_lag(digest.work)
+
+
+@inner
+def _take_in(digest: Digest, finish: Record, usual: Floats, counted_from: int) -> None:
+    time, length, edge = finish.finished_at, finish.transfer, finish.edge
+    for window in range(len(WINDOWS)):
+        if time >= digest.work.windows[window].start:
+            count_move(digest.work, window, finish, usual, 1)
+    for device in (finish.device, finish.proves):
+        if device >= 0:
+            seen = digest.last_seen[device]
+            seen.moved_at = max(seen.moved_at, time)
+            seen.proven_at = max(seen.proven_at, time if device == finish.proves else LONG_AGO)
+    if edge < 0:
+        return
+    digest.counts[edge] += time >= counted_from
+    served = digest.served[edge]
+    served.moved_at, served.served_to = max(served.moved_at, time), max(served.served_to, joined_at(finish))
+    for place in range(NEWEST_MOVES):
+        held = digest.newest[edge, place]
+        if (time, length) > (held.finished_at, held.transfer):
+            time, length, held.finished_at, held.transfer = held.finished_at, held.transfer, time, length
+            digest.holds_until[edge] = LONG_AGO
 
 
 @compiled_in_place
@@ -167,18 +208,11 @@ def _count(finishes: Records, counts: Ints, step: int) -> None:
             counts[finish.edge] += step
 
 
-@compiled
-def _revise(
-    transfer: Floats,
-    digest: _Digest,
-    moment: int,
-    horizons: Ints,
-    slowed_by_load: Flags,
-    handling: float,
-    usual: Floats,
-    spread: Floats,
-) -> None:
-    seconds, newest, holds_until = np.empty(NEWEST_MOVES), digest.newest, digest.holds_until
+@inner
+def _revise(digest: Digest, expected: _Expected, moment: int, seconds: Floats) -> None:
+    """Set each edge's usual transfer time, or its newest moves' median if they contradict it."""
+    newest, transfer, holds_until = digest.newest, digest.transfer, digest.holds_until
+    usual, spread, horizons, slowed_by_load, handling = expected
     for edge in range(len(usual)):
         if moment < holds_until[edge]:
             continue
@@ -195,7 +229,7 @@ def _revise(
             while place and seconds[place - 1] > length:
                 seconds[place], place = seconds[place - 1], place - 1
             seconds[place], count = length, count + 1
-        if count > 1:
+        if count > 1 and len(spread):
             median = max(min(max(usual[edge], seconds[(count - 1) // 2]), seconds[count // 2]), LEAST_SECONDS)
             if abs(math.log(median / usual[edge])) > CONTRADICTING_SPREADS * spread[edge]:
                 transfer[edge] = median

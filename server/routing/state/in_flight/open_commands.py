@@ -12,8 +12,8 @@ from fabroute.server.routing.compiled import (
     Ints,
     Record,
     Records,
-    compiled,
     inner,
+    part,
     record,
 )
 from fabroute.server.routing.records import LONG_AGO, SECOND
@@ -66,7 +66,7 @@ def is_queued(command: Record) -> bool:
     return is_real(command) and command.evidence < CommandEvidence.PASSED_OVER
 
 
-@compiled
+@part
 def find_open(steps: Records, plant: PlantFacts, stray_share: float) -> Records:
     """Return the commands whose position is known at the moment, in order of arrival at that position."""
     found, since, count = np.empty(len(steps), np.int64), np.empty(len(steps), np.int64), 0
@@ -105,7 +105,7 @@ def _sort_by_arrival(found: Ints, since: Ints, count: int, steps: Records) -> No
             found[place], since[place] = number, time
 
 
-@compiled
+@part
 def weigh_later_moves(commands: Records, finishes: Records, plant: PlantFacts, usual_priority: int) -> None:
     """Mark the commands whose carrier has moved on, and those that their device has passed over."""
     edges, moment = plant.edges, plant.moment
@@ -120,7 +120,14 @@ def weigh_later_moves(commands: Records, finishes: Records, plant: PlantFacts, u
             next_there[number], at_device[device] = at_device[device], number
 
     freed_at = np.full(len(plant.devices), LONG_AGO)
-    for finish in finishes:
+    # Only the moves that ended after the first of these carriers arrived can say anything about them.
+    first, end = 0, len(finishes)
+    while first < end:
+        middle = (first + end) // 2
+        first, end = (
+            (middle + 1, end) if finishes[middle].finished_at < commands[0].since else (first, middle)
+        )
+    for finish in finishes[first:]:
         if finish.counts_from > moment:
             continue
         described = finish.heard_at <= moment
@@ -178,7 +185,7 @@ def _weigh_overtaking(
         command.evidence, command.chance = CommandEvidence.PASSED_OVER.value, 0.0
 
 
-@compiled
+@part
 def share_cars(commands: Records, steps: Records, plant: PlantFacts) -> Ints:
     """Return the commands' remaining edges.
 

@@ -1,6 +1,6 @@
 """On tracks: the commands that still wait for a vehicle. Vehicles take commands in the order of issue."""
 
-from fabroute.server.routing.compiled import Records, compiled_in_place, inner
+from fabroute.server.routing.compiled import Records, inner, part_in_place
 from fabroute.server.routing.network.habits.vehicles import Vehicles
 from fabroute.server.routing.records import SECOND
 from fabroute.server.routing.state.in_flight.rows import CommandEvidence
@@ -9,7 +9,7 @@ from fabroute.server.routing.state.tuning import DOUBT
 EVERY_TURN = 0, 1 << 62
 
 
-@compiled_in_place
+@part_in_place
 def queue_for_vehicles(commands: Records, steps: Records, vehicles: Vehicles, moment: int) -> int:
     """Fill in each command's turn and its times at its two ends. Return the turn of one more command."""
     ahead = 0

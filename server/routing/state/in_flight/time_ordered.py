@@ -6,7 +6,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from fabroute.server.routing.compiled import Ints, compiled_in_place
+from fabroute.server.routing.compiled import Ints, compiled_in_place, part_in_place
 from fabroute.server.routing.records import LONG_AGO, NEVER
 
 _COUNTS_FROM, _OWN_TIME = 0, 1
@@ -82,7 +82,7 @@ class TimeOrderedRows:
         self._added.clear()
 
 
-@compiled_in_place
+@part_in_place
 def first_from(rows: Ints, time: int) -> int:
     """Return the index of the first row whose own time is at or after `time`."""
     low, high = 0, len(rows)

@@ -103,7 +103,9 @@ def test_a_lucky_hour_does_not_take_away_the_margin_of_a_long_wait_for_a_vehicle
     # If vehicles come free at random, the wait for the nth one has a gamma distribution.
     wait = gamma(19 * vehicles.fleet, scale=vehicles.interval)
     given = estimates(lucky)
-    assert (given.p90 - given.total).item() == pytest.approx(wait.ppf(0.9) - wait.mean(), rel=0.05)
+    assert (given.figures.totals["p90"] - given.total).item() == pytest.approx(
+        wait.ppf(0.9) - wait.mean(), rel=0.05
+    )
 
 
 _UNREHEARSED = """

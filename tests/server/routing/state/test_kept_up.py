@@ -63,7 +63,7 @@ def view(encoder, state, now):
     reference = encoder.reference
     every_edge = Paths.of([[edge] for edge in range(len(reference.graph.edges))])
     features = encoder.encode(Request("asker", "", "", now), now, every_edge, state)
-    counts = state.ledger.finishes.moves_since(now - reference.expiry, now)
+    counts = state.ledger.finishes.moves_since(now - reference.expiry)
     return features, counts, state.stale_feeds(now)
 
 
