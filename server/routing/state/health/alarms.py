@@ -65,17 +65,15 @@ class Alarms(NamedTuple):
 @part
 def blame(alarms: Alarms, finishes: Records, last_seen: Records, moment: int, oldest: int) -> Records:
     """Share out each alarm among its suspects. An alarm last reported before `oldest` is ignored."""
-    blamed = np.zeros(len(last_seen), BLAME)
+    blamed, all_weights = np.zeros(len(last_seen), BLAME), np.zeros(len(alarms.suspects))
     for alarm in alarms.standing:
         reports = alarms.reports[alarm.first_report : alarm.end_report]
-        if reports[-1] <= oldest:
-            continue
         suspects = alarms.suspects[alarm.first_suspect : alarm.end_suspect]
-        weights, unproven = np.zeros(len(suspects)), False
+        weights, unproven = all_weights[alarm.first_suspect : alarm.end_suspect], False
         for number, suspect in enumerate(suspects):
             if max(last_seen[suspect.device].proven_at, alarms.cleared_at[suspect.device]) < reports[-1]:
                 weights[number], unproven = suspect.moves + 1, True
-        if not unproven:
+        if reports[-1] <= oldest or not unproven:
             continue
         run = len(reports) - 1
         while run and reports[run] - reports[run - 1] <= LONGEST_ALARM_GAP:
