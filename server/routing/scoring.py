@@ -36,7 +36,7 @@ class Estimates:
         """`picture` is the state's, without the request's command."""
         self._model, self._paths = model, paths
         self._drift = drift = drift if policy.correct_drift else Drift()
-        self.features, self.load = model.encoder.rows_and_load(picture, request, paths, state)
+        self.features, self.load = model.encoder.encode_in(picture, request, paths, state)
         self.predicted = model.predictor.predict(self.features, paths.edges)
         around = Surroundings(
             Prices.of(request, policy),

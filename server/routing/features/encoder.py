@@ -110,42 +110,35 @@ class Encoder:
 
         Training passes `usual` times that leave this command out.
         """
-        return self.encode_in(state.picture(moment, usual).without(asker.command_id), asker, paths, state)
+        picture = state.picture(moment, usual).without(asker.command_id)
+        return self.encode_in(picture, asker, paths, state)[0]
 
-    def encode_in(self, picture: Picture, asker: Asker, paths: Paths, state: PlantState) -> Matrix:
-        """`picture` must come from `state`, with the asker's own command left out."""
-        return self.rows_and_load(picture, asker, paths, state)[0]
-
-    def rows_and_load(
+    def encode_in(
         self, picture: Picture, asker: Asker, paths: Paths, state: PlantState
     ) -> tuple[Matrix, Records]:
-        """Like `encode_in`, with the load block also as records."""
+        """Return the rows, and their load block as records.
+
+        `picture` must come from `state`, with the asker's own command left out.
+        """
         out, cells = np.zeros((len(paths.edges), len(self.columns)), np.float32), LOAD.blank(len(paths.edges))
         usual, moment, traffic = picture.usual, picture.moment, picture.traffic
         attributes = self._attributes.inputs(usual, moment, asker.carrier_type, asker.priority)
         windows = state.telemetry.windows(moment)
         scene = _Scene(attributes, windows, picture.recent_finishes, picture.work, usual.edge_count)
+
+        def fill(rows: slice, own: Paths, seen: Traffic, traveller: Traveller) -> None:
+            _encode(
+                out[rows], cells[rows], LOAD.named(cells[rows]), own, self._layout, scene, seen, traveller
+            )
+
         for number, (outlook, traveller) in enumerate(picture.viewpoints):
             first, end = paths.bounds[number : number + 2].tolist()
-            own, seen = (
-                Paths(paths.edges[first:end], np.array([0, end - first])),
-                traffic._replace(outlook=outlook),
-            )
-            _encode(
-                out[first:end],
-                cells[first:end],
-                LOAD.named(cells[first:end]),
-                own,
-                self._layout,
-                scene,
-                seen,
-                traveller,
-            )
-        rows = LOAD.named(cells)
+            path = Paths(paths.edges[first:end], np.array([0, end - first]))
+            fill(slice(first, end), path, traffic._replace(outlook=outlook), traveller)
         if len(paths.edges) and not picture.viewpoints:
-            traveller = picture.traveller(asker.priority, self.reference.graph.edge_from.item(paths.edges[0]))
-            _encode(out, cells, rows, paths, self._layout, scene, traffic, traveller)
-        return out, rows
+            origin = self.reference.graph.edge_from.item(paths.edges[0])
+            fill(slice(None), paths, traffic, picture.traveller(asker.priority, origin))
+        return out, LOAD.named(cells)
 
     def columns_of(self, settings: MethodSettings) -> list[int]:
         """The columns of the blocks that are switched on."""

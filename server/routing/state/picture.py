@@ -35,13 +35,8 @@ class Baseline(NamedTuple):
 
     @classmethod
     def of(cls, reference: Reference, usual: UsualTimes) -> "Baseline":
-        return cls(
-            reference,
-            usual,
-            edge_table(reference, usual),
-            device_table(reference, usual),
-            Habits.of(reference),
-        )
+        edges, devices = edge_table(reference, usual), device_table(reference, usual)
+        return cls(reference, usual, edges, devices, Habits.of(reference))
 
 
 class Traffic(NamedTuple):
