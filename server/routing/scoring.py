@@ -51,9 +51,7 @@ class Estimates:
             model.reference.vehicles.interval if model.reference.vehicles else 0.0,
         )
         promises, columns = model.promises, delay_columns(model.encoder.column_index)
-        margins = Margins(
-            promises.p90_weights, float(promises.longest_queue), columns, drift.deliveries > 0, drift.widening
-        )
+        margins = Margins(promises.p90_weights, float(promises.longest_queue), columns, drift.widening)
         self.figures = PathFigures(
             *path_figures(paths, self.features, self.load, self.predicted, around, margins)
         )

@@ -4,14 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabroute.server.routing.compiled import (
-    Flags,
-    Floats,
-    Ints,
-    compiled,
-    compiled_in_place,
-    part,
-)
+from fabroute.server.routing.compiled import Flags, Floats, Ints, compiled, compiled_in_place, part
 from fabroute.server.routing.cost import Prices, additive_terms, delay_to_others
 from fabroute.server.routing.state.forecast import Outlook, Traveller, arrival_at
 

@@ -11,16 +11,7 @@ import numpy as np
 
 from fabroute.server.routing.candidates.pricing import Tariff, least_costs, price_edge
 from fabroute.server.routing.candidates.tuning import PENALTY, REPEATS
-from fabroute.server.routing.compiled import (
-    Flags,
-    Floats,
-    Ints,
-    Records,
-    compiled,
-    inner,
-    part,
-    record,
-)
+from fabroute.server.routing.compiled import Flags, Floats, Ints, Records, compiled, inner, part, record
 from fabroute.server.routing.cost import delay_to_others
 from fabroute.server.routing.kernels.heap import drop_first, push
 

@@ -5,14 +5,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from fabroute.server.routing.compiled import (
-    Floats,
-    Matrix,
-    Records,
-    part_in_place,
-    record,
-    table,
-)
+from fabroute.server.routing.compiled import Floats, Matrix, Records, part_in_place, record, table
 from fabroute.server.routing.features.columns import MAX_CATEGORIES, Column, category_codes
 from fabroute.server.routing.features.descriptors import DESCRIPTORS, descriptor_codes
 from fabroute.server.routing.network.layout import learned_edges

@@ -5,13 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from fabroute.server.routing.compiled import (
-    Floats,
-    Ints,
-    Matrix,
-    part,
-    part_in_place,
-)
+from fabroute.server.routing.compiled import Floats, Ints, Matrix, part, part_in_place
 from fabroute.server.routing.features.columns import Column
 from fabroute.server.routing.network.graph import Graph
 from fabroute.server.routing.network.paths import Paths

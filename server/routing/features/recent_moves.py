@@ -2,13 +2,7 @@
 
 import numpy as np
 
-from fabroute.server.routing.compiled import (
-    Ints,
-    Matrix,
-    Records,
-    part,
-    record,
-)
+from fabroute.server.routing.compiled import Ints, Matrix, Records, part, record
 from fabroute.server.routing.features.columns import WINDOW_MINUTES, Column
 from fabroute.server.routing.network.reference import WINDOWS
 from fabroute.server.routing.records import SECOND

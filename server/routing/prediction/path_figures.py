@@ -73,7 +73,6 @@ class Margins(NamedTuple):
     weights: Floats
     longest_queue: float
     delay_columns: tuple[int, int, int, int]
-    has_drift: bool
     widening: float
 
 
@@ -145,7 +144,7 @@ def path_figures(
             for level in range(risks.shape[1]):
                 top_risks[path, level] = max(top_risks[path, level], risks[row, level])
         total.wider = P90_DEVIATIONS * math.sqrt(variance) + longer_repair
-        # That wait is a sum of intervals, and each interval's standard deviation is about its length.
+        # The wait for a vehicle is a sum of intervals, each with a standard deviation of about its length.
         total.shared = P90_DEVIATIONS * math.sqrt(load[bounds[path]].vehicle_wait * around.vehicle_interval)
     delays = behind_usual(features, margins.delay_columns)
     terms, seconds, doubts = error_terms(open_queue, transfer, delays, bounds, margins.longest_queue)
@@ -159,9 +158,8 @@ def path_figures(
 @inner
 def _correct_margin(total: Record, margins: Margins) -> None:
     # Past errors say nothing about a repair or an undriven edge, so that part keeps its width.
-    total.fitted = total.corrected = total.model_p90 - total.model_total - total.wider
-    if margins.has_drift:
-        change = margins.widening * _margin_unit(total.model_total, total.fitted)
-        total.corrected = max(total.fitted + change, LEAST_MARGIN_SHARE * total.fitted)
+    total.fitted = total.model_p90 - total.model_total - total.wider
+    change = margins.widening * _margin_unit(total.model_total, total.fitted)
+    total.corrected = max(total.fitted + change, LEAST_MARGIN_SHARE * total.fitted)
     # Recent deliveries show only one draw of an error that they share, so drift must not narrow it.
     total.p90 = total.queue + total.transfer + math.hypot(total.corrected + total.wider, total.shared)

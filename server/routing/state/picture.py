@@ -18,7 +18,7 @@ from fabroute.server.routing.state.health.outages import Signs
 from fabroute.server.routing.state.in_flight.description import OpenCommand
 from fabroute.server.routing.state.in_flight.ledger import Ledger, owner_of
 from fabroute.server.routing.state.in_flight.pick_ups import company, wait_behind
-from fabroute.server.routing.state.in_flight.rows import ABORT, STEP, CommandEvidence
+from fabroute.server.routing.state.in_flight.rows import ABORT, FINISH, STEP, CommandEvidence
 from fabroute.server.routing.state.plant_facts import PlantFacts, device_table, edge_table
 from fabroute.server.routing.state.readings import Standing
 from fabroute.server.routing.state.survey import Habits, diagnose, observe
@@ -64,9 +64,9 @@ class Picture:
         self._steps = named(ledger.steps.rows, STEP)
         # The moves that finished in the long window, including those that are not yet known.
         self.recent_finishes = ledger.finishes.during(moment - WINDOWS[-1], moment)
-        finishes = ledger.finishes.during(moment - reference.expiry, moment)
+        rows = ledger.finishes.between(moment - reference.expiry, moment)
         self._open, self._next_turn, blamed = observe(
-            self._steps, finishes, digest.last_seen, alarms, self.plant, habits
+            self._steps, rows, named(rows, FINISH), digest.last_seen, alarms, self.plant, habits
         )
         aborts = named(ledger.aborts.rows, ABORT)
         self.signs = Signs(digest.last_seen, alarms.cleared_at, blamed, aborts, digest.served)

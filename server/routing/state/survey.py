@@ -11,6 +11,7 @@ from fabroute.server.routing.state.health.alarms import Alarms, blame
 from fabroute.server.routing.state.health.outages import Signs, blocked_edges, device_outages
 from fabroute.server.routing.state.in_flight.open_commands import find_open, share_cars, weigh_later_moves
 from fabroute.server.routing.state.in_flight.pick_ups import queue_for_vehicles
+from fabroute.server.routing.state.in_flight.time_ordered import first_from
 from fabroute.server.routing.state.plant_facts import PlantFacts
 
 
@@ -37,17 +38,25 @@ class Habits(NamedTuple):
 
 @compiled
 def observe(
-    steps: Records, finishes: Records, last_seen: Records, alarms: Alarms, plant: PlantFacts, habits: Habits
+    steps: Records,
+    rows: Ints,
+    finishes: Records,
+    last_seen: Records,
+    alarms: Alarms,
+    plant: PlantFacts,
+    habits: Habits,
 ) -> tuple[Records, int, Records]:
     """Return the open commands, the next turn for a vehicle, and each device's blame for the alarms.
 
-    `finishes` are those within the plant's horizon. The result is the same for every request.
+    `finishes` are those within the plant's horizon, and `rows` is the same memory. The result is the same for
+    every request.
     """
     commands, next_turn = find_open(steps, plant, habits.stray_share), 0
     if habits.has_vehicles:
         queue_for_vehicles(commands, steps, habits.vehicles, plant.moment)
     if len(commands):
-        weigh_later_moves(commands, finishes, plant, habits.usual_priority)
+        later = finishes[first_from(rows, commands[0].since) :]
+        weigh_later_moves(commands, later, plant, habits.usual_priority)
     if habits.has_vehicles:
         # Count again, now that the strays are known.
         next_turn = queue_for_vehicles(commands, steps, habits.vehicles, plant.moment)

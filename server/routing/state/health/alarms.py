@@ -11,14 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from fabroute.server.routing.compiled import (
-    Ints,
-    Record,
-    Records,
-    inner,
-    part,
-    record,
-)
+from fabroute.server.routing.compiled import Ints, Record, Records, inner, part, record
 from fabroute.server.routing.network.graph import Suspect
 from fabroute.server.routing.records import LONG_AGO, SECOND
 from fabroute.server.routing.state.tuning import LONGEST_ALARM_GAP

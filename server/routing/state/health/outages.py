@@ -25,14 +25,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fabroute.server.routing.compiled import (
-    Ints,
-    Record,
-    Records,
-    inner,
-    part,
-    record,
-)
+from fabroute.server.routing.compiled import Ints, Record, Records, inner, part, record
 from fabroute.server.routing.network.habits.reliability import Reliability
 from fabroute.server.routing.network.tuning import EXTREME, HIGH, LONGEST_OUTAGE_SECONDS, PRIOR_OUTAGE_SECONDS
 from fabroute.server.routing.records import LONG_AGO, SECOND

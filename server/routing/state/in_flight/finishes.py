@@ -35,8 +35,6 @@ from fabroute.server.routing.state.tuning import NEWEST_MOVES, SLOW_MOVES_LAST
 _MOVE = record(finished_at=int, transfer=int)
 # When a move last ended on the device's edges, and when a move last proved that the device itself works.
 _LAST_SEEN = record(moved_at=int, proven_at=int)
-
-
 # When an edge's last move ended, and the latest time at which one of its carriers joined the queue.
 _SERVED = record(moved_at=int, served_to=int)
 

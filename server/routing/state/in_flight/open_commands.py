@@ -7,15 +7,7 @@ If it was passed over or is overdue, the cause may be a stray or a fault, and `h
 
 import numpy as np
 
-from fabroute.server.routing.compiled import (
-    Floats,
-    Ints,
-    Record,
-    Records,
-    inner,
-    part,
-    record,
-)
+from fabroute.server.routing.compiled import Floats, Ints, Record, Records, inner, part, record
 from fabroute.server.routing.records import LONG_AGO, SECOND
 from fabroute.server.routing.state.closures import last_closed
 from fabroute.server.routing.state.in_flight.rows import CommandEvidence
@@ -120,14 +112,7 @@ def weigh_later_moves(commands: Records, finishes: Records, plant: PlantFacts, u
             next_there[number], at_device[device] = at_device[device], number
 
     freed_at = np.full(len(plant.devices), LONG_AGO)
-    # Only the moves that ended after the first of these carriers arrived can say anything about them.
-    first, end = 0, len(finishes)
-    while first < end:
-        middle = (first + end) // 2
-        first, end = (
-            (middle + 1, end) if finishes[middle].finished_at < commands[0].since else (first, middle)
-        )
-    for finish in finishes[first:]:
+    for finish in finishes:
         if finish.counts_from > moment:
             continue
         described = finish.heard_at <= moment
